@@ -1,0 +1,1 @@
+"""The equation, its initial states and its theory."""

@@ -1,0 +1,1 @@
+"""Time steppers for particles and fields, written once for any equation."""
