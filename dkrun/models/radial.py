@@ -1,0 +1,171 @@
+"""Kernels and pair potentials: functions of distance, with their range and Fourier transform."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+from scipy import special
+
+from dkrun.errors import InputError
+from dkrun.models.grid import Array
+from dkrun.models.term import Term
+
+#: The area of the unit sphere in each dimension.
+_SURFACE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+#: A function may keep this fraction of its largest value beyond half the box.
+_WIDEST_TAIL = 1e-2
+#: Past k·reach of this size the transform of a function without jumps is taken as zero.
+_HIGHEST_PHASE = 4000.0
+
+
+class RadialFunction:
+    """f(r) in a periodic box. Its tail is followed through periodic images, up to four boxes."""
+
+    def __init__(self, term: Term, dimension: int, side: float, *, normalise: bool) -> None:
+        self.term = term
+        self.dimension = dimension
+        self.factor = 1.0
+        r = side * np.concatenate([np.geomspace(1e-9, 1e-2, 2000), np.linspace(0.0101, 4, 20000)])
+        self._smallest = float(r[0])
+        values = self(r)
+        self._refuse_singular(r, values)
+        largest = float(np.abs(values).max())
+        tail = float(np.abs(values[r > side / 2 * (1 + 1e-9)]).max())
+        if tail > _WIDEST_TAIL * largest:
+            raise InputError(
+                f"{term} is wider than half the box: beyond r = {side / 2:g} it still has "
+                f"{tail / largest:.0%} of its largest value, and the limit is {_WIDEST_TAIL:.0%}. "
+                "Shorten its range or enlarge grid.length"
+            )
+        #: The distances at which the function jumps.
+        self.jumps = self._find_jumps(r, values, largest)
+        last = np.flatnonzero(np.abs(values) >= 1e-14 * largest)[-1]
+        #: The distance beyond which the function is negligible.
+        self.reach = float(r[min(last + 1, r.size - 1)])
+        if self.jumps and self.jumps[-1] >= r[last] * (1 - 1e-12):
+            self.reach = self.jumps[-1]
+        self.is_top_hat = len(self.jumps) == 1 and bool(np.all(values[: last + 1] == values[0]))
+        self.is_zero = largest == 0
+        if normalise:
+            self._normalise()
+
+    def __call__(self, r: Array) -> Array:
+        # r = 0 is approached, so that formulas like sin(r)/r have a value there.
+        return self.factor * self.term(r=np.maximum(r, self._smallest))
+
+    def slope(self, r: Array) -> Array:
+        """df/dr."""
+        step = 1e-6 * self.radius
+        below = np.maximum(r - step, 0)
+        return np.asarray((self(r + step) - self(below)) / (r + step - below))
+
+    @functools.cached_property
+    def radius(self) -> float:
+        """The radius of the top hat with the same mean square distance."""
+        r, weights = self._quadrature(0.0)
+        mean_square = np.sum(np.abs(weights) * r**2) / np.sum(np.abs(weights))
+        return math.sqrt(mean_square * (self.dimension + 2) / self.dimension)
+
+    @property
+    def wavenumber(self) -> float:
+        """About where the first negative lobe of the transform lies: the scale of a pattern."""
+        return 2.6 * math.sqrt(self.dimension + 2) / self.radius
+
+    def transform(self, k: Array | float) -> Array:
+        """∫ f(|x|) e^(−ik·x) dx: exact for a top hat, and to about 1e-10 of ∫|f| otherwise."""
+        k = np.abs(np.asarray(k, float))
+        if self.is_top_hat:
+            volume = _SURFACE[self.dimension] / self.dimension * self.reach**self.dimension
+            height = self(np.zeros(1))[0]
+            return np.asarray(height * volume * _mean_wave(self.dimension + 2, k * self.reach))
+        if k.size <= 64:
+            return self._integrate(k.ravel()).reshape(k.shape)
+        phase = k * self.reach
+        wanted = phase <= (np.inf if self.jumps else _HIGHEST_PHASE)
+        result = np.zeros(k.shape)
+        result[wanted] = self._interpolate(phase[wanted])
+        return result
+
+    def _interpolate(self, phase: Array) -> Array:
+        """The transform is band-limited, so a short Chebyshev series covers each span of k."""
+        width, degree = 8.0, 20
+        span, offset = np.divmod(phase, width)
+        spans, which = np.unique(span, return_inverse=True)
+        nodes = np.polynomial.chebyshev.chebpts1(degree)
+        exact = [self._integrate(width * (s + (nodes + 1) / 2) / self.reach) for s in spans]
+        series = np.polynomial.chebyshev.chebfit(nodes, np.transpose(exact), degree - 1)
+        x = 2 * offset / width - 1
+        later = current = np.zeros_like(x)
+        for coefficients in series[:0:-1]:
+            later, current = current, coefficients[which] + 2 * x * current - later
+        return np.asarray(series[0][which] + x * current - later)
+
+    def _integrate(self, k: Array) -> Array:
+        r, weights = self._quadrature(float(k.max(initial=0.0)))
+        return np.asarray((_mean_wave(self.dimension, np.outer(k, r)) * weights).sum(axis=1))
+
+    def _quadrature(self, k: float) -> tuple[Array, Array]:
+        """Gauss-Legendre nodes, and weights that include f and the sphere's area."""
+        edges = np.unique(
+            np.concatenate(
+                [
+                    np.linspace(0, self.reach, 65 + int(k * self.reach / 8)),
+                    self.reach * 0.5 ** np.arange(6, 24),
+                    [jump for jump in self.jumps if jump < self.reach],
+                ]
+            )
+        )
+        half = np.diff(edges)[:, None] / 2
+        r = (edges[:-1, None] + half * (1 + _NODES)).ravel()
+        area = _SURFACE[self.dimension] * r ** (self.dimension - 1)
+        return r, (half * _WEIGHTS).ravel() * area * self(r)
+
+    def _normalise(self) -> None:
+        weights = self._quadrature(0.0)[1]
+        if not weights.sum() > 1e-6 * np.abs(weights).sum():
+            raise InputError(f"{self.term} cannot be normalised: its integral is not positive")
+        self.factor = 1 / float(weights.sum())
+
+    def _refuse_singular(self, r: Array, values: Array) -> None:
+        if not np.all(np.isfinite(values)):
+            raise self._singular(float(r[~np.isfinite(values)][0]))
+        nearest, near = abs(values[0]), np.abs(values[r >= 100 * r[0]]).max()
+        if nearest > 1.05 * near:
+            raise self._singular(0.0)
+
+    def _singular(self, r: float) -> InputError:
+        return InputError(
+            f"{self.term} is singular or undefined at r = {round(r, 8):.4g}. "
+            "Give it a finite core, as in 1/sqrt(r**2 + a**2)"
+        )
+
+    def _find_jumps(self, r: Array, values: Array, largest: float) -> list[float]:
+        """Narrow every sampled interval onto its steeper half; what stays steep is a jump."""
+        steep = np.flatnonzero(np.abs(np.diff(values)) > 1e-9 * largest)
+        low, high = r[steep], r[steep + 1]
+        below, above = values[steep], values[steep + 1]
+        for _ in range(50):
+            middle = (low + high) / 2
+            there = self(middle)
+            left = np.abs(there - below) > np.abs(above - there)
+            low, below = np.where(left, low, middle), np.where(left, below, there)
+            high, above = np.where(left, middle, high), np.where(left, there, above)
+        pole = ~(np.maximum(np.abs(below), np.abs(above)) <= 3 * largest)
+        if pole.any():
+            raise self._singular(float(low[pole][0]))
+        found = low[np.abs(above - below) > 1e-7 * largest].tolist()
+        return [b for a, b in itertools.pairwise([0.0, *found]) if b > a * (1 + 1e-12)]
+
+
+def _mean_wave(dimension: int, q: Array) -> Array:
+    """The mean of e^(−ik·x) over a sphere, which is also that over a ball two dimensions lower."""
+    if dimension == 1:
+        return np.asarray(np.cos(q))
+    if dimension == 2:
+        return np.asarray(special.j0(q))
+    if dimension == 3:
+        return np.sinc(q / np.pi)
+    q = np.maximum(q, 1e-30)
+    return np.asarray(2 * special.j1(q) / q if dimension == 4 else 3 * special.spherical_jn(1, q) / q)
