@@ -1,0 +1,200 @@
+"""Reading a result file."""
+
+import contextlib
+import functools
+import json
+import math
+import os
+import weakref
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from dkrun.config import Config, config_from_yaml
+from dkrun.errors import InputError
+
+FORMAT_VERSION = 1
+#: The numbers that sum up a complete series.
+MEASURES = (
+    "structure_peak",
+    "structure_peak_error",
+    "peak_k",
+    "front_position",
+    "effective_diffusivity",
+)
+
+
+class Series:
+    """One framework's data, at one point and on one branch if the file is a sweep."""
+
+    def __init__(self, result: "Result", group: h5py.Group) -> None:
+        self._result = result
+        self._group = group
+        self.attrs = _attributes(group)
+        self.framework: str = self.attrs["framework"]
+        self.branch: str = self.attrs["branch"]
+        self.status: str = self.attrs["status"]
+        self.values: dict[str, float] = json.loads(self.attrs["values"])
+
+    @functools.cached_property
+    def config(self) -> Config:
+        """This point's own config, without the sweep."""
+        return config_from_yaml(self.attrs["config"])
+
+    def __contains__(self, name: str) -> bool:
+        with self._result.reading():
+            return name in self._group
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self.frame(name, slice(None))
+
+    def frame(self, name: str, index: int | slice) -> NDArray[Any]:
+        """Read part of a dataset, along its first axis."""
+        if name not in self:
+            raise KeyError(f"{self.framework} ({self.status}) has no dataset {name!r}")
+        with self._result.reading():
+            return np.asarray(self._group[name][index])
+
+    def __repr__(self) -> str:
+        return f"<Series {self.framework} {self.branch} {self.values} {self.status}>"
+
+
+class Result:
+    """An open result file. It shows the run as it was on opening, and never disturbs it."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        with contextlib.ExitStack() as stack:
+            self._file = _open(self.path, stack)
+            self._close = weakref.finalize(self, stack.pop_all().close)
+        with self.reading():
+            self.attrs = _attributes(self._file)
+        _check_format(self.path, self.attrs)
+        self.kind: str = self.attrs["kind"]
+        self.status: str = self.attrs["status"]
+
+    @functools.cached_property
+    def config(self) -> Config:
+        """The resolved config that repeats the run."""
+        return config_from_yaml(self.attrs["config"])
+
+    @functools.cached_property
+    def series(self) -> list[Series]:
+        """Every series, by point, then branch, then framework."""
+        with self.reading():
+            parents = [self._file]
+            if self.kind == "sweep":
+                points = self._file["points"].values()
+                parents = [branch for point in points for branch in point.values()]
+            return [Series(self, group) for parent in parents for group in parent.values()]
+
+    def __getitem__(self, framework: str) -> Series:
+        found = self.select(framework=framework)
+        if len(found) != 1:
+            raise KeyError(f"{self.path} has {len(found)} series of {framework!r}; use select()")
+        return found[0]
+
+    def select(
+        self,
+        framework: str | None = None,
+        branch: str | None = None,
+        values: Mapping[str, float] | None = None,
+    ) -> list[Series]:
+        """The series that match everything given."""
+        return [
+            series
+            for series in self.series
+            if framework in (None, series.framework)
+            and branch in (None, series.branch)
+            and (values or {}).items() <= series.values.items()
+        ]
+
+    def summary(self) -> list[dict[str, Any]]:
+        """One row per series. Numbers are None where they do not apply or are not final."""
+        return [summary_row(series.attrs) for series in self.series]
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        """Report what HDF5 cannot read as a damaged file."""
+        if not self._close.alive:
+            raise ValueError(f"{self.path} has been closed")
+        try:
+            yield
+        except (OSError, KeyError, RuntimeError) as error:
+            raise InputError(
+                f"{self.path} is damaged ({error}); copy it again or repeat the run"
+            ) from error
+
+    def close(self) -> None:
+        self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Result {self.path}: {self.kind}, {self.status}>"
+
+
+def open_result(path: str | os.PathLike[str]) -> Result:
+    """Open a run or a sweep, be it complete, under way, interrupted or killed."""
+    return Result(path)
+
+
+def summary_row(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """A series' row of the summary, from its attributes."""
+    measures = {name: attrs.get(name, math.nan) for name in MEASURES}
+    return {
+        **json.loads(attrs["values"]),
+        **{name: attrs[name] for name in ("framework", "branch", "status")},
+        **{name: None if math.isnan(value) else value for name, value in measures.items()},
+        "drifting": bool(attrs["drifting"]) if "drifting" in attrs else None,
+        "cause": attrs["cause"] or None,
+    }
+
+
+def _attributes(group: h5py.Group) -> dict[str, Any]:
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in group.attrs.items()
+    }
+
+
+def _open(path: Path, stack: contextlib.ExitStack) -> h5py.File:
+    """Read through a Python file: it takes no lock, and suits other readers in this process."""
+    try:
+        stream = stack.enter_context(path.open("rb"))
+        signature = stream.read(4)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
+    try:
+        return stack.enter_context(h5py.File(stream, "r"))
+    except (OSError, OverflowError, ValueError) as error:
+        if signature in (b"\x89HDF", b""):
+            problem = "is truncated or damaged; copy it again or repeat the run"
+        elif path.suffix.lower() in (".yaml", ".yml", ".json"):
+            problem = "is a config, not a result; run `dkrun simulate` on it and use its .h5 file"
+        else:
+            problem = "is not an HDF5 file; give the .h5 file that a run or sweep wrote"
+        raise InputError(f"{path} {problem}") from error
+
+
+def _check_format(path: Path, attrs: Mapping[str, Any]) -> None:
+    version = attrs.get("format_version")
+    ours = isinstance(version, int) and "dkrun_version" in attrs
+    if ours and attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, from dkrun {attrs['dkrun_version']}; "
+            f"this release reads up to version {FORMAT_VERSION}, so upgrade dkrun"
+        )
+    if not ours or not {"kind", "status", "config"} <= attrs.keys():
+        raise InputError(
+            f"{path} is an HDF5 file, but not a dkrun result; "
+            "give the .h5 file that a run or sweep wrote"
+        )

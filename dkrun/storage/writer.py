@@ -1,0 +1,155 @@
+"""Writing a result file. It is only ever replaced whole, so no reader sees it half written."""
+
+import contextlib
+import functools
+import importlib.metadata
+import io
+import math
+import os
+import platform
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+import dkrun
+from dkrun.storage.checkpoint import write_failure
+from dkrun.storage.result import FORMAT_VERSION
+
+#: netCDF's mark for an axis that has a name but no coordinates.
+_BARE_AXIS = "This is a netCDF dimension but not a netCDF variable."
+_TEXT_COLUMNS = ("framework", "branch", "status", "cause")
+
+
+class Piece(NamedTuple):
+    """A dataset, or with `start` its rows from there on. A coordinate is named as its axis."""
+
+    name: str
+    axes: tuple[str, ...]
+    data: NDArray[Any]
+    start: int = 0
+
+
+class Writer:
+    """Fills the file that `replacing` puts in place."""
+
+    def __init__(self, file: h5py.File, stream: "_PatientFile") -> None:
+        self._file = file
+        self._stream = stream
+
+    def group(
+        self,
+        path: str,
+        attrs: Mapping[str, Any],
+        lengths: Mapping[str, int],
+        pieces: Iterable[Piece],
+    ) -> None:
+        """Write a group piece by piece. `lengths` gives the axes that come in several."""
+        group = self._file
+        for name in path.split("/"):
+            group = group[name] if name in group else group.create_group(name, track_order=True)
+        group.attrs.update(attrs)
+        datasets: dict[str, h5py.Dataset] = {}
+        for piece in pieces:
+            if piece.name not in datasets:
+                shape = (lengths.get(piece.axes[0], len(piece.data)), *piece.data.shape[1:])
+                datasets[piece.name] = _create(group, piece, shape, datasets)
+            datasets[piece.name][piece.start : piece.start + len(piece.data)] = piece.data
+            self._stream.check()
+        self._stream.check()
+
+    def summary(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Write the summary's columns, with NaN where a number does not apply."""
+        pieces = []
+        for name in rows[0]:
+            cells = [row[name] for row in rows]
+            if name in _TEXT_COLUMNS:
+                column = np.array([cell or "" for cell in cells], h5py.string_dtype())
+            else:
+                column = np.array([math.nan if cell is None else cell for cell in cells], float)
+            pieces.append(Piece(name, ("row",), column))
+        self.group("summary", {}, {}, pieces)
+
+
+@contextlib.contextmanager
+def replacing(output: Path, scratch: Path, attrs: Mapping[str, Any]) -> Iterator[Writer]:
+    """Write a file with these root attributes in `scratch`, then rename it to `output`."""
+    draft = scratch / "draft.tmp"
+    try:
+        with _PatientFile(draft, "w+") as stream:
+            with h5py.File(stream, "w", track_order=True) as file:
+                file.attrs.update({**_versions(), **attrs})
+                yield Writer(file, stream)
+            stream.check()
+            os.fsync(stream.fileno())
+        draft.replace(output)
+    except OSError as error:
+        raise write_failure(output, error.strerror or error) from error
+    finally:
+        draft.unlink(missing_ok=True)
+    _sync_directory(output.parent)
+
+
+def _create(
+    group: h5py.Group, piece: Piece, shape: tuple[int, ...], datasets: dict[str, h5py.Dataset]
+) -> h5py.Dataset:
+    dataset = group.create_dataset(piece.name, shape, piece.data.dtype)
+    if piece.axes == (piece.name,):
+        dataset.make_scale(piece.name)
+        return dataset
+    for dimension, axis, length in zip(dataset.dims, piece.axes, shape, strict=True):
+        if axis not in datasets:
+            datasets[axis] = group.create_dataset(axis, (length,), "u1")
+            datasets[axis].make_scale(f"{_BARE_AXIS}{length:10d}")
+        dimension.attach_scale(datasets[axis])
+    return dataset
+
+
+@functools.cache
+def _versions() -> dict[str, Any]:
+    libraries = ("numpy", "scipy", "numba", "pyfftw", "h5py")
+    return {
+        "format_version": FORMAT_VERSION,
+        "dkrun_version": dkrun.__version__,
+        "python_version": platform.python_version(),
+        **{f"{name}_version": importlib.metadata.version(name) for name in libraries},
+    }
+
+
+def _sync_directory(directory: Path) -> None:
+    with contextlib.suppress(OSError):  # Not every file system can.
+        descriptor = os.open(directory, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class _PatientFile(io.FileIO):
+    """Keeps a failed write from HDF5, which may crash on one, until `check` is called."""
+
+    _error: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self._error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self._error = error.with_traceback(None)
+        return size
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error
+            return 0
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
