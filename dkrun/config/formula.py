@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import keyword
 import math
 import warnings
 from collections.abc import Collection
@@ -39,7 +40,9 @@ _OPERATORS: dict[type, str] = {
     ast.Eq: "eq",
     ast.NotEq: "ne",
 }
-_TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_TYPOGRAPHY = str.maketrans(
+    {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
+)
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,8 @@ def parse(text: str, names: Collection[str]) -> Expression:
     try:
         if "#" in text:
             raise ValueError("'#' is not allowed")
+        if isinstance(tree.body, ast.Tuple):
+            raise ValueError("it has a stray comma; write decimals with a point")
         return _convert(tree.body, names, 0)
     except (ValueError, OverflowError) as error:
         raise ValueError(f"in the formula {text!r}: {error}") from None
@@ -81,6 +86,14 @@ def names_in(expression: Expression) -> frozenset[str]:
     return frozenset([expression] if isinstance(expression, str) else [])
 
 
+def check_name(name: str, taken: Collection[str]) -> None:
+    """Raise a ValueError unless formulas could use `name` for a parameter."""
+    if not name.isidentifier():
+        raise ValueError("a name is a letter followed by letters, digits or _; rename it")
+    if keyword.iskeyword(name) or name in {*taken, *FUNCTIONS, *_SPELLINGS, "pi", "π"}:
+        raise ValueError(f"{name} already has a meaning in formulas; rename it, say to {name}0")
+
+
 def _convert(node: ast.expr, names: Collection[str], depth: int) -> Expression:
     if depth > MAX_DEPTH:
         raise ValueError(f"it is nested more than {MAX_DEPTH} deep")
@@ -90,6 +103,8 @@ def _convert(node: ast.expr, names: Collection[str], depth: int) -> Expression:
 
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+            if not math.isfinite(value):
+                raise ValueError("a number is too large")
             return float(value)
         case ast.Name(id=name) if name in names:
             return name

@@ -1,8 +1,24 @@
 """The `model` section. Each model is its parameters and the formulas of the equation's terms."""
 
-from typing import ClassVar, Literal, NamedTuple
+import unicodedata
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+
+from dkrun.config.formula import check_name, names_in, parse
+from dkrun.config.section import NonNegative, Positive, Problem, Problems, Real, Section, refuse
+from dkrun.config.tree import assigned, lookup
+from dkrun.config.values import choose, exact, shown, spelled
+
+AXES = ("x", "y", "z")
+#: The variables that each term's formula may use.
+VARIABLES = {
+    "diffusivity": (*AXES, "rho", "rho_G"),
+    "kernel": ("r",),
+    "pair_potential": ("r",),
+    "external_potential": AXES,
+}
 
 
 class Terms(NamedTuple):
@@ -14,15 +30,28 @@ class Terms(NamedTuple):
     pair_potential: str | None = None
     external_potential: str | None = None
 
+    def names_used(self) -> dict[str, frozenset[str]]:
+        """For each term that is present, the variables and parameters in its formula."""
+        return {
+            term: names_in(parse(text, [*variables, *self.parameters]))
+            for term, variables in VARIABLES.items()
+            if (text := getattr(self, term)) is not None
+        }
 
-class Model(BaseModel):
+
+class Model(Section):
     """A description of one Dean-Kawasaki equation."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
-
+    ambiguous: ClassVar[Mapping[str, str]] = {
+        "N": "the number of particles goes at the top level, and model II's exponent is written n"
+    }
+    #: The paper's number for the model, which also serves as its name.
+    numeral: ClassVar[str | None] = None
     default_boundary: ClassVar[Literal["periodic", "reflecting"]] = "periodic"
     #: The parameter whose threshold `dkrun check` reports.
     control_parameter: ClassVar[str | None] = None
+
+    name: str
 
     def terms(self, dimension: int, volume: float) -> Terms:
         """The terms in a box of this dimension and volume."""
@@ -32,11 +61,12 @@ class Model(BaseModel):
 class SpatialDiffusivity(Model):
     """Model I: D = D0 + D1·x."""
 
+    numeral = "I"
     default_boundary = "reflecting"
 
     name: Literal["spatial_diffusivity"] = "spatial_diffusivity"
-    D0: float = Field(0.1, ge=0)
-    D1: float = 1.0
+    D0: NonNegative = 0.1
+    D1: Real = 1.0
 
     def terms(self, dimension: int, volume: float) -> Terms:
         return Terms({"D0": self.D0, "D1": self.D1}, "D0 + D1*x")
@@ -45,10 +75,11 @@ class SpatialDiffusivity(Model):
 class LocalDiffusivity(Model):
     """Model II: D = ρⁿ."""
 
+    numeral = "II"
     default_boundary = "reflecting"
 
     name: Literal["local_diffusivity"] = "local_diffusivity"
-    n: float = Field(1.0, ge=0)
+    n: NonNegative = 1.0
 
     def terms(self, dimension: int, volume: float) -> Terms:
         return Terms({"n": self.n}, "rho**n")
@@ -57,11 +88,12 @@ class LocalDiffusivity(Model):
 class NonlocalDiffusivity(Model):
     """Model III: D = (𝒱·G∗ρ)^p, with G a top hat of radius R."""
 
+    numeral = "III"
     control_parameter = "p"
 
     name: Literal["nonlocal_diffusivity"] = "nonlocal_diffusivity"
-    p: float = Field(ge=0)
-    R: float = Field(0.1, gt=0)
+    p: NonNegative
+    R: Positive = 0.1
 
     def terms(self, dimension: int, volume: float) -> Terms:
         return Terms({"p": self.p, "R": self.R, "V": volume}, "(V*rho_G)**p", kernel="r <= R")
@@ -70,12 +102,13 @@ class NonlocalDiffusivity(Model):
 class SoftCore(Model):
     """Model IV: D = D̃R² and W = 𝒱R^(2−d)·exp(−(r/R)^α)."""
 
+    numeral = "IV"
     control_parameter = "D_tilde"
 
     name: Literal["soft_core"] = "soft_core"
-    D_tilde: float = Field(gt=0)
-    R: float = Field(0.1, gt=0)
-    alpha: float = Field(3.0, gt=0)
+    D_tilde: Positive
+    R: Positive = 0.1
+    alpha: Positive = 3.0
 
     def terms(self, dimension: int, volume: float) -> Terms:
         values = {"D_tilde": self.D_tilde, "R": self.R, "alpha": self.alpha}
@@ -86,15 +119,29 @@ class SoftCore(Model):
         )
 
 
+def _formula_text(value: object) -> str:
+    if isinstance(value, list | Mapping):
+        raise ValueError(f"expected a formula in quotes, not {shown(value)}")
+    return value.strip() if isinstance(value, str) else str(exact(value))
+
+
+Formula = Annotated[str, BeforeValidator(_formula_text)]
+
+
 class Custom(Model):
     """A user's own terms."""
 
     name: Literal["custom"] = "custom"
-    diffusivity: str = "1"
-    kernel: str | None = None
-    pair_potential: str | None = None
-    external_potential: str | None = None
-    parameters: dict[str, float] = Field(default_factory=dict)
+    parameters: dict[str, Real] = Field(default_factory=dict)
+    """Constants that the formulas may use."""
+    diffusivity: Formula = "1"
+    """D, of x, y, z, rho and rho_G."""
+    kernel: Formula | None = None
+    """G, of r; it is normalised to integrate to 1."""
+    pair_potential: Formula | None = None
+    """W, of r."""
+    external_potential: Formula | None = None
+    """U, of x, y and z."""
 
     def terms(self, dimension: int, volume: float) -> Terms:
         return Terms(
@@ -104,3 +151,64 @@ class Custom(Model):
             self.pair_potential,
             self.external_potential,
         )
+
+    def unused_parameters(self) -> list[str]:
+        """The parameters that no formula mentions."""
+        used = frozenset().union(*self.terms(1, 1.0).names_used().values())
+        return [name for name in self.parameters if name not in used]
+
+    @field_validator("parameters")
+    @classmethod
+    def _check_names(cls, parameters: dict[str, float]) -> dict[str, float]:
+        variables = {name for names in VARIABLES.values() for name in names}
+        checked: dict[str, float] = {}
+        problems = []
+        for written, value in parameters.items():
+            name = unicodedata.normalize("NFKC", written)  # As the formula parser does.
+            try:
+                check_name(name, [*variables, *checked])
+            except ValueError as error:
+                problems.append(Problem((written,), str(error)))
+            checked[name] = value
+        refuse(*problems)
+        return checked
+
+    @field_validator(*VARIABLES)
+    @classmethod
+    def _check_formula(cls, text: str, info: ValidationInfo) -> str:
+        if "parameters" in info.data:
+            parse(text, [*VARIABLES[str(info.field_name)], *info.data["parameters"]])
+        return text
+
+    @model_validator(mode="after")
+    def _check_kernel(self) -> Self:
+        smoothed = "rho_G" in self.terms(1, 1.0).names_used()["diffusivity"]
+        if smoothed and self.kernel is None:
+            remedy = 'add one, such as kernel: "r <= 0.1"'
+            refuse(Problem(("diffusivity",), f"rho_G needs a kernel; {remedy}"))
+        if self.kernel is not None and not smoothed:
+            remedy = "use rho_G there, or remove the kernel"
+            refuse(Problem(("kernel",), f"acts only through the diffusivity's rho_G; {remedy}"))
+        return self
+
+
+MODELS: dict[str, type[Model]] = {
+    model.model_fields["name"].default: model
+    for model in (SpatialDiffusivity, LocalDiffusivity, NonlocalDiffusivity, SoftCore, Custom)
+}
+NUMERALS = {model.numeral: name for name, model in MODELS.items() if model.numeral}
+
+
+def read_model(data: Any) -> Model:
+    """Validate a `model` section as the model that it names."""
+    if isinstance(data, Model):
+        return data
+    written = lookup({"model": data}, ("model", "name"))
+    if written is None:
+        raise Problems(Problem(("name",), f"is missing; use one of {', '.join(MODELS)}"))
+    try:
+        name = spelled(written, MODELS) or choose(written, [*MODELS, *NUMERALS])
+    except ValueError as error:
+        raise Problems(Problem(("name",), str(error))) from None
+    name = NUMERALS.get(name, name)
+    return MODELS[name].model_validate(assigned({"model": data}, ("model", "name"), name)["model"])

@@ -1,0 +1,16 @@
+"""Reading YAML, the schema, and expanding sweeps."""
+
+from dkrun.config.loading import config_from_yaml, load_config
+from dkrun.config.points import Point, derive_seed, expand
+from dkrun.config.schema import Config
+from dkrun.config.sections import Framework
+
+__all__ = [
+    "Config",
+    "Framework",
+    "Point",
+    "config_from_yaml",
+    "derive_seed",
+    "expand",
+    "load_config",
+]

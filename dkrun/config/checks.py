@@ -1,0 +1,72 @@
+"""Conflicts between sections. Each check sees only the earlier sections that were valid."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from dkrun.config.model import AXES, Custom, Model
+from dkrun.config.section import Problem
+from dkrun.config.sections import Grid, Initial, Output
+from dkrun.config.sweep import Sweep, model_keys
+
+Earlier = Mapping[str, Any]
+
+
+def grid_against_model(grid: Grid, model: Model) -> Iterator[Problem]:
+    """The model must fit the box's axes and boundary."""
+    dimension = len(grid.shape)
+    terms = model.terms(dimension, 1.0)
+    if grid.boundary != "periodic" and (terms.kernel or terms.pair_potential):
+        yield Problem(("boundary",), "kernels and pair potentials need boundary: periodic")
+    for term, used in terms.names_used().items():
+        if absent := sorted(used.intersection(AXES[dimension:])):
+            yield Problem(
+                ("shape",),
+                f"the box is {dimension}D, but the formula {getattr(terms, term)!r} of "
+                f"model.{term} uses {' and '.join(absent)}; add an axis, or change the formula",
+            )
+
+
+def _initial(initial: Initial, earlier: Earlier) -> Iterator[Problem]:
+    if initial.kind == "barenblatt" and "time" in earlier and earlier["time"].start <= 0:
+        yield Problem(("kind",), "barenblatt is a point at t = 0; set time.start above 0, say 1e-5")
+
+
+def _scheme(scheme: str, earlier: Earlier) -> Iterator[Problem]:
+    known = {"grid", "model"} <= earlier.keys()
+    if scheme == "spectral" and known and earlier["grid"].boundary != "periodic":
+        yield Problem((), "spectral needs grid.boundary: periodic; with walls use finite_volume")
+
+
+def _output(output: Output, earlier: Earlier) -> Iterator[Problem]:
+    time = earlier.get("time")
+    if time and output.average_from is not None:
+        if time.start <= output.average_from <= time.end:
+            return
+        yield Problem(
+            ("average_from",),
+            f"{output.average_from:g} is outside the run, {time.start:g} to {time.end:g}; "
+            "choose a time within it, or leave it out for the second half",
+        )
+
+
+def _sweep(sweep: Sweep, earlier: Earlier) -> Iterator[Problem]:
+    model = earlier.get("model")
+    if isinstance(model, Custom):
+        unused = model.unused_parameters()
+        known = [f"model.parameters.{name}" for name in model.parameters if name not in unused]
+    elif model:
+        known = model_keys(type(model))
+    else:
+        return
+    for key in sweep.parameters:
+        if key.startswith("model.") and key not in known:
+            choices = ", ".join(known) or "none"
+            yield Problem(("parameters", key), f"the model does not use it; it has {choices}")
+
+
+BY_SECTION: dict[str, Callable[[Any, Earlier], Iterator[Problem]]] = {
+    "initial": _initial,
+    "scheme": _scheme,
+    "output": _output,
+    "sweep": _sweep,
+}

@@ -1,0 +1,185 @@
+"""The whole config, and the checks and defaults that involve more than one section."""
+
+import contextlib
+import functools
+import logging
+import operator
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+import yaml
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    SerializeAsAny,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from dkrun.config import checks
+from dkrun.config.messages import describe
+from dkrun.config.model import Model, read_model
+from dkrun.config.section import Section, problems_in, refuse
+from dkrun.config.sections import Framework, Grid, Initial, Output, Time
+from dkrun.config.sweep import Number, Sweep, read_values, sweep_key
+from dkrun.config.tree import assigned, lookup, split_key
+from dkrun.config.values import WHOLE, distinct, names, one_of
+from dkrun.errors import InputError
+
+MAX_PARTICLES = 10**15
+MAX_REALIZATIONS = 10**9
+MAX_SEED = 2**63 - 1
+
+Scheme = Literal["auto", "finite_volume", "spectral", "lattice", "published"]
+Interactions = Literal["auto", "mesh", "direct"]
+
+
+class Config(Section):
+    """One run or sweep, with every default resolved."""
+
+    model: Annotated[SerializeAsAny[Model], BeforeValidator(read_model)]
+    framework: Annotated[
+        tuple[Annotated[Framework, one_of(Framework)], ...],
+        BeforeValidator(names),
+        AfterValidator(distinct),
+    ]
+    """One framework, or a list to compare."""
+    N: Annotated[int, Field(ge=1, le=MAX_PARTICLES), WHOLE] | None = Field(
+        default=None, validate_default=True
+    )
+    """The number of particles; not needed for deterministic alone."""
+    grid: Grid
+    time: Time
+    initial: Initial = Initial()
+    scheme: Annotated[Scheme, one_of(Scheme)] = "auto"
+    """The method for fields; published is the paper's, for particles too."""
+    interactions: Annotated[Interactions, one_of(Interactions)] = "auto"
+    """How particles find their neighbours."""
+    realizations: Annotated[int, Field(ge=1, le=MAX_REALIZATIONS), WHOLE] = 1
+    seed: Annotated[int, Field(ge=0, le=MAX_SEED), WHOLE] | None = None
+    """If left out, one is drawn, printed and stored."""
+    output: Output = Output()
+    sweep: Sweep | None = None
+
+    #: Swept keys that have no value outside the sweep. They hold its first value.
+    _only_swept: tuple[str, ...] = PrivateAttr(default=())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The resolved config as plain data."""
+        data = self._dump(exclude_unset=False)
+        if not self.time.extended_from:
+            del data["time"]["extended_from"]
+        return data
+
+    def to_yaml(self) -> str:
+        """The resolved config as text that loads back to an equal one."""
+        return yaml.safe_dump(self.to_dict(), sort_keys=False, default_flow_style=None, width=100)
+
+    def as_written(self) -> dict[str, Any]:
+        """Only the keys that were given, so that defaults can follow a change to the others."""
+        data = self._dump(exclude_unset=True)
+        data["model"]["name"] = self.model.name
+        if "length" in data["grid"] and len(set(self.grid.length)) == 1:
+            data["grid"]["length"] = self.grid.length[0]
+        return data
+
+    def updated(self, changes: Mapping[str, Any]) -> "Config":
+        """A validated copy with new values for dotted keys. None removes a key."""
+        tree = self.as_written()
+        for key, value in changes.items():
+            tree = assigned(tree, split_key(key), value)
+        try:
+            return Config.model_validate(tree)
+        except ValidationError as error:
+            raise InputError(describe(problems_in(error))) from None
+
+    def single_run(self) -> "Config":
+        """The config without its sweep, as `simulate` runs it."""
+        if self.sweep is None:
+            return self
+        left_out = ", ".join(self._only_swept)
+        try:
+            single = self.updated({"sweep": None})
+        except InputError:
+            raise InputError(
+                f"only the sweep gives values for {left_out}; run `dkrun sweep`, "
+                f"or choose one point with --set {self._only_swept[0]}=VALUE"
+            ) from None
+        logging.getLogger("dkrun").warning(
+            "this is a single run%s; `dkrun sweep` runs the config's sweep",
+            f" with the default for {left_out}" if left_out else "",
+        )
+        return single
+
+    def _dump(self, *, exclude_unset: bool) -> dict[str, Any]:
+        data = self.model_dump(mode="json", exclude_none=True, exclude_unset=exclude_unset)
+        for key in self._only_swept:
+            *parents, last = split_key(key)
+            functools.reduce(operator.getitem, parents, data).pop(last, None)
+        return data
+
+    @field_validator("N")
+    @classmethod
+    def _check_count(cls, count: int | None, info: ValidationInfo) -> int | None:
+        if count is None and set(info.data.get("framework", ())) - {"deterministic"}:
+            raise ValueError("is missing; particles and dk need the number of particles")
+        return count
+
+    @field_validator("grid")
+    @classmethod
+    def _check_grid(cls, grid: Grid, info: ValidationInfo) -> Grid:
+        grid = grid.with_defaults(length=(1.0,) * len(grid.shape))
+        if model := info.data.get("model"):
+            grid = grid.with_defaults(boundary=model.default_boundary)
+            refuse(*checks.grid_against_model(grid, model))
+        return grid
+
+    @field_validator("initial", "scheme", "output", "sweep")
+    @classmethod
+    def _check_against_earlier(cls, value: Any, info: ValidationInfo) -> Any:
+        refuse(*checks.BY_SECTION[str(info.field_name)](value, info.data))
+        return value
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _resolve(cls, data: Any, handler: Any) -> Any:
+        if isinstance(data, cls):
+            return data
+        stand_ins = _first_values_left_out(data)
+        for key, value in stand_ins.items():
+            data = assigned(data, split_key(key), value)
+        config = handler(data)
+        config._only_swept = tuple(stand_ins)
+        return config._with_dependent_defaults()
+
+    def _with_dependent_defaults(self) -> Self:
+        """Resolve the defaults that follow other keys, except those that differ between points."""
+        swept = self.sweep.parameters.keys() if self.sweep else set()
+        initial, output = self.initial, self.output
+        if initial.kind == "uniform":
+            initial = initial.with_defaults(perturbation=1e-3)
+        if initial.kind == "gaussian" and "grid.length" not in swept:
+            initial = initial.with_defaults(width=min(self.grid.length) / 10)
+        if not swept & {"time.start", "time.end"}:
+            output = output.with_defaults(average_from=self.time.start / 2 + self.time.end / 2)
+        vars(self).update(initial=initial, output=output)
+        return self
+
+
+def _first_values_left_out(tree: Any) -> dict[str, Number]:
+    """The first value of each swept key that the rest of the config does not give."""
+    swept = lookup(tree, ("sweep", "parameters"))
+    first = {}
+    for written, values in swept.items() if isinstance(swept, Mapping) else ():
+        # The sweep section reports its own problems.
+        with contextlib.suppress(ValueError):
+            key = sweep_key(str(written))
+            # A swept grid.shape takes its number of axes from the grid section.
+            if key != "grid.shape" and lookup(tree, split_key(key)) is None:
+                start = lookup(values, ("from",))
+                first[key] = read_values(key, values if start is None else start)[0]
+    return first

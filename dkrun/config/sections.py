@@ -1,0 +1,171 @@
+"""The `grid`, `time`, `initial` and `output` sections."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from dkrun.config.section import NonNegative, Positive, Real, Section
+from dkrun.config.tree import BARE_KEYS
+from dkrun.config.values import REAL, WHOLE, fold, listed, one_of, per_axis, real, shown
+
+MAX_CELLS_PER_AXIS = 10**9
+MAX_FRAMES = 10**6
+
+Framework = Literal["particles", "dk", "deterministic"]
+Boundary = Literal["periodic", "reflecting"]
+InitialKind = Literal["uniform", "gaussian", "barenblatt", "steady", "hexagonal", "file"]
+
+Cells = Annotated[int, Field(ge=2, le=MAX_CELLS_PER_AXIS), WHOLE]
+Frames = Annotated[int, Field(ge=2, le=MAX_FRAMES), WHOLE]
+
+
+class Grid(Section):
+    """The box [0, length] and its cells."""
+
+    shape: Annotated[tuple[Cells, ...], BeforeValidator(per_axis)]
+    """Cells along each of one to three axes."""
+    length: Annotated[tuple[Positive, ...], BeforeValidator(per_axis)] = (1.0,)
+    """The sides of the box; one number serves every axis."""
+    boundary: Annotated[Boundary, one_of(Boundary)] = "periodic"
+    """The default is the paper's for the model."""
+
+    @field_validator("length")
+    @classmethod
+    def _one_per_axis(cls, length: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
+        axes = len(info.data.get("shape", length))
+        if len(length) not in (1, axes):
+            raise ValueError(
+                f"has {len(length)} values but grid.shape has {axes}; "
+                "give one length, or one per axis"
+            )
+        return length * (axes // len(length))
+
+
+def _read_step(value: object) -> float | str:
+    if fold(value) == "auto":
+        return "auto"
+    try:
+        step = real(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or auto") from None
+    if step <= 0:
+        raise ValueError(f"must be greater than 0 or auto, not {step:g}")
+    return step
+
+
+Step = Annotated[float | Literal["auto"], BeforeValidator(_read_step)]
+
+
+class Steps(Section):
+    """A time step for each framework."""
+
+    particles: Step = "auto"
+    dk: Step = "auto"
+    deterministic: Step = "auto"
+
+
+def _read_steps(value: object) -> Steps | float | str:
+    return Steps.model_validate(value) if isinstance(value, Mapping | Steps) else _read_step(value)
+
+
+class Time(Section):
+    """The span of the run and its step."""
+
+    start: Real = 0.0
+    end: Real
+    dt: Annotated[float | Literal["auto"] | Steps, BeforeValidator(_read_steps)] = "auto"
+    """auto, a number, or one of these per framework."""
+    extended_from: Annotated[tuple[Real, ...], BeforeValidator(listed)] = ()
+    """Earlier ends of a run that --resume extended; dkrun writes this."""
+
+    def step_for(self, framework: Framework) -> float | None:
+        """The step that a framework was given, or None where it chooses its own."""
+        step = getattr(self.dt, framework) if isinstance(self.dt, Steps) else self.dt
+        return None if step == "auto" else float(step)
+
+    @field_validator("end")
+    @classmethod
+    def _after_start(cls, end: float, info: ValidationInfo) -> float:
+        if "start" in info.data and end <= info.data["start"]:
+            raise ValueError(f"must be later than time.start ({info.data['start']:g}), not {end:g}")
+        return end
+
+    @field_validator("extended_from")
+    @classmethod
+    def _in_order(cls, ends: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
+        if {"start", "end"} <= info.data.keys():
+            times = [info.data["start"], *ends, info.data["end"]]
+            if times != sorted(set(times)):
+                raise ValueError("must increase between time.start and time.end; or remove it")
+        return ends
+
+
+def _path_text(value: object) -> str | Path:
+    if not isinstance(value, str | Path) or not str(value).strip() or "\0" in str(value):
+        raise ValueError(f"expected the path of a file, not {shown(value)}")
+    return value
+
+
+def _anchored(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path())
+    try:
+        return (folder / path.expanduser()).absolute()
+    except RuntimeError:
+        raise ValueError(f"cannot find the home folder in {path}; write the full path") from None
+
+
+_KIND_OF_KEY = {"width": "gaussian", "wavelength": "hexagonal", "path": "file"}
+
+
+class Initial(Section):
+    """The density at time.start. Particles are sampled from it."""
+
+    bare_key = BARE_KEYS["initial"]
+
+    kind: Annotated[InitialKind, one_of(InitialKind)] = "uniform"
+    perturbation: Annotated[float, Field(ge=0, lt=1), REAL] = 0.0
+    """Relative white noise on the density; by default 1e-3 for uniform, otherwise 0."""
+    width: Positive | None = None
+    """The gaussian's standard deviation; by default a tenth of the shortest side."""
+    wavelength: Positive | None = None
+    """The hexagonal pattern's wavelength; by default from linear theory."""
+    path: Annotated[Path, BeforeValidator(_path_text), AfterValidator(_anchored)] | None = None
+    """A result or a .npy file, relative to the config."""
+
+    @field_validator(*_KIND_OF_KEY)
+    @classmethod
+    def _fits_kind(cls, value: Any, info: ValidationInfo) -> Any:
+        needed = _KIND_OF_KEY[str(info.field_name)]
+        if (kind := info.data.get("kind", needed)) != needed:
+            raise ValueError(f"has no meaning for kind {kind}; remove it, or use kind: {needed}")
+        return value
+
+    @model_validator(mode="after")
+    def _has_path(self) -> Self:
+        if self.kind == "file" and self.path is None:
+            raise ValueError("kind: file needs a path; add `path:` with a result or a .npy file")
+        return self
+
+
+class Output(Section):
+    """What is recorded, and when."""
+
+    snapshots: Frames = 11
+    """How many full states are kept, evenly spaced from start to end."""
+    samples: Frames = 101
+    """How many times the observables are measured, evenly spaced from start to end."""
+    average_from: Real | None = None
+    """Averages use the samples from this time on; by default the second half."""
+    front_threshold: Positive = 0.01
+    """The mean density that marks the front."""
+    checkpoint_interval: NonNegative = 30.0
+    """Seconds of wall time between checkpoints."""

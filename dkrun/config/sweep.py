@@ -1,0 +1,154 @@
+"""The `sweep` section: which keys vary, over which values, along which branches."""
+
+import logging
+import math
+import unicodedata
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from dkrun.config.model import MODELS, Model
+from dkrun.config.section import Problem, Section, problems_in, refuse
+from dkrun.config.tree import FRAMEWORKS, same_key, split_key
+from dkrun.config.values import (
+    distinct,
+    exact,
+    listed,
+    names,
+    one_of,
+    real,
+    shown,
+    suggestion,
+    whole,
+)
+
+MAX_POINTS = 10_000
+
+Branch = Literal["fresh", "up", "down"]
+Number = int | float
+Exact = Annotated[Decimal, BeforeValidator(exact)]
+
+_WHOLE_KEYS = ("N", "realizations", "seed", "grid.shape", "output.snapshots", "output.samples")
+_REAL_KEYS = (
+    "grid.length",
+    *(f"time.{key}" for key in ("start", "end", "dt")),
+    *(f"time.dt.{framework}" for framework in FRAMEWORKS),
+    *(f"initial.{key}" for key in ("perturbation", "width", "wavelength")),
+    *(f"output.{key}" for key in ("average_from", "front_threshold", "checkpoint_interval")),
+)
+
+
+def model_keys(model: type[Model]) -> list[str]:
+    """The dotted keys of a named model's parameters."""
+    return [
+        f"model.{key}" for key, field in model.model_fields.items() if field.annotation is float
+    ]
+
+
+def sweep_key(written: str) -> str:
+    """The proper spelling of a key that can be swept."""
+    *parents, last = split_key(written)
+    if same_key(".".join(parents), "model.parameters"):
+        return f"model.parameters.{unicodedata.normalize('NFKC', last)}"
+    if same_key(".".join(parents), "model") and last in Model.ambiguous:
+        raise ValueError(Model.ambiguous[last])
+    of_models = dict.fromkeys(key for model in MODELS.values() for key in model_keys(model))
+    known = [*of_models, *_WHOLE_KEYS, *_REAL_KEYS]
+    if key := next((key for key in known if same_key(key, written)), None):
+        return key
+    if full := next((key for key in known if same_key(key.partition(".")[2], written)), None):
+        raise ValueError(f"write the full key; did you mean {full}?")
+    remedy = suggestion(written, [*known, "model.parameters.NAME"])
+    raise ValueError(f"is not a numeric key; {remedy}")
+
+
+class Range(Section):
+    """Evenly spaced values, with both ends included."""
+
+    first: Exact = Field(alias="from")
+    last: Exact = Field(alias="to")
+    step: Exact
+    """Negative for a descending range."""
+
+    def values(self) -> list[Decimal]:
+        """The values, computed in decimal so that they are the ones a person would write."""
+        if not self.step:
+            raise ValueError("the step is 0; give the distance between values")
+        steps = (self.last - self.first) / self.step
+        if steps < 0:
+            raise ValueError(
+                f"the range from {self.first} to {self.last} in steps of {self.step} is empty; "
+                "swap its ends, or change the sign of the step"
+            )
+        if steps >= MAX_POINTS:
+            raise ValueError(
+                f"the range has over {MAX_POINTS} values, the limit; take larger steps"
+            )
+        # A step such as 1/3, computed by a script, reaches the end only to within rounding.
+        if abs(steps - round(steps)) < Decimal("1e-9"):
+            return [*(self.first + i * self.step for i in range(round(steps))), self.last]
+        values = [self.first + i * self.step for i in range(int(steps) + 1)]
+        logging.getLogger("dkrun").warning(
+            "steps of %s from %s do not land on %s, so the range stops at %s",
+            *(self.step, self.first, self.last, values[-1]),
+        )
+        return values
+
+
+def read_values(key: str, written: Any) -> tuple[Number, ...]:
+    """The values of one swept key, from a list or a range."""
+    convert: Callable[[object], Number] = whole if key in _WHOLE_KEYS else real
+    if isinstance(written, Mapping):
+        return distinct([convert(value) for value in Range.model_validate(written).values()])
+    return distinct([convert(value) for value in listed(written)])
+
+
+class Sweep(Section):
+    """A scan over the product of the values of several keys."""
+
+    parameters: dict[str, tuple[Number, ...]]
+    """Dotted numeric keys, each with a list or a range {from, to, step}."""
+    branches: Annotated[
+        tuple[Annotated[Branch, one_of(Branch)], ...],
+        BeforeValidator(names),
+        AfterValidator(distinct),
+    ] = ("fresh",)
+    """fresh starts each point anew; up and down carry the state along the first key."""
+
+    def values(self) -> dict[str, tuple[Number, ...]]:
+        """Each swept key with its values, in the order written."""
+        return dict(self.parameters)
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _read_parameters(cls, data: Any) -> dict[str, tuple[Number, ...]]:
+        if not isinstance(data, Mapping):
+            raise ValueError(f"expected keys with values, as in N: [100, 200], not {shown(data)}")
+        parameters: dict[str, tuple[Number, ...]] = {}
+        problems: list[Problem] = []
+        for written, values in data.items():
+            try:
+                key = sweep_key(str(written))
+                if key in parameters:
+                    raise ValueError(f"{key} is given twice; remove one")
+                if values is not None:
+                    parameters[key] = read_values(key, values)
+            except ValueError as error:
+                problems += problems_in(error, str(written))
+        refuse(*problems)
+        if not parameters:
+            raise ValueError("nothing is swept; add a key with values, as in N: [100, 200]")
+        if (points := math.prod(map(len, parameters.values()))) > MAX_POINTS:
+            raise ValueError(f"the sweep has {points} points; the limit is {MAX_POINTS}: split it")
+        if "time.dt" in parameters and any(key.startswith("time.dt.") for key in parameters):
+            raise ValueError("sweep either time.dt or the steps of single frameworks, not both")
+        return parameters
+
+    @model_validator(mode="after")
+    def _can_carry_state(self) -> Self:
+        if next(iter(self.parameters)) == "grid.shape" and self.branches != ("fresh",):
+            remedy = "put another key first, or use fresh"
+            refuse(Problem(("branches",), f"a state cannot be carried along grid.shape; {remedy}"))
+        return self

@@ -1,0 +1,150 @@
+"""Numbers, lists and names as people type them. A ValueError names the remedy."""
+
+import difflib
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
+from decimal import Decimal
+from typing import Any, get_args
+
+from pydantic import BeforeValidator
+
+MAX_NUMBER_LENGTH = 100
+
+_DIGITS = "[0-9]+(?:_[0-9]+)*"
+NUMBER_PATTERN = rf"[+-]?(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][+-]?[0-9]{{1,4}})?"
+DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-"))
+
+_TRAPS = {
+    r"[+-]?0[0-9_].*": "has a leading zero, which some programs read as octal; remove it",
+    r".*[0-9],[0-9].*": "has a comma; write decimals with a point (0.5) and thousands as 20000",
+    r"[0-9]+(?:[\s'’][0-9]+)+": "is in several parts; write one number as 20000, several as [2, 3]",
+    r"[0-9]+(?::[0-9.]+)+": "has a colon; write a plain number",
+    r"(?i)[+-]?\.?(?:nan|inf|infinity)": "is not finite; write a finite number",
+}
+_SYNONYMS = {
+    "d\u0303": "dtilde",
+    "d~": "dtilde",
+    "α": "alpha",
+    "realisations": "realizations",
+    "frameworks": "framework",
+}
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it."""
+    if isinstance(value, Mapping):
+        return "a mapping"
+    if isinstance(value, list | tuple):
+        return "a list"
+    text = "an empty value" if value is None else repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def exact(value: object) -> Decimal:
+    """The decimal number that was written."""
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real | Decimal):
+        raise ValueError(f"expected a number, not {shown(value)}")
+    text = str(value).strip().translate(DASHES)
+    if len(text) > MAX_NUMBER_LENGTH:
+        raise ValueError(f"a number may have at most {MAX_NUMBER_LENGTH} characters")
+    for pattern, complaint in _TRAPS.items():
+        if re.fullmatch(pattern, text):
+            raise ValueError(f"{shown(value)} {complaint}")
+    if not re.fullmatch(NUMBER_PATTERN, text):
+        raise ValueError(f"{shown(value)} is not a number; write one such as 0.5, 20000 or 1e-5")
+    number = Decimal(text)
+    if number and not 0 < abs(float(number)) < math.inf:
+        raise ValueError(f"{text} is outside the range of floating point; rescale the units")
+    return number
+
+
+def real(value: object) -> float:
+    """A finite number."""
+    return float(exact(value)) + 0.0  # The sum turns -0.0 into 0.0.
+
+
+def whole(value: object) -> int:
+    """A whole number, which may be written as 2e4."""
+    number = exact(value)
+    if isinstance(value, str) and re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", value.strip()):
+        raise ValueError(
+            f"{shown(value)} could be a decimal or thousands; write a whole number without a point"
+        )
+    if number != number.to_integral_value():
+        raise ValueError(f"must be a whole number, not {number}")
+    return int(number)
+
+
+def listed(value: Any) -> list[Any]:
+    """A list, where a single value stands for a list of one."""
+    if isinstance(value, Iterable) and not isinstance(value, str | Mapping):
+        return list(value)
+    return [value]
+
+
+def per_axis(value: Any) -> list[Any]:
+    """One to three values, as a list or as 128x128."""
+    if isinstance(value, str) and not re.match("0[xX]", value):
+        value = re.split(r"[xX×]|,\s", value)
+    values = listed(value)
+    if not 1 <= len(values) <= 3:
+        raise ValueError(f"give one to three values, one per axis, not {len(values)}")
+    return values
+
+
+def distinct(value: Any) -> tuple[Any, ...]:
+    """The values of a list that must be neither empty nor repetitive."""
+    if not value:
+        raise ValueError("the list is empty; give at least one value")
+    seen = set()
+    for each in value:
+        if each in seen:
+            raise ValueError(f"{each} is listed twice; remove one")
+        seen.add(each)
+    return tuple(value)
+
+
+def names(value: Any) -> list[Any]:
+    """A list of names, where the brackets may be left out."""
+    return value.split(",") if isinstance(value, str) else listed(value)
+
+
+def fold(name: object) -> str:
+    """What is left of a name without its letter case and word separators."""
+    text = unicodedata.normalize("NFKC", str(name)).translate(DASHES).casefold()
+    text = re.sub(r"[\s_-]", "", text)
+    return _SYNONYMS.get(text, text)
+
+
+def spelled(name: object, known: Iterable[str]) -> str | None:
+    """The known name that `name` is a spelling of."""
+    folded = fold(name)
+    return next((each for each in known if fold(each) == folded), None)
+
+
+def suggestion(name: object, known: Collection[str]) -> str:
+    """The remedy for a name that is not known."""
+    by_fold = {fold(each): each for each in known}
+    close = difflib.get_close_matches(fold(name)[:100], by_fold, n=1)
+    choices = ", ".join(known)
+    return f"did you mean {by_fold[close[0]]}? (known: {choices})" if close else f"use {choices}"
+
+
+def choose(value: object, known: Collection[str]) -> str:
+    """One of the known names, in any letter case."""
+    if isinstance(value, str) and (name := spelled(value, known)):
+        return name
+    raise ValueError(f"{shown(value)} is not a choice here; {suggestion(value, known)}")
+
+
+def one_of(literal: Any) -> BeforeValidator:
+    """Read a field as one of the names of a Literal type."""
+    return BeforeValidator(lambda value: choose(value, get_args(literal)))
+
+
+#: Annotations that read a field as a number. They go after its bounds.
+REAL = BeforeValidator(real)
+WHOLE = BeforeValidator(whole)
