@@ -59,3 +59,9 @@ def fit_power_law(x: ArrayLike, y: ArrayLike) -> PowerLaw | None:
     error = np.sqrt(residual @ residual / freedom / (centred @ centred)) if freedom else np.nan
     prefactor = np.exp(log_y.mean() - exponent * log_x.mean())
     return PowerLaw(float(exponent), float(prefactor), float(error))
+
+
+def fit_front(time: NDArray[np.float64], front: NDArray[np.float64]) -> PowerLaw | None:
+    """The front's power law in time, without the first tenth, which remembers the start."""
+    later = time >= time[0] + 0.1 * (time[-1] - time[0])
+    return fit_power_law(time[later], front[later])

@@ -1,0 +1,11 @@
+# Model II at the paper's stated h = 0.00167, where a realization costs 27 times as much.
+model: local_diffusivity
+framework: dk
+grid: {shape: 1200, length: 2}
+time: {start: 1e-5, end: 0.01}
+initial: barenblatt
+realizations: 24
+seed: 2
+sweep:
+  parameters:
+    N: [1000, 2000]

@@ -1,0 +1,12 @@
+# Model IV's onset with the appendix's method for the field.
+model: soft_core
+framework: dk
+scheme: published
+grid: {shape: [100, 100]}
+time: {end: 400}
+output: {snapshots: 2, samples: 201, average_from: 300}
+seed: 4
+sweep:
+  parameters:
+    model.D_tilde: [0.084, 0.086, 0.088, 0.09]
+    N: [10000, 20000]

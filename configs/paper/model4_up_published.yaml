@@ -1,0 +1,14 @@
+# Model IV's melting with the appendix's method for the field.
+model: soft_core
+framework: dk
+scheme: published
+grid: {shape: [100, 100]}
+time: {end: 150}
+initial: hexagonal
+output: {snapshots: 2, average_from: 100}
+seed: 4
+sweep:
+  parameters:
+    model.D_tilde: [0.09, 0.094, 0.096, 0.098, 0.1]
+    N: [10000, 20000]
+  branches: up

@@ -1,0 +1,146 @@
+"""`plot`: from result files to one figure file."""
+
+import contextlib
+import io
+import os
+import uuid
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+from dkrun.cache import cache_directory
+from dkrun.config.values import choose, real
+from dkrun.errors import InputError, RunError
+from dkrun.plotting.runs import Options, select
+from dkrun.storage.result import open_result
+
+FORMATS = ("png", "pdf", "svg", "gif")
+
+Location = str | os.PathLike[str]
+
+
+def plot(
+    paths: Location | Sequence[Location],
+    output: Location | None = None,
+    kind: str | None = None,
+    *,
+    at: Sequence[str] | Mapping[str, float] = (),
+    branch: str | None = None,
+    framework: str | Sequence[str] = (),
+    time: float | Sequence[float] | None = None,
+    quantity: str | None = None,
+    view: str = "slice",
+    dpi: int = 200,
+) -> Path:
+    """Draw one figure from one or more result files, and return where it was written.
+
+    output: a .png, .pdf, .svg or .gif; by default beside the first file and named after it.
+    kind: density, profile, front, structure, growth, peak, sweep, health or animation;
+        by default the one that suits the files.
+    at, branch, framework: keep only these points ("KEY=VALUE"), this branch, these frameworks.
+    time: show the snapshots nearest to these times instead of the last.
+    quantity: what kind sweep shows: peak, advance or diffusivity.
+    view: how a 3D density is shown: slice or projection.
+    dpi: pixels per inch; an animation takes half as many.
+    """
+    files = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
+    if not files:
+        raise InputError("give at least one result file to plot")
+    if not 20 <= dpi <= 1200:
+        raise InputError(f"--dpi: must be between 20 and 1200, not {dpi}")
+    _find_matplotlib_a_home()
+    from dkrun.plotting import kinds, sweep
+
+    kind = kind and _choice("--kind", kind, kinds.FITS)
+    times = () if time is None else time if isinstance(time, Sequence) else [time]
+    options = Options(
+        times=tuple(_number("--time", each) for each in times),
+        quantity=quantity and _choice("--quantity", quantity, sweep.QUANTITIES),
+        view=_choice("--view", view, ("slice", "projection")),
+    )
+    target = _target(files, output, kind)
+    suffix = target.suffix.lower()[1:]
+    if suffix == "gif":
+        kind = "animation"
+    names = [framework] if isinstance(framework, str) else framework
+    with contextlib.ExitStack() as stack:
+        results = [stack.enter_context(open_result(file)) for file in dict.fromkeys(files)]
+        runs = select(results, _points(at), branch, names)
+        picture = io.BytesIO()
+        kinds.render(runs, kind, options, picture, suffix, dpi)
+    _replace(target, picture.getvalue())
+    return target
+
+
+def _find_matplotlib_a_home() -> None:
+    """Matplotlib rebuilds its font list on every start, and warns, where it cannot store it."""
+    for variable, default in (("XDG_CONFIG_HOME", "~/.config"), ("XDG_CACHE_HOME", "~/.cache")):
+        folder = Path(os.path.expanduser(os.environ.get(variable) or default), "matplotlib")  # noqa: PTH111
+        nearest = next(filter(os.path.exists, [folder, *folder.parents]), folder)
+        if not (folder.is_absolute() and os.path.isdir(nearest) and os.access(nearest, os.W_OK)):  # noqa: PTH112
+            os.environ.setdefault("MPLCONFIGDIR", str(cache_directory("matplotlib")))
+
+
+def _choice(option: str, value: str, known: Collection[str]) -> str:
+    try:
+        return choose(value, known)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+def _number(option: str, value: object) -> float:
+    try:
+        return real(value)
+    except ValueError as error:
+        raise InputError(f"{option}: {error}") from None
+
+
+def _points(at: Sequence[str] | Mapping[str, float]) -> list[tuple[str, float]]:
+    if isinstance(at, Mapping):
+        return [(key, _number("--at", value)) for key, value in at.items()]
+    points = []
+    for text in [at] if isinstance(at, str) else at:
+        key, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"--at: {text!r} has no value; write KEY=VALUE, as in N=20000")
+        points.append((key.strip(), _number("--at", value)))
+    return points
+
+
+def _target(files: Sequence[Path], output: Location | None, kind: str | None) -> Path:
+    if output is None:
+        ending = ".gif" if kind == "animation" else f"-{kind}.png" if kind else ".png"
+        output = files[0].parent / (files[0].stem + ending)
+    target = Path(output)
+    suffix = target.suffix.lower()[1:]
+    if suffix not in FORMATS:
+        raise InputError(f"cannot write {target}; end its name in .{', .'.join(FORMATS)}")
+    if kind and (kind == "animation") != (suffix == "gif"):
+        raise InputError(
+            f"cannot write kind {kind} to {target}; an animation is a .gif, "
+            "and every other kind a .png, .pdf or .svg"
+        )
+    try:
+        if target.is_dir():
+            raise InputError(f"{target} is a folder; give the figure's file name with -o")
+        if target.exists() and any(file.exists() and target.samefile(file) for file in files):
+            raise InputError(f"{target} is one of the results; choose another name with -o")
+        target.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror}; choose another -o") from error
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"cannot write in {target.parent}; choose another folder with -o")
+    return target
+
+
+def _replace(target: Path, content: bytes) -> None:
+    """An earlier figure stays whole until the new one is."""
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        draft.write_bytes(content)
+        draft.replace(target)
+    except OSError as error:
+        raise RunError(
+            f"cannot write {target}: {error.strerror}; make room or choose another -o"
+        ) from error
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,58 @@
+"""Kind `growth`: the linear growth rate of each wavenumber, and what a deterministic run shows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dkrun.models import theory
+from dkrun.models.grid import Array
+from dkrun.models.shells import Shells
+from dkrun.models.threshold import pattern_wavelength
+from dkrun.observables.steady import ROUNDING_PEAK
+from dkrun.plotting import labels, layout, style
+from dkrun.plotting.runs import Options, Run
+
+#: Waves count as small while the density's relative variance is below this.
+_SMALL_VARIANCE = 1e-3
+#: A shell whose power changes by more e-folds between samples shows its fastest mode, not its mean.
+_MOST_EFOLDS = 5
+
+
+def fits(run: Run) -> bool:
+    return run.has("structure_history") and run.equation.homogeneous
+
+
+def draw(runs: Sequence[Run], options: Options) -> Figure:
+    panels = layout.split(runs)
+    figure, slots = layout.grid(len(panels))
+    for panel, axes in zip(panels, slots, strict=True):
+        highest = max(map(_highest_wavenumber, panel.runs))
+        fine = np.linspace(0, highest, 400)
+        axes.axhline(0, color=style.GUIDE, linewidth=0.6)
+        for curve in style.curves(panel.runs):
+            rate = theory.growth_rate(curve.run.config, fine)
+            style.draw_theory(axes, fine, rate, "linear theory")
+            k, measured = measured_rates(curve.run)
+            if (shown := k <= highest).any():
+                note = "between the first two samples"
+                curve.draw(axes, k[shown], measured[shown], note, linestyle="none", markevery=1)
+        layout.annotate(axes, panel.title, "k", "growth rate")
+    return layout.finish(figure, slots, labels.heading(runs))
+
+
+def measured_rates(run: Run) -> tuple[Array, Array]:
+    """The shells whose rate a run shows, and those rates. Noise or large waves leave none."""
+    k, time = run.series["k"], run.series["time"]
+    if run.noisy or len(time) < 2:
+        return k[:0], k[:0]
+    first, second = pair = np.array([run.series.frame("structure_history", i) for i in (0, 1)])
+    efolds = np.log(np.maximum(second, ROUNDING_PEAK) / np.maximum(first, ROUNDING_PEAK))
+    small = (pair @ Shells(run.equation.grid).modes).max() < _SMALL_VARIANCE
+    kept = small & (pair > ROUNDING_PEAK).all(axis=0) & (np.abs(efolds) < _MOST_EFOLDS)
+    return k[kept], efolds[kept] / (2 * (time[1] - time[0]))
+
+
+def _highest_wavenumber(run: Run) -> float:
+    k, wavelength = run.series["k"], pattern_wavelength(run.config)
+    return float(min(k[-1], 1.5 * 2 * np.pi / wavelength if wavelength else 10 * k[0]))

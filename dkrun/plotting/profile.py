@@ -1,0 +1,128 @@
+"""Kind `profile`: a snapshot, the mean and the standard deviation along a line through the box."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dkrun.models import theory
+from dkrun.models.grid import AXES, Array
+from dkrun.plotting import labels, layout, style
+from dkrun.plotting.runs import Options, Run
+
+
+class Average(NamedTuple):
+    """A mean and variance: over realizations at a time, or over the averaging window (None)."""
+
+    mean: Array
+    variance: Array
+    time: float | None
+
+
+def fits(run: Run) -> bool:
+    return run.has("density")
+
+
+def draw(runs: Sequence[Run], options: Options) -> Figure:
+    panels = layout.split(runs)
+    averages = {run: list(_averages(run, options)) for run in runs}
+    columns = 3 if any(run.noisy and averages[run] for run in runs) else 1
+    figure, slots = layout.grid(len(panels) * columns, 3 if columns == 3 else None, (3.4, 2.7))
+    axis = _liveliest_axis(runs)
+    for number, panel in enumerate(panels):
+        first, *others = slots[number * columns : (number + 1) * columns]
+        curves = style.curves(panel.runs)
+        # Averages can show several times at once; noisy snapshots would hide each other.
+        times = [max(options.times)] if others and options.times else options.times or [None]
+        shown = [draw_snapshot(first, curve, time, axis) for curve in curves for time in times]
+        layout.annotate(first, labels.join(panel.title, labels.times(shown)), AXES[axis], "ρ")
+        if others:
+            for curve in curves:
+                for average in averages[curve.run]:
+                    _draw_average(others, curve, average, axis)
+            kinds = [average.time for run in panel.runs for average in averages[run]]
+            layout.annotate(others[0], _title(kinds), AXES[axis], "⟨ρ⟩ ± standard deviation")
+            layout.annotate(others[1], _title(kinds), AXES[axis], "standard deviation of ρ")
+    cut = "through the box's centre" if any(run.dimension > 1 for run in runs) else ""
+    return layout.finish(figure, slots, labels.join(labels.heading(runs), cut))
+
+
+def draw_snapshot(axes: Axes, curve: style.Curve, time: float | None, axis: int = 0) -> float:
+    """Draw the snapshot nearest to a time with its theory, and return its own time."""
+    run = curve.run
+    index, shown = run.snapshot(time)
+    x, density = _line(run, run.series.frame("density", index), axis)
+    curve.draw(axes, x, density, linewidth=0.6 if run.noisy else 1.1, markersize=3)
+    _draw_exact(axes, run, shown, axis)
+    return shown
+
+
+def _draw_average(pair: Sequence[Axes], curve: style.Curve, average: Average, axis: int) -> None:
+    run = curve.run
+    x, mean = _line(run, average.mean, axis)
+    curve.draw(pair[0], x, mean, markersize=3)
+    exact = _draw_exact(pair[0], run, average.time, axis)
+    if not run.noisy:
+        return
+    deviation = np.sqrt(_line(run, average.variance, axis)[1])
+    bars = curve.marked(len(x))
+    pair[0].errorbar(
+        x[bars],
+        mean[bars],
+        deviation[bars],
+        fmt="none",
+        color=curve.look["color"],
+        capsize=2,
+        lw=0.8,
+    )
+    curve.draw(pair[1], x, deviation, linewidth=0.8, markersize=3)
+    if exact is not None and (variance := theory.cell_variance(run.config, exact)) is not None:
+        style.draw_theory(pair[1], *_line(run, np.sqrt(variance), axis), _exact_name(run))
+
+
+def _draw_exact(axes: Axes, run: Run, time: float | None, axis: int) -> Array | None:
+    if run.follows_barenblatt:
+        exact = None if time is None else theory.barenblatt(run.config, time)
+    else:
+        exact = theory.steady_profile(run.config)
+    if exact is not None:
+        style.draw_theory(axes, *_line(run, exact, axis), _exact_name(run))
+    return exact
+
+
+def _exact_name(run: Run) -> str:
+    return "Barenblatt" if run.follows_barenblatt else "exact steady state"
+
+
+def _averages(run: Run, options: Options) -> Iterator[Average]:
+    if run.spreads or options.times:
+        for index, time in dict.fromkeys(map(run.snapshot, options.times or [None])):
+            if ensemble := run.ensemble(index):
+                yield Average(*ensemble, time)
+    elif run.has("density_variance"):
+        yield Average(run.series["mean_density"], run.series["density_variance"], None)
+
+
+def _title(times: Sequence[float | None]) -> str:
+    instants = [time for time in times if time is not None]
+    ensemble = f"ensemble, {labels.times(instants)}" if instants else ""
+    return labels.join(ensemble, "averaging window" if None in times else "")
+
+
+def _line(run: Run, field: Array, axis: int) -> tuple[Array, Array]:
+    """The cell centres and the field along an axis, through the middle of the others."""
+    through = tuple(slice(None) if i == axis else n // 2 for i, n in enumerate(field.shape))
+    return run.equation.grid.centres()[axis], field[through]
+
+
+def _liveliest_axis(runs: Sequence[Run]) -> int:
+    """x, unless the density varies far more along another axis, as it does under gravity."""
+    run = min(runs, key=lambda run: (run.dimension, run.noisy))
+    density = run.series.frame("density", run.snapshot()[0])
+    spread = [
+        np.moveaxis(density, axis, 0).reshape(cells, -1).mean(axis=1).std()
+        for axis, cells in enumerate(density.shape)
+    ]
+    return int(np.argmax(spread)) if max(spread) > 3 * spread[0] else 0

@@ -1,0 +1,148 @@
+"""What a figure is drawn from: the chosen series of the files, and the options."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dkrun.config import Config
+from dkrun.config.values import spelled
+from dkrun.errors import InputError
+from dkrun.models.equation import Equation, build_equation
+from dkrun.models.grid import Array
+from dkrun.storage.result import Result, Series
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that `plot` hands on to every kind."""
+
+    times: tuple[float, ...] = ()
+    quantity: str | None = None
+    view: str = "slice"
+
+
+@dataclass(eq=False)
+class Run:
+    """One framework at one point and branch of one file."""
+
+    path: Path
+    series: Series
+
+    @property
+    def config(self) -> Config:
+        return self.series.config
+
+    @property
+    def framework(self) -> str:
+        return self.series.framework
+
+    @property
+    def noisy(self) -> bool:
+        return self.framework != "deterministic"
+
+    @property
+    def dimension(self) -> int:
+        return len(self.config.grid.shape)
+
+    @functools.cached_property
+    def equation(self) -> Equation:
+        return build_equation(self.config)
+
+    @functools.cached_property
+    def facts(self) -> dict[str, Any]:
+        """What may tell this run from others, by dotted key. A key that has no effect is absent."""
+        config = self.config
+        facts = dict(_flatten("model", config.model.model_dump()))
+        facts |= {"N": config.N if self.noisy else None, **self.series.values}
+        facts |= {"grid.shape": config.grid.shape, "grid.length": config.grid.length}
+        facts["scheme"] = config.scheme
+        if self.series.values:
+            facts["branch"] = self.series.branch
+        return {key: value for key, value in facts.items() if value is not None}
+
+    @property
+    def follows_barenblatt(self) -> bool:
+        return self.config.initial.kind == "barenblatt" and self.series.branch == "fresh"
+
+    @property
+    def spreads(self) -> bool:
+        """Whether this is a front moving out, so that averages over time make no sense."""
+        return self.equation.local and self.config.initial.kind in ("barenblatt", "gaussian")
+
+    def has(self, name: str) -> bool:
+        return name in self.series
+
+    def snapshot(self, time: float | None = None) -> tuple[int, float]:
+        """The index and time of the snapshot nearest to a time, or of the last one."""
+        times = self.series["snapshot_time"]
+        index = len(times) - 1 if time is None else int(np.abs(times - time).argmin())
+        return index, float(times[index])
+
+    def ensemble(self, index: int) -> tuple[Array, Array] | None:
+        """The mean and variance over realizations at a snapshot, if they are known."""
+        if not self.noisy:
+            density = self.series.frame("density", index)
+            return density, np.zeros_like(density)
+        if not self.has("ensemble_variance"):
+            return None
+        mean, variance = (self.series.frame(f"ensemble_{x}", index) for x in ("mean", "variance"))
+        return (mean, variance) if np.isfinite(variance).all() else None
+
+
+def select(
+    results: Sequence[Result],
+    at: Sequence[tuple[str, float]],
+    branch: str | None,
+    frameworks: Sequence[str],
+) -> list[Run]:
+    """The runs that match. `at` may give a key several values, and spares files without it."""
+    runs = [Run(result.path, series) for result in results for series in result.series]
+    swept = list(dict.fromkeys(key for run in runs for key in run.series.values))
+    wanted: dict[str, set[float | None]] = {}
+    for name, value in at:
+        key = _swept_key(name, swept)
+        present = sorted({run.series.values[key] for run in runs if key in run.series.values})
+        nearest = min(present, key=lambda each: abs(each - value))
+        if not math.isclose(nearest, value):
+            shown = ", ".join(f"{each:.10g}" for each in present[:40])
+            raise InputError(f"--at: no point has {key} = {value:.10g}; there are {shown}")
+        wanted.setdefault(key, {None}).add(nearest)
+    runs = [run for run in runs if all(run.series.values.get(key) in wanted[key] for key in wanted)]
+    if branch is not None:
+        _require("--branch", [branch], [run.series.branch for run in runs])
+        runs = [run for run in runs if run.series.branch == branch]
+    if frameworks:
+        _require("--framework", frameworks, [run.framework for run in runs])
+        runs = [run for run in runs if run.framework in frameworks]
+    return runs
+
+
+def _swept_key(name: str, swept: Sequence[str]) -> str:
+    """The swept key that a name stands for: all of it or its last part."""
+    if name in swept:
+        return name
+    matches = [key for key in swept if spelled(name, [key, key.rsplit(".", 1)[-1]])]
+    if len(matches) != 1:
+        remedy = f"use one of {', '.join(swept)}" if swept else "these files hold no sweep"
+        raise InputError(f"--at: {name!r} does not name one swept key; {remedy}")
+    return matches[0]
+
+
+def _require(option: str, wanted: Sequence[str], present: Sequence[str]) -> None:
+    for name in wanted:
+        if name not in present:
+            choices = ", ".join(dict.fromkeys(present))
+            raise InputError(f"{option}: there is no {name!r} here; use one of {choices}")
+
+
+def _flatten(prefix: str, mapping: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in mapping.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(f"{prefix}.{key}", value)
+        else:
+            yield f"{prefix}.{key}", value

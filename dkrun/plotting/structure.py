@@ -1,0 +1,38 @@
+"""Kind `structure`: s(k) beside the linear theory of the uniform state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dkrun.models import theory
+from dkrun.plotting import labels, layout, style
+from dkrun.plotting.runs import Options, Run
+
+
+def fits(run: Run) -> bool:
+    return run.has("structure_history")
+
+
+def draw(runs: Sequence[Run], options: Options) -> Figure:
+    panels = layout.split(runs)
+    figure, slots = layout.grid(len(panels))
+    for panel, axes in zip(panels, slots, strict=True):
+        for curve in style.curves(panel.runs):
+            series, k = curve.run.series, curve.run.series["k"]
+            if "structure_function" in series and not options.times:
+                curve.draw(axes, k, series["structure_function"])
+            else:
+                time = series["time"]
+                for order, wanted in enumerate(sorted(options.times, reverse=True) or time[-1:]):
+                    index = int(np.abs(time - wanted).argmin())
+                    s = series.frame("structure_history", index)
+                    curve.draw(axes, k, s, labels.times([time[index]]), alpha=0.55**order)
+            fine = np.linspace(k[0], k[-1], 600)
+            linear = theory.structure_function(curve.run.config, fine)
+            # Past the threshold there is no uniform state for the theory to describe.
+            if curve.run.noisy and linear is not None and np.isfinite(linear).all():
+                style.draw_theory(axes, fine, linear, "linear theory of the uniform state")
+        style.use_log_scale(axes, panel.runs)
+        layout.annotate(axes, panel.title, "k", "s(k)")
+    return layout.finish(figure, slots, labels.heading(runs))

@@ -1,0 +1,108 @@
+"""The look of every figure: one colour and marker per framework, from Okabe and Ito's palette."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
+
+from dkrun.models.grid import Array
+from dkrun.plotting import labels
+from dkrun.plotting.runs import Run
+
+COLOURS = {"particles": "#D55E00", "dk": "#009E73", "deterministic": "#000000"}
+MARKERS = {"particles": "o", "dk": "^", "deterministic": "s"}
+THEORY = "#0072B2"
+GUIDE = "0.45"
+
+SETTINGS = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "figure.titlesize": 10,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "legend.handlelength": 3,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4,
+    "lines.markeredgewidth": 0.9,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.use_mathtext": True,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "dkrun",
+}
+
+_DASHES = ("-", "--", ":", "-.")
+_FILLS = ("full", "none", "left", "bottom")
+#: Where runs of one framework share a panel: how far each is mixed with white, or with black.
+_TINTS = (0.0, 0.45, -0.45, 0.25, -0.25)
+
+
+class Curve(NamedTuple):
+    """A run with its legend entry and the keywords that draw it."""
+
+    run: Run
+    label: str
+    look: dict[str, Any]
+
+    def marked(self, count: int) -> slice:
+        """A few of the points, staggered between frameworks so that none hides another."""
+        step = max(1, count // 12)
+        return slice(step * list(COLOURS).index(self.run.framework) // len(COLOURS), None, step)
+
+    def draw(self, axes: Axes, x: Array, y: Array, note: str = "", **changes: Any) -> None:
+        keywords: dict[str, Any] = {"markevery": self.marked(len(x))}
+        keywords["label"] = labels.join(self.label, note)
+        axes.plot(x, y, **(self.look | keywords | changes))
+
+
+def curves(runs: Sequence[Run], skip: Collection[str] = ()) -> list[Curve]:
+    """Names and looks for runs that share a panel. Branches differ in dashes and marker fill."""
+    branches = [b for b in ("up", "down", "fresh") if any(r.series.branch == b for r in runs)]
+    seen: Counter[tuple[str, str]] = Counter()
+    result = []
+    for run, text in zip(runs, labels.distinctions(runs, skip), strict=True):
+        variant = seen[run.framework, run.series.branch]
+        seen[run.framework, run.series.branch] += 1
+        pattern = branches.index(run.series.branch) if len(branches) > 1 else variant % 4
+        look = {
+            "color": _tinted(COLOURS[run.framework], variant),
+            "marker": MARKERS[run.framework],
+            "linestyle": _DASHES[pattern],
+            "fillstyle": _FILLS[pattern],
+        }
+        result.append(Curve(run, labels.join(run.framework, text) + labels.status(run), look))
+    return result
+
+
+def draw_theory(axes: Axes, x: Array, y: Array | None, label: str) -> None:
+    """Draw a prediction, unless there is none or another run has drawn the same one."""
+    if y is None:
+        return
+    drawn = (np.asarray(line.get_xydata()) for line in axes.lines if line.get_label() == label)
+    if not any(np.array_equal(points, np.column_stack([x, y]), equal_nan=True) for points in drawn):
+        axes.plot(x, y, color=THEORY, linestyle=(0, (4, 2)), linewidth=1.3, zorder=4, label=label)
+
+
+def use_log_scale(axes: Axes, runs: Sequence[Run]) -> None:
+    """A log axis for s, cut off below the noise so that a field dying away does not crush it."""
+    lines = [(line, np.asarray(line.get_ydata(), float)) for line in axes.lines]
+    values = np.concatenate([y[y > 0] for _, y in lines])
+    if not values.size:
+        return
+    axes.set_yscale("log")
+    noise = [0.01 / run.config.N for run in runs if run.noisy and run.config.N]
+    floor = min(noise, default=1e-16 * values.max())
+    if values.min() < floor:
+        axes.set_ylim(floor, 2 * max(values.max(), floor))
+        for line, y in lines:
+            if not (y > floor).any():
+                line.set_label(f"{line.get_label()} (below the axis)")
+
+
+def _tinted(colour: str, variant: int) -> str:
+    tint, rgb = _TINTS[variant % len(_TINTS)], np.array(to_rgb(colour))
+    towards = 0.0 if tint < 0 and rgb.any() else 1.0
+    share = abs(tint) if rgb.any() or tint >= 0 else 0.2 - tint
+    return to_hex(tuple(rgb + share * (towards - rgb)))

@@ -1,0 +1,165 @@
+"""Kind `sweep`: the steady peak, the front's advance or D̂ against the swept parameter."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from dkrun.errors import InputError
+from dkrun.models import theory
+from dkrun.models.grid import Array
+from dkrun.models.threshold import find_threshold
+from dkrun.observables.front import fit_power_law, front_position
+from dkrun.plotting import labels, layout, scan, style
+from dkrun.plotting.runs import Options, Run
+from dkrun.storage.result import summary_row
+
+#: A value and its error bar.
+Reading = tuple[float, float]
+
+
+class Quantity(NamedTuple):
+    """What the y axis shows. `read` gets a run and all the runs, and gives None if it has none."""
+
+    label: str
+    read: Callable[[Run, Sequence[Run]], Reading | None]
+
+
+def _peak(run: Run, _: Sequence[Run]) -> Reading | None:
+    row = summary_row(run.series.attrs)
+    peak = row["structure_peak"]
+    return None if peak is None else (peak, row["structure_peak_error"] or 0.0)
+
+
+def _diffusivity(run: Run, _: Sequence[Run]) -> Reading | None:
+    value = summary_row(run.series.attrs)["effective_diffusivity"]
+    return (value - 1, 0.0) if run.noisy and value is not None else None
+
+
+def _advance(run: Run, runs: Sequence[Run]) -> Reading | None:
+    """The lead over the deterministic run at the same point, or else over Barenblatt's profile."""
+    front, grid = summary_row(run.series.attrs)["front_position"], run.equation.grid
+    if front is None or not (run.noisy and run.spreads):
+        return None
+    twins = [
+        summary_row(other.series.attrs)["front_position"]
+        for other in runs
+        if not other.noisy and (other.path, other.facts) == (run.path, run.facts)
+    ]
+    reference = twins[0] if twins else None
+    if reference is None and run.follows_barenblatt:
+        exact = theory.barenblatt(run.config, run.config.time.end)
+        if exact is not None:
+            reference = float(front_position(exact, grid, run.config.output.front_threshold))
+    return None if reference is None else (front - reference, grid.spacing[0])
+
+
+QUANTITIES = {
+    "advance": Quantity("front advance (bars: one cell)", _advance),
+    "peak": Quantity("steady peak of s(k)", _peak),
+    "diffusivity": Quantity("D̂ − 1", _diffusivity),
+}
+
+
+def fits(run: Run) -> bool:
+    return any(quantity.read(run, [run]) for quantity in QUANTITIES.values()) or (
+        run.spreads and summary_row(run.series.attrs)["front_position"] is not None
+    )
+
+
+def draw(runs: Sequence[Run], options: Options) -> Figure:
+    name, readings = _read(runs, options.quantity)
+    keys = scan.varied_keys(list(readings))
+    if not keys:
+        raise InputError("kind sweep needs finished points at two or more values of a parameter")
+    key = "N" if name != "peak" and "N" in keys else keys[0]
+    scaling = name != "peak" and key == "N"
+    apart = [each for each in keys if name == "peak" and each not in (key, "seed")]
+    panels = layout.split(list(readings), apart)
+    figure, slots = layout.grid(len(panels), size=(4.0, 3.0))
+    for panel, axes in zip(panels, slots, strict=True):
+        lines = scan.lines(panel.runs, key)
+        curves = style.curves([line[0] for line in lines], skip=[key])
+        for curve, line in zip(curves, lines, strict=True):
+            x = np.array([scan.position(run, key) for run in line], float)
+            y, error = np.array([readings[run] for run in line]).T
+            if error.any():
+                axes.errorbar(x, y, error, fmt="none", color=curve.look["color"], capsize=2, lw=0.8)
+            if scaling:
+                _draw_scaling(axes, curve, x, y)
+            else:
+                curve.draw(axes, x, y, markevery=1)
+            if name == "peak":
+                _mark_drift(axes, line, x, y)
+        if scaling:
+            _use_log_axes(axes, panel.runs, lowest=min(readings[run][0] for run in panel.runs))
+        _mark_threshold(axes, [line[0] for line in lines], key)
+        if name == "peak":
+            axes.sharey(slots[0])
+        layout.annotate(axes, panel.title, labels.symbol(key), QUANTITIES[name].label)
+    return layout.finish(figure, slots, labels.heading(runs))
+
+
+def _read(runs: Sequence[Run], wanted: str | None) -> tuple[str, dict[Run, Reading]]:
+    """The wanted quantity, or else the first that applies, for the runs that have it."""
+    found = {
+        name: {run: reading for run in runs if (reading := quantity.read(run, runs))}
+        for name, quantity in QUANTITIES.items()
+    }
+    available = [name for name in found if found[name]]
+    if not available or wanted not in (None, *available):
+        remedy = f"use {', '.join(available)}" if available else "they need noisy frameworks"
+        raise InputError(f"these results have no {wanted or 'front advance'} to show; {remedy}")
+    name = wanted or available[0]
+    return name, found[name]
+
+
+def _draw_scaling(axes: Axes, curve: style.Curve, x: Array, y: Array) -> None:
+    """Points with their power law. Leaving out points that are not positive would bias the fit."""
+    law = fit_power_law(x, y) if (y > 0).all() else None
+    if law is None:
+        curve.draw(axes, x, y, markevery=1)
+        return
+    error = "" if np.isnan(law.error) else f" ± {law.error:.2f}"
+    curve.draw(axes, x, y, f"exponent {law.exponent:.2f}{error}", markevery=1, linestyle="none")
+    fine = np.geomspace(x[0], x[-1], 50)
+    curve.draw(axes, fine, law.prefactor * fine**law.exponent, marker="", label=None)
+
+
+def _use_log_axes(axes: Axes, runs: Sequence[Run], *, lowest: float) -> None:
+    axes.set_xscale("log")
+    counts = sorted({run.config.N for run in runs if run.config.N})
+    if len(counts) <= 7:
+        axes.set_xticks(counts, [f"{count:g}" for count in counts])
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    if lowest > 0:
+        axes.set_yscale("log", nonpositive="clip")
+        axes.set_ylim(bottom=lowest / 2)
+
+
+def _mark_drift(axes: Axes, line: Sequence[Run], x: Array, y: Array) -> None:
+    drifting = np.array([bool(run.series.attrs.get("drifting")) for run in line])
+    if drifting.any():
+        ring: dict[str, Any] = {"markersize": 9, "markeredgewidth": 0.6, "fillstyle": "none"}
+        axes.plot(x[drifting], y[drifting], "o", color=style.GUIDE, label="still drifting", **ring)
+
+
+def _mark_threshold(axes: Axes, runs: Sequence[Run], key: str) -> None:
+    """Mark where the uniform state turns unstable, if that is near the swept range."""
+    low, high = axes.get_xlim()
+    margin = 0.25 * (high - low)
+    systems = {repr((run.config.model, run.config.grid)): run.config for run in runs}
+    marks = {}
+    for config in systems.values():
+        if found := find_threshold(config, key):
+            for value, system, dashes in (
+                (found.infinite, "", "--"),
+                (found.box, " in the box", ":"),
+            ):
+                if value is not None and low - margin < value < high + margin:
+                    marks[f"linear threshold{system}, {value:.4g}"] = value, dashes
+    for label, (value, dashes) in marks.items():
+        axes.axvline(value, color=style.THEORY, linestyle=dashes, linewidth=0.9, label=label)

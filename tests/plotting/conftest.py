@@ -1,0 +1,69 @@
+"""Tiny real results, made once, and figures of them that tests can look into."""
+
+import contextlib
+import functools
+import importlib
+
+import pytest
+
+import dkrun
+from dkrun.config import load_config
+from dkrun.plotting import kinds
+from dkrun.plotting.runs import Options, select
+
+ALL = ["particles", "dk", "deterministic"]
+CRYSTAL = {"name": "IV", "D_tilde": 0.1, "R": 0.2}
+FRONT = {
+    "model": "II",
+    "grid": {"shape": 60, "length": 2},
+    "time": {"start": 1e-4, "end": 0.01},
+    "initial": "barenblatt",
+    "realizations": 8,
+}
+CONFIGS = {
+    "steady": {"model": "I", "grid": {"shape": 20}, "time": {"end": 2}},
+    "front": FRONT,
+    "plane": {"model": CRYSTAL, "grid": {"shape": [32, 28]}, "time": {"end": 1}},
+    "cube": {"model": "I", "grid": {"shape": [8, 6, 5]}, "time": {"end": 0.01}},
+    "fronts": FRONT | {"framework": ALL[1:], "sweep": {"parameters": {"N": [100, 200, 400]}}},
+    "scan": {
+        "model": CRYSTAL,
+        "framework": ALL[1:],
+        "grid": {"shape": [32, 32]},
+        "time": {"end": 2},
+        "sweep": {
+            "parameters": {"model.D_tilde": [0.07, 0.1], "N": [10000, 20000]},
+            "branches": ["up", "down"],
+        },
+    },
+}
+
+
+@pytest.fixture(scope="session")
+def result(tmp_path_factory):
+    """The path of the result of a named config."""
+    folder = tmp_path_factory.mktemp("results")
+
+    @functools.cache
+    def make(name):
+        base = {"framework": ALL, "N": 2000, "seed": 1, "output": {"snapshots": 3, "samples": 21}}
+        config = load_config(base | CONFIGS[name])
+        run = dkrun.sweep if config.sweep else dkrun.simulate
+        run(config, folder / f"{name}.h5", workers=1, quiet=True).close()
+        return folder / f"{name}.h5"
+
+    return make
+
+
+@pytest.fixture
+def figure():
+    """The figure of a kind (None for the default) for some files."""
+    with contextlib.ExitStack() as stack:
+
+        def draw(kind, *paths, at=(), branch=None, **choices):
+            results = [stack.enter_context(dkrun.open_result(path)) for path in paths]
+            options = Options(**choices)
+            kind, runs = kinds.resolve(select(results, at, branch, ()), kind, options)
+            return importlib.import_module(f"dkrun.plotting.{kind}").draw(runs, options)
+
+        yield draw

@@ -1,0 +1,126 @@
+"""Figures show the file's own numbers, and the right theory."""
+
+import itertools
+import shutil
+
+import numpy as np
+import pytest
+
+import dkrun
+from dkrun.config import load_config
+from dkrun.models import theory
+from dkrun.plotting.style import COLOURS, MARKERS
+
+
+def line(axes, label):
+    (found,) = [each for each in axes.lines if each.get_label().startswith(label)]
+    return found
+
+
+def test_the_default_in_2d_is_each_final_density_on_one_scale(result, figure):
+    particles, noisy, smooth, _ = figure(None, result("plane")).axes
+    with dkrun.open_result(result("plane")) as data:
+        np.testing.assert_array_equal(
+            particles.lines[0].get_xydata(), data["particles"]["positions"][-1]
+        )
+        np.testing.assert_array_equal(noisy.images[0].get_array(), data["dk"]["density"][-1].T)
+    assert noisy.images[0].norm is smooth.images[0].norm
+
+
+def test_slices_and_projections(result, figure):
+    with dkrun.open_result(result("cube")) as data:
+        density, positions = data["dk"]["density"][0], data["particles"]["positions"][0]
+    cut, flat = (figure(None, result("cube"), times=(0,), view=v) for v in ("slice", "projection"))
+    np.testing.assert_allclose(cut.axes[1].images[0].get_array(), density[..., 2].T)
+    np.testing.assert_allclose(flat.axes[1].images[0].get_array(), density.mean(axis=2).T)
+    layer = positions[np.abs(positions[:, 2] - 0.5) < 0.1]
+    np.testing.assert_array_equal(cut.axes[0].lines[0].get_xydata(), layer[:, :2])
+    assert len(flat.axes[0].lines[0].get_xydata()) == 2000
+
+
+def test_profiles_come_with_the_exact_mean_and_deviation(result, figure):
+    _, mean, deviation = figure(None, result("steady")).axes
+    x, exact = line(mean, "exact").get_data()
+    np.testing.assert_allclose(exact, 0.41703 / (0.1 + x), rtol=0.01)
+    expected = np.sqrt(exact * (1 - exact / 20) / (2000 / 20))
+    np.testing.assert_allclose(line(deviation, "exact").get_ydata(), expected)
+    with dkrun.open_result(result("steady")) as data:
+        variance = data["dk"]["density_variance"]
+    np.testing.assert_allclose(line(deviation, "dk").get_ydata() ** 2, variance)
+    for name in COLOURS:
+        drawn = line(mean, name)
+        assert (drawn.get_color(), drawn.get_marker()) == (COLOURS[name], MARKERS[name])
+
+
+def test_a_spreading_profile_is_averaged_over_realizations_not_time(result, figure):
+    _, mean, _ = figure("profile", result("front")).axes
+    with dkrun.open_result(result("front")) as data:
+        np.testing.assert_array_equal(line(mean, "dk").get_ydata(), data["dk"]["ensemble_mean"][-1])
+    assert "ensemble, t = 0.01" in mean.get_title("left")
+
+
+def test_the_front_has_its_exponent_barenblatt_and_the_inset(result, figure):
+    (axes,) = figure(None, result("front")).axes
+    t, fitted = line(axes, "deterministic").get_data()
+    assert np.polyfit(np.log(t), np.log(fitted), 1)[0] == pytest.approx(1 / 3, abs=0.05)
+    assert line(axes, "Barenblatt").get_ydata()[-1] == pytest.approx(0.4481, abs=1e-4)
+    with dkrun.open_result(result("front")) as data:
+        slope = data["dk"].attrs["effective_diffusivity"]
+    assert f"D̂ = {slope:.3f}" in line(axes, "dk").get_label()
+    assert len(axes.child_axes) == 1
+
+
+def test_structure_and_growth_follow_linear_theory(result, figure):
+    (structure,) = figure("structure", result("plane")).axes
+    assert line(structure, "linear theory").get_ydata()[-1] == pytest.approx(1 / 2000, rel=0.01)
+    (growth,) = figure("growth", result("plane")).axes
+    k, measured = line(growth, "deterministic").get_data()
+    with dkrun.open_result(result("plane")) as data:
+        np.testing.assert_allclose(measured, theory.growth_rate(data.config, k), atol=0.5)
+
+
+def test_a_sweep_has_a_panel_per_n_with_branches_and_the_threshold(result, figure):
+    panels = figure(None, result("scan")).axes
+    assert [axes.get_title("left") for axes in panels] == ["(a) N = 10000", "(b) N = 20000"]
+    up, down = line(panels[1], "dk, up"), line(panels[1], "dk, down")
+    assert up.get_linestyle() != down.get_linestyle()
+    with dkrun.open_result(result("scan")) as data:
+        points = data.select("dk", "down", {"N": 20000})
+    assert down.get_ydata().tolist() == [point.attrs["structure_peak"] for point in points]
+    assert line(panels[1], "linear threshold,").get_xdata()[0] == pytest.approx(0.08234, abs=1e-5)
+
+
+def test_a_front_sweep_over_n_is_fitted(result, figure):
+    (axes,) = figure("sweep", result("fronts"), quantity="diffusivity").axes
+    with dkrun.open_result(result("fronts")) as data:
+        excess = [series.attrs["effective_diffusivity"] - 1 for series in data.select("dk")]
+        fronts = [
+            [s.attrs["front_position"] for s in data.select(f)] for f in data.config.framework
+        ]
+    slope = np.polyfit(np.log([100, 200, 400]), np.log(excess), 1)[0]
+    assert f"exponent {slope:.2f}" in line(axes, "dk").get_label()
+    assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
+    (advance,) = figure(None, result("fronts")).axes
+    np.testing.assert_allclose(line(advance, "dk").get_ydata(), np.subtract(*fronts))
+
+
+def test_files_are_named_by_what_differs_or_else_by_name(result, figure, tmp_path):
+    copy = shutil.copy(result("steady"), tmp_path / "copy.h5")
+    assert line(figure("health", result("steady"), copy).axes[0], "dk, copy.h5")
+    with dkrun.open_result(copy) as data:
+        config = load_config(data.config, {"N": 500, "framework": "dk"})
+    dkrun.simulate(config, tmp_path / "few.h5", workers=1, quiet=True).close()
+    both = figure("health", copy, tmp_path / "few.h5").axes[0]
+    assert line(both, "dk, N = 500").get_color() != line(both, "dk, N = 2000").get_color()
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("plane", "density"), ("fronts", "front"), ("steady", "profile"), ("scan", "sweep")],
+)
+def test_nothing_overlaps_or_leaves_the_page(result, figure, name, kind):
+    drawn = figure(kind, result(name))
+    drawn.draw_without_rendering()
+    boxes = [part.get_tightbbox() for part in (*drawn.axes, *drawn.legends, *drawn.texts)]
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+    assert all(drawn.bbox.count_contains(box.corners()) == 4 for box in boxes)
