@@ -13,7 +13,7 @@ from dkrun.config.reader import Unreadable, read_yaml
 from dkrun.config.schema import Config
 from dkrun.config.section import Problem, Section, problems_in
 from dkrun.config.text import read_text
-from dkrun.config.tree import Block, assigned, line_of, lookup, split_key
+from dkrun.config.tree import Block, assigned, line_of, lookup, same_key, split_key
 from dkrun.config.values import shown
 from dkrun.errors import InputError
 
@@ -52,6 +52,15 @@ def load_config(source: Source, overrides: Overrides = ()) -> Config:
 def config_from_yaml(text: str) -> Config:
     """The config that `Config.to_yaml` wrote."""
     return _Draft.from_text(text, "config", Path()).validate(every_point=False)
+
+
+def warn_of_replaced(config: Config, settings: Sequence[str]) -> None:
+    """Warn of each "KEY=VALUE" that the config's sweep would override in turn."""
+    for key in config.sweep.parameters if config.sweep else ():
+        if any(same_key(key, setting.partition("=")[0]) for setting in settings):
+            logging.getLogger("dkrun").warning(
+                "the sweep replaces --set %s; use --set sweep.parameters.%s=VALUES", key, key
+            )
 
 
 def _plain(value: Any) -> Any:

@@ -1,0 +1,294 @@
+"""The `dkrun` command: arguments, messages and exit status.
+
+Each command imports what it needs when it runs, so that --help and completion answer at once.
+"""
+
+import contextlib
+import io
+import json
+import logging
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+from typer import Argument, Option
+
+import dkrun
+from dkrun.errors import DkrunError, InputError, RunError
+
+if TYPE_CHECKING:
+    from dkrun.storage.result import Result
+
+app = typer.Typer(
+    help=dkrun.__doc__,
+    epilog="Start with `dkrun init`, which lists the example configs.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ConfigFile = Annotated[Path, Argument(metavar="CONFIG", help="A YAML config.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Override a key, as in time.end=10. Repeatable."),
+]
+ResultFile = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="OUT.h5", help="Default: the config's name with .h5, here."),
+]
+Workers = Annotated[
+    int | None, Option(min=1, metavar="N", help="Processes. Default: the available cores.")
+]
+Resume = Annotated[bool, Option("--resume", help="Continue or extend an earlier run.")]
+Force = Annotated[bool, Option("--force", help="Overwrite an existing result.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="No progress bar and no closing summary.")]
+WallTime = Annotated[
+    str | None,
+    Option(metavar="TIME", help="Stop with a checkpoint after TIME: seconds, 90m, 2h or HH:MM:SS."),
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dkrun {dkrun.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Holds the options that come before the command."""
+
+
+@app.command()
+def init(
+    example: Annotated[
+        str | None, Argument(metavar="[EXAMPLE]", help="A name, or I to IV.")
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="CONFIG", help="Default: EXAMPLE.yaml.")
+    ] = None,
+) -> None:
+    """Write a commented example config, or list the examples."""
+    from dkrun.examples import list_examples, write_example
+
+    print(list_examples() if example is None else write_example(example, output))
+
+
+@app.command()
+def check(
+    config: ConfigFile,
+    settings: Settings = None,
+    as_json: Annotated[bool, Option("--json", help="Print only the resolved config.")] = False,
+) -> None:
+    """Validate a config; show its methods, threshold and cost."""
+    loaded = dkrun.load_config(config, settings or ())
+
+    from dkrun.overview import overview
+    from dkrun.runner import estimate
+
+    report = estimate.check(loaded, timed=not as_json)
+    for warning in report.warnings:
+        logging.getLogger("dkrun").warning("%s", warning)
+    print(json.dumps(loaded.to_dict(), indent=2) if as_json else overview(loaded, report))
+
+
+@app.command()
+def simulate(
+    config: ConfigFile,
+    output: ResultFile = None,
+    settings: Settings = None,
+    workers: Workers = None,
+    resume: Resume = False,
+    force: Force = False,
+    quiet: Quiet = False,
+    max_wall_time: WallTime = None,
+) -> None:
+    """Run a config in each of its frameworks."""
+    _run(
+        "simulate",
+        config,
+        output,
+        settings,
+        max_wall_time,
+        quiet,
+        workers=workers,
+        resume=resume,
+        force=force,
+    )
+
+
+@app.command()
+def sweep(
+    config: ConfigFile,
+    output: ResultFile = None,
+    settings: Settings = None,
+    workers: Workers = None,
+    resume: Resume = False,
+    force: Force = False,
+    quiet: Quiet = False,
+    max_wall_time: WallTime = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ] = None,
+) -> None:
+    """Run every point and branch of a config's sweep."""
+    options = {"workers": workers, "resume": resume, "force": force, "scheduler": scheduler}
+    _run("sweep", config, output, settings, max_wall_time, quiet, **options)
+
+
+def _run(
+    command: str,
+    config: Path,
+    output: Path | None,
+    settings: list[str] | None,
+    wall_time: str | None,
+    quiet: bool,
+    **options: object,
+) -> None:
+    from dkrun.config.duration import seconds
+    from dkrun.config.loading import warn_of_replaced
+
+    limit = None if wall_time is None else seconds(wall_time)
+    loaded = dkrun.load_config(config, settings or ())
+    if command == "sweep":
+        warn_of_replaced(loaded, settings or ())
+    output = output or Path(f"{config.stem}.h5")
+    run: Callable[..., Result] = dkrun.simulate if command == "simulate" else dkrun.sweep
+
+    from dkrun.runner.report import closing_summary
+
+    try:
+        result = run(loaded, output, quiet=quiet, max_wall_time=limit, **options)
+    except RunError:
+        with contextlib.suppress(InputError), dkrun.open_result(output) as partial:
+            if partial.status == "failed" and not quiet:
+                print(closing_summary(partial), flush=True)
+        raise
+    with result:
+        if not quiet:
+            print(closing_summary(result))
+
+
+@app.command()
+def plot(
+    files: Annotated[list[Path], Argument(metavar="FILE.h5...", help="Several files overlay.")],
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output", "-o", metavar="FIGURE", help=".png, .pdf, .svg or .gif. Default: FILE.png."
+        ),
+    ] = None,
+    kind: Annotated[
+        str | None,
+        Option(
+            "--kind",
+            metavar="KIND",
+            help="density, profile, front, structure, growth, peak, sweep, health or animation. "
+            "Default: the one that suits the file.",
+        ),
+    ] = None,
+    at: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=VALUE", help="Only these points of a sweep. Repeatable."),
+    ] = None,
+    branch: Annotated[str | None, Option(metavar="NAME", help="Only this branch.")] = None,
+    framework: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Only this framework. Repeatable.")
+    ] = None,
+    time: Annotated[
+        list[float] | None,
+        Option(metavar="T", help="The snapshot nearest to T. Repeatable. Default: the last."),
+    ] = None,
+    quantity: Annotated[
+        str | None, Option(metavar="NAME", help="For kind sweep: peak, advance or diffusivity.")
+    ] = None,
+    view: Annotated[str, Option(metavar="NAME", help="In 3D: slice or projection.")] = "slice",
+    dpi: Annotated[int, Option(metavar="N", help="Resolution in dots per inch.")] = 200,
+) -> None:
+    """Draw results, with the theory that applies."""
+    figure = dkrun.plot(
+        files,
+        output,
+        kind,
+        at=at or (),
+        branch=branch,
+        framework=framework or (),
+        time=time or None,
+        quantity=quantity,
+        view=view,
+        dpi=dpi,
+    )
+    print(figure)
+
+
+@app.command()
+def export(
+    file: Annotated[Path, Argument(metavar="FILE.h5", help="A run or a sweep.")],
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="TABLE.csv", help="Default: standard output.")
+    ] = None,
+) -> None:
+    """Write a result's summary as a CSV table."""
+    from dkrun.storage.export import export_table
+
+    table = io.StringIO()
+    with dkrun.open_result(file) as result:
+        export_table(result, table)
+    if output is None:
+        print(table.getvalue(), end="")
+        return
+    if output.is_file() and (output.suffix.lower() != ".csv" or output.samefile(file)):
+        raise InputError(f"{output} exists and is not a .csv table; choose another name with -o")
+    try:
+        stream = output.open("w", encoding="utf-8", newline="")
+    except OSError as error:
+        raise InputError(f"cannot write {output}: {error.strerror}; choose another -o") from None
+    with stream:
+        stream.write(table.getvalue())
+
+
+@app.command()
+def schema() -> None:
+    """Print the config's JSON Schema, for editors."""
+    from dkrun.config.json_schema import json_schema
+
+    print(json.dumps(json_schema(), indent=2))
+
+
+def main() -> None:
+    """Run the command line, turning expected failures into a message and an exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Flushing each line makes a closed pipe or a full disk fail here, not at exit.
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    logging.getLogger("dkrun").addHandler(handler)
+    try:
+        app(prog_name="dkrun")  # Typer itself ends quietly on Ctrl-C and on a closed pipe.
+    except DkrunError as error:
+        _fail(str(error), error.exit_status)
+    except MemoryError:
+        _fail("out of memory; use a smaller grid, fewer particles or fewer --workers", 1)
+    except OSError as error:
+        _fail(": ".join(map(str, filter(None, (error.filename, error.strerror or error)))), 1)
+    finally:
+        logging.getLogger("dkrun").removeHandler(handler)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print(f"{'stopped' if status > 128 else 'error'}: {message}", file=sys.stderr)
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Python would try the unwritten output again at exit, and change the status.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)

@@ -1,0 +1,67 @@
+"""A JSON Schema of configs as they are written, for completion and checks in editors."""
+
+from typing import Any, get_args
+
+from dkrun.config.model import MODELS, VARIABLES
+from dkrun.config.schema import Config
+from dkrun.config.sections import InitialKind
+from dkrun.config.sweep import Range
+from dkrun.config.values import NUMBER_PATTERN
+
+Schema = dict[str, Any]
+
+
+def json_schema() -> Schema:
+    """Pydantic's schema of the resolved config, widened by the documented shorthands."""
+    schema = Config.model_json_schema()
+    sections, keys = schema["$defs"], schema["properties"]
+    del sections["Model"]
+
+    bare_names = []
+    for name, model in MODELS.items():
+        section = sections[model.__name__] = model.model_json_schema()
+        spellings = [name, model.numeral] if model.numeral else [name]
+        section["properties"]["name"] = {"enum": spellings}
+        section["required"] = ["name"]  # The sweep may give the others.
+        bare_names += spellings
+    for term in VARIABLES:
+        _allow(sections["Custom"]["properties"][term], {"type": "number"})
+    keys["model"] = {"anyOf": [{"enum": bare_names}, *(_ref(m.__name__) for m in MODELS.values())]}
+    _allow(keys["initial"], {"enum": list(get_args(InitialKind))})
+
+    grid, sweep = sections["Grid"]["properties"], sections["Sweep"]["properties"]
+    for axes in (grid["shape"], grid["length"]):
+        axes.update(minItems=1, maxItems=3)
+    for several in (keys["framework"], sweep["branches"], grid["shape"], grid["length"]):
+        _allow(several, several["items"])
+    _allow(grid["shape"], {"type": "string", "pattern": "^[0-9]+( ?[xX×] ?[0-9]+){1,2}$"})
+
+    number = {"type": "number"}
+    sections["Range"] = Range.model_json_schema()
+    sections["Range"]["properties"] = dict.fromkeys(Range.known_keys(), number)
+    values = [number, {"type": "array", "items": number, "minItems": 1}, _ref("Range")]
+    sweep["parameters"]["additionalProperties"] = {"anyOf": values}
+
+    schema["patternProperties"] = {r"^(x-|\.)": {"description": "Ignored; a place for anchors."}}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_with_text_numbers(schema)}
+
+
+def _ref(section: str) -> Schema:
+    return {"$ref": f"#/$defs/{section}"}
+
+
+def _allow(schema: Schema, alternative: Schema) -> None:
+    """Widen a schema in place."""
+    strict = {key: schema.pop(key) for key in list(schema) if key not in ("description", "default")}
+    schema["anyOf"] = [strict, alternative]
+
+
+def _with_text_numbers(node: Any) -> Any:
+    """Let text stand for any number, because YAML 1.1 parsers read 1e-5 as text."""
+    if isinstance(node, list):
+        return [_with_text_numbers(each) for each in node]
+    if not isinstance(node, dict):
+        return node
+    if node.get("type") in ("number", "integer"):
+        return {**node, "type": [node["type"], "string"], "pattern": f"^{NUMBER_PATTERN}$"}
+    return {key: _with_text_numbers(value) for key, value in node.items()}
