@@ -1,0 +1,182 @@
+"""`simulate` and `sweep`. A single run is a sweep of one point."""
+
+import contextlib
+import functools
+import logging
+import os
+import secrets
+import sys
+from typing import NamedTuple
+
+from dkrun.config import Config, load_config
+from dkrun.config.loading import Source
+from dkrun.errors import DkrunError, InputError, RunError, Stopped
+from dkrun.runner.cluster import Cluster
+from dkrun.runner.coordinator import Coordinator
+from dkrun.runner.destination import Destination
+from dkrun.runner.ensemble import Ensemble
+from dkrun.runner.executor import Executor, Inline
+from dkrun.runner.plan import Plan
+from dkrun.runner.pool import Pool
+from dkrun.runner.record import header, publish
+from dkrun.runner.resources import Needs, affordable_workers, available_cores, check_disk, needs_of
+from dkrun.runner.resume import continued_plan
+from dkrun.runner.review import condense, review_plan
+from dkrun.runner.schedule import Schedule
+from dkrun.runner.stopping import Stop
+from dkrun.storage.checkpoint import Store, remove_checkpoint
+from dkrun.storage.lock import run_lock
+from dkrun.storage.result import Result, open_result
+
+log = logging.getLogger("dkrun")
+
+
+class _Options(NamedTuple):
+    workers: int | None
+    resume: bool
+    force: bool
+    quiet: bool
+    stop: Stop
+    scheduler: str | None = None
+
+
+def simulate(
+    config: Source,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    resume: bool = False,
+    force: bool = False,
+    quiet: bool = False,
+    max_wall_time: float | None = None,
+) -> Result:
+    """Run a config in each of its frameworks, and return the open result.
+
+    `output` defaults to the config's name with .h5, or to result.h5. `workers` defaults to the
+    cores that this process may use. `max_wall_time` is in seconds.
+
+    Raises InputError before anything is changed, RunError if a framework diverges or the disk
+    fills, and Stopped after a signal or the time limit; `resume` then goes on.
+    """
+    options = _Options(workers, resume, force, quiet, Stop(max_wall_time))
+    single = load_config(config).single_run()
+    return _run(single, Destination(output, config, single), options)
+
+
+def sweep(
+    config: Source,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    resume: bool = False,
+    force: bool = False,
+    quiet: bool = False,
+    max_wall_time: float | None = None,
+    scheduler: str | None = None,
+) -> Result:
+    """Run every point and branch of a config's sweep, as `simulate` runs one.
+
+    With `scheduler`, the address of a Dask scheduler, its workers do the work.
+    """
+    options = _Options(workers, resume, force, quiet, Stop(max_wall_time), scheduler)
+    loaded = load_config(config)
+    if loaded.sweep is None:
+        raise InputError(
+            "the config has no sweep section; add one, such as "
+            "`sweep: {parameters: {N: [1000, 2000]}}`, or use `dkrun simulate`"
+        )
+    return _run(loaded, Destination(output, config, loaded), options)
+
+
+def _run(config: Config, destination: Destination, options: _Options) -> Result:
+    _check_options(options)
+    with run_lock(destination.path), contextlib.ExitStack() as stack:
+        if not (options.resume or options.force):
+            destination.refuse_if_taken()
+        earlier = destination.earlier_header() if options.resume else None
+        plan = continued_plan(earlier, config) if earlier else Plan(_seeded(config))
+        if (
+            earlier
+            and earlier.get("status") == "complete"
+            and header(plan).items() <= earlier.items()
+        ):
+            return open_result(destination.name)
+        needs = needs_of(plan)
+        executor = stack.enter_context(contextlib.closing(_executor(plan, needs, options)))
+        check_disk(needs, destination.path.parent, destination.bytes_used())
+        for warning in review_plan(plan):
+            log.warning("%s", warning)
+        if config.seed is None and not (earlier or options.quiet):
+            print(f"No seed was given; drew seed: {plan.config.seed}", file=sys.stderr)
+        stack.enter_context(options.stop.catching_signals())
+        store = destination.open_store(plan, bool(earlier), stack)
+        _execute(plan, store, executor, destination, options)
+        return open_result(destination.name)
+
+
+def _check_options(options: _Options) -> None:
+    if options.resume and options.force:
+        raise InputError("--resume continues the output and --force replaces it; choose one")
+    if options.workers is not None and options.workers < 1:
+        raise InputError(f"--workers must be at least 1, not {options.workers}")
+    if options.workers and options.scheduler:
+        log.warning("--workers has no effect with --scheduler: all of the cluster is used")
+
+
+def _seeded(config: Config) -> Config:
+    return config.updated({"seed": secrets.randbits(48)}) if config.seed is None else config
+
+
+def _executor(plan: Plan, needs: Needs, options: _Options) -> Executor:
+    cores = available_cores()
+    wanted = min(options.workers or cores, plan.width)
+    workers = affordable_workers(needs, wanted)
+    if options.scheduler:
+        return Cluster(options.scheduler)
+    if workers < wanted:
+        log.warning("memory allows only %d of %d workers", workers, wanted)
+    if workers == 1:
+        return Inline(min(options.workers or cores, cores), options.stop.requested)
+    return Pool(workers, None if options.workers else Inline(1, options.stop.requested))
+
+
+def _execute(
+    plan: Plan, store: Store, executor: Executor, destination: Destination, options: _Options
+) -> None:
+    """Do what is left of the plan. Raise unless all of it is then complete."""
+    for job in plan.jobs.values():
+        Ensemble(job, store).extend()
+    store.commit()
+    show = functools.partial(publish, plan, store, destination.path)
+    if options.resume:
+        show("running")
+    schedule = Schedule(plan, store)
+    interval = plan.config.output.checkpoint_interval
+    coordinator = Coordinator(schedule, executor, store.commit, lambda: show("running"), interval)
+    coordinator.run(options.stop, options.quiet)
+    store.commit()
+
+    progress = [(job, Ensemble(job, store).progress) for job in plan.jobs.values()]
+    for warning in condense((job, text) for job, each in progress for text in each.warnings):
+        log.warning("%s", warning)
+    if not schedule.finished:
+        show("interrupted")
+        raise _interruption(coordinator.error, options.stop, schedule.done / schedule.total)
+    failures = [(job, each.cause) for job, each in progress if each.status == "failed"]
+    show("failed" if failures else "complete")
+    store.close()
+    remove_checkpoint(destination.checkpoint)
+    if failures:
+        kept = f"{destination.name} keeps what was written up to then, and all that finished"
+        raise RunError("\n".join([*condense(failures), kept]))
+
+
+def _interruption(error: BaseException | None, stop: Stop, share: float) -> BaseException:
+    remedy = f"{share:.0%} is done and checkpointed; repeat the command with --resume to go on"
+    if stop.requested():
+        return Stopped(f"stopped by {stop.reason}. {remedy}", stop.signal)
+    if isinstance(error, MemoryError):
+        return RunError(f"out of memory; use fewer --workers. {remedy}")
+    if isinstance(error, DkrunError | None):
+        return RunError(f"{error}. {remedy}")
+    return error

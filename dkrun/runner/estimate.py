@@ -1,0 +1,92 @@
+"""`dkrun check`: everything that a run would refuse or warn of, and what it would cost."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from dkrun.config import Config, Framework
+from dkrun.errors import InputError
+from dkrun.models.initial import initial_state
+from dkrun.runner.plan import Job, Plan
+from dkrun.runner.probe import Cost, probe
+from dkrun.runner.resources import affordable_workers, available_cores, check_disk, needs_of
+from dkrun.runner.review import review_plan
+from dkrun.solvers.select import make_solver, method_name
+
+#: At most this many of a framework's points are timed; the others go by the nearest.
+PROBED_POINTS = 5
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    warnings: list[str]
+    #: Wall time on this machine with `workers` workers, after start-up; None if not timed.
+    seconds: float | None
+    #: Whether the step follows a state that can only be guessed, or not every point was timed.
+    rough: bool
+    workers: int
+    memory_bytes: int
+    #: The result file's size. Up to three times as much is in use while the run lasts.
+    disk_bytes: int
+    #: The method and the first step of each framework, at a sweep's first point.
+    methods: dict[Framework, str]
+    dt: dict[Framework, float]
+
+
+def check(config: Config, timed: bool = True) -> CheckReport:
+    """Validate every point without running it. With `timed`, time a short stretch of steps."""
+    plan = Plan(config)
+    needs, cores = needs_of(plan), available_cores()
+    workers = affordable_workers(needs, min(cores, plan.width))
+    warnings = review_plan(plan)
+    try:
+        check_disk(needs, Path.cwd())
+    except InputError as error:
+        warnings.append(str(error))
+    firsts = [entry.job for entry in plan.entries[: len(config.framework)]]
+    seconds, rough = _wall_time(plan, workers, cores) if timed else (None, False)
+    return CheckReport(
+        warnings,
+        seconds,
+        rough,
+        workers,
+        needs.memory(workers),
+        needs.file,
+        {job.framework: method_name(job.config, job.framework) for job in firsts},
+        {job.framework: _first_step(plan, job) for job in firsts},
+    )
+
+
+def _first_step(plan: Plan, job: Job) -> float:
+    solver = make_solver(job.config, job.framework)
+    initial = initial_state(job.config, job.framework, plan.initial_files.get(job.framework))
+    solver.start(initial, job.config.time.start, 0)
+    return solver.dt
+
+
+def _wall_time(plan: Plan, workers: int, cores: int) -> tuple[float, bool]:
+    """The work shared among the workers, or the longest chain if that takes longer."""
+    costs: dict[Job, Cost] = {}
+    for framework in plan.config.framework:
+        jobs = sorted((j for j in plan.jobs.values() if j.framework == framework), key=_bulk)
+        last = len(jobs) - 1
+        chosen = {round(i * last / (PROBED_POINTS - 1)) for i in range(PROBED_POINTS)}
+        stored, threads = plan.initial_files.get(framework), cores if workers == 1 else 1
+        probed = {index: probe(jobs[index], stored, threads) for index in sorted(chosen)}
+        for index, job in enumerate(jobs):
+            nearest = min(probed, key=lambda other: abs(other - index))
+            seconds, rough = probed[nearest]
+            scale = _bulk(job) / _bulk(jobs[nearest])
+            costs[job] = Cost(seconds * scale, rough or nearest != index)
+    chains: dict[Job | None, float] = {None: 0.0}
+    for job in plan.jobs.values():
+        chains[job] = chains[job.parent] + costs[job].seconds * max(job.realizations / workers, 1)
+    work = sum(cost.seconds * job.realizations for job, cost in costs.items())
+    return max(work / workers, *chains.values()), any(cost.rough for cost in costs.values())
+
+
+def _bulk(job: Job) -> float:
+    """What a realization's cost is roughly in proportion to."""
+    config = job.config
+    size = (config.N or 0) if job.framework == "particles" else math.prod(config.grid.shape)
+    return size * (config.time.end - config.time.start) / (config.time.step_for(job.framework) or 1)

@@ -1,0 +1,76 @@
+"""A run's record: the checkpoint that holds it, and the result file that shows it."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from dkrun.runner.datasets import pieces, restore_snapshots
+from dkrun.runner.ensemble import Ensemble
+from dkrun.runner.plan import Entry, Plan
+from dkrun.solvers.select import method_name
+from dkrun.storage.checkpoint import Store
+from dkrun.storage.restart import read_restart, write_restart
+from dkrun.storage.result import Result, summary_row
+from dkrun.storage.writer import Writer, replacing
+
+HEADER = "header"
+
+
+def header(plan: Plan) -> dict[str, str]:
+    """What identifies the run, in the checkpoint and among the file's root attributes."""
+    return {
+        "kind": plan.kind,
+        "config": plan.config.to_yaml(),
+        "initial_digests": json.dumps(plan.initial_digests),
+    }
+
+
+def publish(plan: Plan, store: Store, output: Path, status: str) -> None:
+    """Replace the result file by what the store holds now."""
+    rows, saved = [], set()
+    with replacing(output, store.directory, {**header(plan), "status": status}) as writer:
+        for entry in plan.entries:
+            ensemble = Ensemble(entry.job, store)
+            progress = ensemble.progress
+            attrs = _attributes(entry, ensemble, status)
+            lengths = {"time": progress.samples, "snapshot_time": progress.snapshots}
+            writer.group(entry.group, attrs, lengths, pieces(ensemble))
+            if progress.finished and entry.job not in saved:
+                saved.add(entry.job)
+                _write_restart(writer, entry, ensemble)
+            rows.append(summary_row(attrs))
+        if plan.kind == "sweep":
+            writer.summary(rows)
+
+
+def rebuild(plan: Plan, store: Store, result: Result) -> None:
+    """Fill an empty store with the file's finished jobs."""
+    for series in result.series:
+        job = plan.jobs.get(series.attrs["job"])
+        if job and read_restart(series, store) and series.status == "complete":
+            restore_snapshots(series, Ensemble(job, store))
+
+
+def _write_restart(writer: Writer, entry: Entry, ensemble: Ensemble) -> None:
+    sizes = ensemble.store.sizes(ensemble.key(""))
+    if ensemble.progress.status == "complete":  # Its snapshots are in the file already.
+        sizes = {k: size for k, size in sizes.items() if not k.startswith(ensemble.key("snapshot"))}
+    write_restart(writer, entry.group, ensemble.store, sizes)
+
+
+def _attributes(entry: Entry, ensemble: Ensemble, run_status: str) -> dict[str, Any]:
+    job, progress = entry.job, ensemble.progress
+    return {
+        "framework": str(job.framework),
+        "branch": str(entry.branch),
+        "values": json.dumps(dict(entry.values)),
+        "config": entry.config_text,
+        "job": job.id,
+        "status": run_status if progress.status == "running" else progress.status,
+        "cause": progress.cause,
+        "method": method_name(job.config, job.framework),
+        "steps": progress.steps,
+        "realizations_done": progress.head,
+        "warnings": "\n".join(progress.warnings),
+        **dict(sorted(progress.measures.items())),
+    }

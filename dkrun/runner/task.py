@@ -1,0 +1,156 @@
+"""The unit of work: advance some realizations of a job for a slice of wall time.
+
+All that a task needs is in its argument and all that it does is in its result, so it can run
+anywhere, and again if its worker dies.
+"""
+
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import dkrun
+from dkrun.config import Config, Framework, derive_seed
+from dkrun.errors import DkrunError, RunError
+from dkrun.models.equation import build_equation
+from dkrun.models.initial import initial_state
+from dkrun.runner.carry import Carry
+from dkrun.runner.sampling import Sampler
+from dkrun.runner.timeline import build_timeline
+from dkrun.solvers.select import make_solver
+from dkrun.storage.codec import Record
+
+#: A task ends early once its frames take this much memory.
+FRAME_BYTES = 4 << 20
+#: The solver is asked for about this much work between looks at the clock.
+CHUNK_SECONDS = 0.03
+
+_workplace = threading.local()
+
+
+class Start(NamedTuple):
+    """A realization that goes on from its carry, or else from its parent's final state."""
+
+    realization: int
+    carry: Record | None = None
+    origin: Record | None = None
+
+
+@dataclass(frozen=True)
+class Task:
+    job: str
+    config: Config
+    framework: Framework
+    starts: tuple[Start, ...]
+    seconds: float
+    initial_file: Record | None = None
+    version: str = dataclasses.field(default_factory=lambda: dkrun.__version__)
+
+
+class Advance(NamedTuple):
+    """How far a realization got, and the frames that it took on the way."""
+
+    realization: int
+    carry: Record
+    segment: Record
+
+
+class Outcome(NamedTuple):
+    """The starts that a task reached, in order, and the share of its allowance that it used."""
+
+    advances: list[Advance]
+    spent: float
+
+
+def run_task(task: Task, threads: int = 1, stopping: Callable[[], bool] = bool) -> Outcome:
+    """Take the starts in turn until time or memory is used up. Some work is always done."""
+    if task.version != dkrun.__version__:
+        raise RunError(
+            f"a worker has dkrun {dkrun.__version__}, but the run uses {task.version}; "
+            "install the same version everywhere"
+        )
+    engine = _engine_for(task, threads)
+    began, held = time.perf_counter(), 0
+
+    def spent() -> float:
+        elapsed = (time.perf_counter() - began) / task.seconds
+        return 1.0 if stopping() else max(elapsed, (held + engine.sampler.bytes) / FRAME_BYTES)
+
+    advances = []
+    for start in task.starts:
+        advances.append(engine.advance(task, start, spent))
+        if (share := spent()) >= 1:
+            break
+        held += engine.sampler.bytes
+    return Outcome(advances, share)
+
+
+def release_engine() -> None:
+    """Free the solver that this thread keeps between tasks."""
+    _workplace.__dict__.clear()
+
+
+def _engine_for(task: Task, threads: int) -> "_Engine":
+    key = task.config, task.framework, threads
+    if getattr(_workplace, "key", None) != key:
+        release_engine()
+        _workplace.engine, _workplace.key = _Engine(*key), key
+    engine: _Engine = _workplace.engine
+    return engine
+
+
+class _Engine:
+    """A job's solver and sampler, which serve one realization after another."""
+
+    def __init__(self, config: Config, framework: Framework, threads: int) -> None:
+        self._config = config
+        self._framework = framework
+        self._solver = make_solver(config, framework, threads)
+        self.sampler = Sampler(self._solver, build_equation(config).grid, build_timeline(config))
+        self._chunk = 1
+        self._initial: tuple[Record | None, Record] | None = None
+
+    def advance(self, task: Task, start: Start, spent: Callable[[], float]) -> Advance:
+        solver, sampler = self._solver, self.sampler
+        carry = Carry(self._config.time.start)
+        if start.carry:
+            carry = Carry.unpack(start.carry)
+            solver.restore(carry.state)
+        sampler.begin(carry, keep_positions=start.realization == 0)
+        carry.state, carry.final = {}, {}
+        try:
+            if not start.carry:
+                key = derive_seed(self._config.seed or 0, self._framework, start.realization)
+                initial = start.origin or self._initial_state(task.initial_file)
+                solver.start(initial, carry.time, key)
+            self._integrate(spent, min(CHUNK_SECONDS, task.seconds / 2))
+        except DkrunError as error:
+            carry.cause = str(error)
+        else:
+            carry.time, carry.steps = float(solver.time), int(solver.steps)
+            carry.state = solver.state()
+            if sampler.next_time() == math.inf:
+                carry.final = solver.final()
+        return Advance(start.realization, carry.pack(), sampler.segment())
+
+    def _initial_state(self, stored: Record | None) -> Record:
+        if self._initial is None or self._initial[0] is not stored:
+            self._initial = stored, initial_state(self._config, self._framework, stored)
+        return self._initial[1]
+
+    def _integrate(self, spent: Callable[[], float], seconds: float) -> None:
+        solver, sampler = self._solver, self.sampler
+        while (target := sampler.next_time()) != math.inf:
+            began = time.perf_counter()
+            if solver.time < target:
+                solver.advance(target, self._chunk)
+            if solver.time >= target:
+                sampler.take(target)
+            else:
+                growth = seconds / (time.perf_counter() - began + 1e-9)
+                self._chunk = max(1, int(self._chunk * min(growth, 8)))
+            if spent() >= 1:
+                return
