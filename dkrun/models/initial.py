@@ -105,7 +105,12 @@ def _hexagonal(grid: Grid, wavelength: float | None) -> Array:
         modes = triads[np.argmin((misfit**2).sum(axis=1))]
     x = list(grid.coordinates().values())
     waves = sum(
-        np.cos(sum(2 * np.pi * m / side * x[axis] for axis, (m, side) in enumerate(zip(mode, sides, strict=True))))
+        np.cos(
+            sum(
+                2 * np.pi * m / side * x[axis]
+                for axis, (m, side) in enumerate(zip(mode, sides, strict=True))
+            )
+        )
         for mode in modes
     )
     return theory.normalised(np.broadcast_to(np.exp(_HEXAGONAL_CONTRAST * waves), grid.shape), grid)

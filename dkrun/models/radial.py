@@ -1,7 +1,6 @@
 """Kernels and pair potentials: functions of distance, with their range and Fourier transform."""
 
 import functools
-import itertools
 import math
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import special
 
 from dkrun.errors import InputError
 from dkrun.models.grid import Array
+from dkrun.models.jumps import find_jumps
 from dkrun.models.term import Term
 
 #: The area of the unit sphere in each dimension.
@@ -30,7 +30,13 @@ class RadialFunction:
         r = side * np.concatenate([np.geomspace(1e-9, 1e-2, 2000), np.linspace(0.0101, 4, 20000)])
         self._smallest = float(r[0])
         values = self(r)
-        self._refuse_singular(r, values)
+        #: The distances at which the function jumps.
+        self.jumps, poles = find_jumps(self, r)
+        if poles or abs(values[0]) > 1.05 * np.abs(values[r >= 100 * r[0]]).max():
+            raise InputError(
+                f"{term} is singular or undefined at r = {round(min(poles, default=0), 7):.4g}. "
+                "Give it a finite core, as in 1/sqrt(r**2 + a**2)"
+            )
         largest = float(np.abs(values).max())
         tail = float(np.abs(values[r > side / 2 * (1 + 1e-9)]).max())
         if tail > _WIDEST_TAIL * largest:
@@ -39,8 +45,6 @@ class RadialFunction:
                 f"{tail / largest:.0%} of its largest value, and the limit is {_WIDEST_TAIL:.0%}. "
                 "Shorten its range or enlarge grid.length"
             )
-        #: The distances at which the function jumps.
-        self.jumps = self._find_jumps(r, values, largest)
         last = np.flatnonzero(np.abs(values) >= 1e-14 * largest)[-1]
         #: The distance beyond which the function is negligible.
         self.reach = float(r[min(last + 1, r.size - 1)])
@@ -128,36 +132,6 @@ class RadialFunction:
             raise InputError(f"{self.term} cannot be normalised: its integral is not positive")
         self.factor = 1 / float(weights.sum())
 
-    def _refuse_singular(self, r: Array, values: Array) -> None:
-        if not np.all(np.isfinite(values)):
-            raise self._singular(float(r[~np.isfinite(values)][0]))
-        nearest, near = abs(values[0]), np.abs(values[r >= 100 * r[0]]).max()
-        if nearest > 1.05 * near:
-            raise self._singular(0.0)
-
-    def _singular(self, r: float) -> InputError:
-        return InputError(
-            f"{self.term} is singular or undefined at r = {round(r, 8):.4g}. "
-            "Give it a finite core, as in 1/sqrt(r**2 + a**2)"
-        )
-
-    def _find_jumps(self, r: Array, values: Array, largest: float) -> list[float]:
-        """Narrow every sampled interval onto its steeper half; what stays steep is a jump."""
-        steep = np.flatnonzero(np.abs(np.diff(values)) > 1e-9 * largest)
-        low, high = r[steep], r[steep + 1]
-        below, above = values[steep], values[steep + 1]
-        for _ in range(50):
-            middle = (low + high) / 2
-            there = self(middle)
-            left = np.abs(there - below) > np.abs(above - there)
-            low, below = np.where(left, low, middle), np.where(left, below, there)
-            high, above = np.where(left, middle, high), np.where(left, there, above)
-        pole = ~(np.maximum(np.abs(below), np.abs(above)) <= 3 * largest)
-        if pole.any():
-            raise self._singular(float(low[pole][0]))
-        found = low[np.abs(above - below) > 1e-7 * largest].tolist()
-        return [b for a, b in itertools.pairwise([0.0, *found]) if b > a * (1 + 1e-12)]
-
 
 def _mean_wave(dimension: int, q: Array) -> Array:
     """The mean of e^(−ik·x) over a sphere, which is also that over a ball two dimensions lower."""
@@ -168,4 +142,6 @@ def _mean_wave(dimension: int, q: Array) -> Array:
     if dimension == 3:
         return np.sinc(q / np.pi)
     q = np.maximum(q, 1e-30)
-    return np.asarray(2 * special.j1(q) / q if dimension == 4 else 3 * special.spherical_jn(1, q) / q)
+    return np.asarray(
+        2 * special.j1(q) / q if dimension == 4 else 3 * special.spherical_jn(1, q) / q
+    )

@@ -50,7 +50,9 @@ def structure_function(config: Config, k: Array) -> Array | None:
     if config.N is None or not equation.homogeneous:
         return None
     collective = equation.collective_diffusivity(k)
-    return equation.uniform_response()[0] / (config.N * np.where(collective > 0, collective, np.nan))
+    return equation.uniform_response()[0] / (
+        config.N * np.where(collective > 0, collective, np.nan)
+    )
 
 
 def barenblatt_front(config: Config, t: float) -> float | None:
@@ -84,7 +86,9 @@ def barenblatt(config: Config, t: float) -> Array | None:
     parts = max(2, 48 // covered)
     total = np.zeros(grid.shape)
     for offset in np.ndindex(*[parts] * grid.dimension):
-        points = [e[:-1] + np.diff(e) * (i + 0.5) / parts for e, i in zip(edges, offset, strict=True)]
+        points = [
+            e[:-1] + np.diff(e) * (i + 0.5) / parts for e, i in zip(edges, offset, strict=True)
+        ]
         total += np.maximum(1 - sum(x**2 for x in np.ix_(*points)), 0) ** (1 / n)
     return normalised(total * math.prod(np.ix_(*map(np.diff, edges))), grid)
 

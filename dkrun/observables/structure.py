@@ -1,0 +1,71 @@
+"""The structure function s(k) = |∫ρ e^(−ik·x) dx|², averaged over each shell of modes."""
+
+import functools
+
+import numpy as np
+
+from dkrun.models.grid import Array, Grid
+from dkrun.models.shells import Shells
+from dkrun.solvers.compiled import inline, kernel
+
+
+@inline
+def _spline(position: float, size: int) -> tuple[int, tuple[float, float, float, float]]:
+    """The first of four nodes, and the cubic B-spline's weights on them."""
+    node = min(max(int(position), 0), size - 1)
+    f = position - node
+    g = 1 - f
+    return node, (g**3 / 6, 2 / 3 - f * f * (1 - f / 2), 2 / 3 - g * g * (1 - g / 2), f**3 / 6)
+
+
+@kernel
+def _spread(positions: Array, scales: Array, mesh: Array) -> None:
+    """Add each particle to a 3D mesh with three ghost layers on each of the last d axes."""
+    d, alone = len(scales), (0, (1.0, 0.0, 0.0, 0.0))
+    for p in range(len(positions)):
+        i, u = _spline(positions[p, 0] * scales[0], mesh.shape[0] - 3) if d > 2 else alone
+        j, v = _spline(positions[p, -2] * scales[-2], mesh.shape[1] - 3) if d > 1 else alone
+        k, w = _spline(positions[p, -1] * scales[-1], mesh.shape[2] - 3)
+        for a in range(4 if d > 2 else 1):
+            for b in range(4 if d > 1 else 1):
+                row, weight = mesh[i + a, j + b][k:], u[a] * v[b]
+                for c in range(4):
+                    row[c] += weight * w[c]
+
+
+class StructureFunction:
+    """s on the shells `k` of a grid's modes. An ideal gas has s = 1/N."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._shells = Shells(grid)
+        self._fine = Grid(tuple(2 * n for n in grid.shape), grid.length, periodic=True)
+        self.k = self._shells.k
+
+    def of_density(self, rho: Array) -> Array:
+        return self._average(np.fft.rfftn(rho), self._grid.cell_volume**2)
+
+    def of_positions(self, positions: Array) -> Array:
+        """|Σ e^(−ik·x)|²/N², by cubic splines on a mesh twice as fine, their window divided out.
+
+        A mode's amplitude is aliased by (k/(4k_N − k))⁴ of the shot noise, where k_N is the grid's
+        Nyquist wavenumber: 1e-5 at a fifth of k_N, and 1% at k_N.
+        """
+        fine = self._fine
+        mesh = np.zeros([n + 3 for n in fine.shape])
+        _spread(positions, 1 / np.array(fine.spacing), mesh[(None,) * (3 - fine.dimension)])
+        for axis, n in enumerate(fine.shape):
+            layers = np.moveaxis(mesh, axis, 0)
+            layers[:3] += layers[n:]
+            mesh = np.moveaxis(layers[:n], 0, axis)
+        spectrum = np.fft.rfft(mesh)[..., : self._grid.spectrum_shape[-1]]
+        for axis, numbers in enumerate(self._grid.mode_numbers()[:-1]):
+            spectrum = np.fft.fft(spectrum, axis=axis).take(numbers.ravel(), axis)
+        return self._average(spectrum, self._sharpening / len(positions) ** 2)
+
+    @functools.cached_property
+    def _sharpening(self) -> Array:
+        return np.asarray(self._fine.window(4)[self._grid.mode_numbers()] ** -2)
+
+    def _average(self, spectrum: Array, scale: Array | float) -> Array:
+        return self._shells.average(scale * (spectrum.real**2 + spectrum.imag**2))

@@ -1,0 +1,130 @@
+"""What every solver offers: a state, and steps that carry it to a given time."""
+
+import abc
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dkrun.errors import Diverged
+from dkrun.models.equation import Equation
+from dkrun.models.grid import Array
+from dkrun.solvers import clock
+
+#: A field has blown up when a cell or a wave holds this many times the total mass.
+RUNAWAY = 100.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to integrate. `N` is None without noise, and `dt` is None for dt: auto."""
+
+    N: int | None
+    dt: float | None = None
+    published: bool = False
+    threads: int = 1
+
+
+class Solver(abc.ABC):
+    """One realization at a time; `start` or `restore` makes it another."""
+
+    def __init__(self, equation: Equation, settings: Settings) -> None:
+        self.equation = equation
+        self.grid = equation.grid
+        self.settings = settings
+        self.clock = np.zeros(clock.SLOTS)
+        self.key = 0
+        #: The arrays that make up the state, with the clock and the key.
+        self._state: dict[str, Array] = {"clock": self.clock}
+
+    @property
+    def time(self) -> float:
+        return float(self.clock[clock.TIME])
+
+    @property
+    def steps(self) -> int:
+        return int(self.clock[clock.STEP])
+
+    @property
+    def dt(self) -> float:
+        """The longest step that the solver would take now."""
+        return float(self.clock[clock.LIMIT])
+
+    @property
+    def stable_dt(self) -> float:
+        """The longest step that is stable in the present state."""
+        return float(self.clock[clock.STABLE])
+
+    def start(self, initial: Mapping[str, Array], time: float, key: int) -> None:
+        """Begin a realization from a density, with the random stream that `key` names."""
+        for array in self._state.values():
+            array[...] = 0
+        self.clock[clock.TIME] = time
+        self.key = key
+        # A density that comes from a box of another size keeps its shape, and unit mass.
+        density = np.asarray(initial["density"], float)
+        self._load({**initial, "density": density / (density.sum() * self.grid.cell_volume)})
+        self._measure()
+
+    def advance(self, until: float, max_steps: int = 2**62) -> None:
+        """Step towards `until`, which is hit exactly, pausing after about `max_steps` steps."""
+        last = self.steps + max_steps
+        state = self.clock
+        while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
+            self._step(float(until), last)
+        if state[clock.FAULT]:
+            raise Diverged(f"diverged at t = {self.time:.6g}, step {self.steps}: {self._cause()}")
+
+    def state(self) -> dict[str, Array]:
+        """A copy of all that the next steps depend on."""
+        copies = {name: array.copy() for name, array in self._state.items()}
+        return {**copies, "key": np.array([self.key])}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        for name, array in self._state.items():
+            array[...] = state[name]
+        self.key = int(state["key"][0])
+
+    def final(self) -> dict[str, Array]:
+        """The present state as the start of another run."""
+        return {"density": self.density()}
+
+    def positions(self) -> Array | None:
+        """One row for each particle, where there are particles."""
+        return None
+
+    @abc.abstractmethod
+    def density(self) -> Array:
+        """ρ in each cell, as a new array."""
+
+    @abc.abstractmethod
+    def _load(self, initial: Mapping[str, Array]) -> None:
+        """Fill the zeroed state."""
+
+    @abc.abstractmethod
+    def _measure(self) -> None:
+        """Set the clock's step limits from the state."""
+
+    @abc.abstractmethod
+    def _step(self, until: float, last: int) -> None:
+        """Take one step or more, stopping at time `until` or near step number `last`."""
+
+    def _sample_counts(self, density: Array, generator: np.random.Generator) -> Array:
+        """How many of N independent particles fall into each cell."""
+        weights = np.maximum(density, 0).ravel()
+        return generator.multinomial(self.settings.N or 0, weights / weights.sum())
+
+    def _cause(self) -> str:
+        diffusivity, given = self.equation.diffusivity, self.settings.dt
+        shorter = "Use dt: auto or a shorter dt" if given else "Refine the grid or set a shorter dt"
+        match int(self.clock[clock.FAULT]):
+            case clock.NEGATIVE_DIFFUSIVITY:
+                return f"{diffusivity} became negative. Keep it positive, as in max(..., 0)"
+            case clock.UNSTABLE:
+                return (
+                    f"the state has stiffened, so that dt = {self.dt:g} is unstable; the largest "
+                    f"stable step is now {self.stable_dt:.3g}. {shorter}"
+                )
+            case clock.STALLED:
+                return f"the step has shrunk to {self.dt:.3g}, as {diffusivity} or a force blew up"
+        return f"the state or {diffusivity} blew up or is undefined. {shorter}"

@@ -1,0 +1,62 @@
+"""A solver's time, step count and step size, in one array that kernels update and states carry."""
+
+import numpy as np
+
+from dkrun.models.grid import Array
+from dkrun.solvers.compiled import kernel
+
+TIME = 0
+STEP = 1
+#: The longest step wanted now: the given dt, or the automatic one.
+LIMIT = 2
+#: The longest step that is stable now.
+STABLE = 3
+#: About the logarithm of how much an unstable given dt has amplified errors.
+EXCESS = 4
+#: What a solver last measured about the state's stiffness, at every few steps.
+STIFFNESS = 5
+FAULT = 6
+SLOTS = 7
+
+NOT_FINITE, NEGATIVE_DIFFUSIVITY, UNSTABLE, STALLED = 1, 2, 3, 4
+#: Noise lifts the stability bound over a given dt for moments; only a lasting excess is a fault.
+_MOST_EXCESS = 10.0
+
+
+@kernel
+def set_limit(clock: Array, given: float, automatic: float, stable: float) -> None:
+    """Record the step to take next; `given` is 0 for dt: auto."""
+    clock[STABLE] = stable
+    clock[LIMIT] = given if given > 0 else automatic
+
+
+@kernel
+def next_step(clock: Array, until: float) -> float:
+    """The step that reaches `until` in equal steps no longer than the limit."""
+    remaining = until - clock[TIME]
+    return float(remaining / max(np.ceil(remaining / clock[LIMIT] * (1 - 1e-9)), 1.0))
+
+
+@kernel
+def tick(clock: Array, until: float, dt: float) -> None:
+    """Count a step that has been taken."""
+    later = until if dt == until - clock[TIME] else clock[TIME] + dt
+    if dt > clock[STABLE] or clock[EXCESS] > 0:
+        clock[EXCESS] = max(clock[EXCESS] + np.log(dt / clock[STABLE]), 0.0)
+    if clock[EXCESS] > _MOST_EXCESS:
+        clock[FAULT] = UNSTABLE
+    elif not later > clock[TIME]:
+        clock[FAULT] = STALLED
+    else:
+        clock[TIME] = later
+        clock[STEP] += 1
+
+
+@kernel
+def diffusivity_fault(D: Array) -> int:
+    """The fault, if any, that the values of D show."""
+    negative = not_finite = False
+    for i in range(D.size):
+        negative |= D[i] < 0
+        not_finite |= not D[i] < np.inf
+    return NEGATIVE_DIFFUSIVITY if negative else NOT_FINITE if not_finite else 0

@@ -1,0 +1,160 @@
+"""Finite volumes, with the noise on the faces between cells.
+
+In a step, the density that crosses a face is
+
+    J = a − b + √((a + b)⁺/(N·V))·ξ
+
+where a and b are what hops across it forwards and backwards, and V is a cell's volume. Half of a
+step's noise is held back until the next step (Leimkuhler-Matthews). That removes Euler's excess
+variance at any stable dt, and stays Itô because the amplitude is fixed before ξ is drawn.
+
+The published scheme has the noise on cells instead, under a centred difference, and holds none back.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy import float32
+
+from dkrun.models.equation import Equation
+from dkrun.models.grid import Array
+from dkrun.solvers import clock
+from dkrun.solvers.base import RUNAWAY, Settings
+from dkrun.solvers.compiled import kernel
+from dkrun.solvers.diffusivity import largest
+from dkrun.solvers.hopping import Cells, HoppingSolver, update_rates
+from dkrun.solvers.random import gaussians
+from dkrun.solvers.stencil import BLOCK, close_walls, neighbours
+
+#: dt: auto as a fraction of the stability limit. Plain Euler noise needs far shorter steps.
+_SAFETY, _PUBLISHED_SAFETY = 0.9, 0.2
+
+
+class Faces(NamedTuple):
+    """Row `axis` holds, for each cell, the face between it and the next cell along that axis."""
+
+    #: The rates times ρ.
+    outflow: Array
+    flux: Array
+    #: Half of the last step's noise, in units of `mean`; empty unless noise is on faces.
+    held: Array
+    #: Half of each cell's noise flux; empty unless the scheme is the published one.
+    centred: Array
+    #: 1/(N·V), and the mean density.
+    particle: float
+    mean: float
+
+
+@kernel
+def _outflows(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int, hi: int) -> None:
+    rho = cells.rho[lo:hi]
+    for way in range(len(cells.rates)):
+        rates, outflow = cells.rates[way][lo:], faces.outflow[way][lo:]
+        for i in range(rho.size):
+            outflow[i] = rates[i] * rho[i]
+    xi = cells.scratch[part, 1].view(np.float32)
+    for axis in range(len(faces.centred)):
+        variance = dt * cells.inverse_h2[axis] * faces.particle / 2
+        for start in range(lo, hi, BLOCK):
+            n = min(BLOCK, hi - start)
+            gaussians(xi, key, int(cells.clock[clock.STEP]), axis, start, n)
+            D, rho, half = (
+                cells.diffusivity.values[start:],
+                cells.rho[start:],
+                faces.centred[axis][start:],
+            )
+            for i in range(n):
+                half[i] = np.sqrt(variance * D[i] * max(rho[i], 0.0)) * xi[i]
+
+
+@kernel
+def _fluxes(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int, hi: int) -> None:
+    xi, last_way = cells.scratch[part, 1].view(np.float32), len(faces.outflow) - 1
+    for start in range(lo, hi, BLOCK):
+        n = min(BLOCK, hi - start)
+        b = cells.scratch[part, 0][:n]
+        for axis in range(len(cells.axes)):
+            scale, flux = dt * cells.inverse_h2[axis], faces.flux[axis][start : start + n]
+            a = faces.outflow[min(2 * axis, last_way)][start:]
+            neighbours(b, faces.outflow[min(2 * axis + 1, last_way)], start, cells.axes[axis], 1)
+            if faces.held.size:
+                gaussians(xi, key, int(cells.clock[clock.STEP]), axis, start, n)
+                held, mean = faces.held[axis][start:], faces.mean
+                variance = scale * faces.particle / (2 * mean) ** 2
+                for i in range(n):
+                    square = float32(variance * (a[i] + b[i]))
+                    half = np.sqrt(square if square > float32(1e-37) else float32(0)) * xi[i]
+                    flux[i] = scale * (a[i] - b[i]) + mean * (half + held[i])
+                    held[i] = half
+            else:
+                for i in range(n):
+                    flux[i] = scale * (a[i] - b[i])
+            if faces.centred.size:
+                neighbours(b, faces.centred[axis], start, cells.axes[axis], 1)
+                a = faces.centred[axis][start:]
+                for i in range(n):
+                    flux[i] += a[i] + b[i]
+            if not cells.periodic:
+                close_walls(flux, start, cells.axes[axis], 1)
+
+
+@kernel
+def _balance(cells: Cells, faces: Faces, part: int, lo: int, hi: int) -> None:
+    for start in range(lo, hi, BLOCK):
+        n = min(BLOCK, hi - start)
+        rho, entering = cells.rho[start:], cells.scratch[part, 0][:n]
+        for axis in range(len(cells.axes)):
+            neighbours(entering, faces.flux[axis], start, cells.axes[axis], -1)
+            leaving = faces.flux[axis][start:]
+            for i in range(n):
+                rho[i] += entering[i] - leaving[i]
+
+
+@kernel
+def _march(cells: Cells, faces: Faces, key: int, until: float, last: int, local: bool) -> None:
+    state, size, whole, first = cells.clock, cells.rho.size, np.intp(0), True
+    while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
+        if local and not first:
+            update_rates(cells)
+            if state[clock.FAULT]:
+                break
+        dt, first = clock.next_step(state, until), False
+        _outflows(cells, faces, key, dt, whole, whole, size)
+        _fluxes(cells, faces, key, dt, whole, whole, size)
+        _balance(cells, faces, whole, whole, size)
+        clock.tick(state, until, dt)
+
+
+class FiniteVolume(HoppingSolver):
+    """Second order in space; the step follows the largest diffusivity."""
+
+    def __init__(self, equation: Equation, settings: Settings) -> None:
+        super().__init__(equation, settings, _PUBLISHED_SAFETY if settings.published else _SAFETY)
+        grid = self.grid
+        noisy_axes = grid.dimension if settings.N else 0
+        self._faces = Faces(
+            np.zeros_like(self.cells.rates),
+            np.zeros((grid.dimension, grid.size)),
+            np.zeros((0 if settings.published else noisy_axes, grid.size), np.float32),
+            np.zeros((noisy_axes if settings.published else 0, grid.size)),
+            1 / (settings.N * grid.cell_volume) if settings.N else 0.0,
+            1 / grid.volume,
+        )
+        self._state["held"] = self._faces.held
+
+    def _load(self, initial: Mapping[str, Array]) -> None:
+        self.cells.rho[:] = initial["density"].ravel()
+
+    def _step(self, until: float, last: int) -> None:
+        super()._step(until, last)
+        if self.time == until and not largest(self.cells.rho) * self.grid.cell_volume < RUNAWAY:
+            self.clock[clock.FAULT] = clock.NOT_FINITE
+
+    def _march(self, until: float, last: int, local: bool) -> None:
+        _march(self.cells, self._faces, self.key, until, last, local)
+
+    def _move_in_parts(self, dt: float) -> None:
+        self.crew.each(_outflows, self.cells, self._faces, self.key, dt)
+        self.crew.each(_fluxes, self.cells, self._faces, self.key, dt)
+        self.crew.each(_balance, self.cells, self._faces)

@@ -1,0 +1,65 @@
+"""dt: auto for particles. Their steps are rarely unstable, so accuracy sets every bound."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkrun.models.equation import Equation
+from dkrun.models.grid import Array
+from dkrun.solvers import clock, timescales
+from dkrun.solvers.compiled import kernel
+from dkrun.solvers.diffusivity import largest
+
+#: D·dt/h² where D follows the count in a cell: a typical jump is a fifth of the cell.
+_CELL_STEP = 0.02
+#: D·k²·dt at the kernel's wavenumber. Euler's steps raise a threshold by half this fraction.
+_KERNEL_STEP = 0.006
+#: How much longer those two may be for the fastest particle than for the typical one.
+_FASTEST_ALLOWANCE = 25.0
+#: |∇D|²·dt/D and |∂²D|·dt where D depends on position: a jump changes D by 2%.
+_GRADIENT_STEP, _CURVATURE_STEP = 2e-4, 5e-3
+#: dt as a fraction of the pair interaction's time, for second-order steps and for Euler's.
+_PAIR_STEP, _EULER_PAIR_STEP = 0.12, 0.008
+_EXTERNAL_STEP = 0.01
+
+
+class StepRule(NamedTuple):
+    """1/dt is the largest of `fixed`, `per_diffusivity`·D and `per_pair_rate`·(pair rate)."""
+
+    given_dt: float
+    fixed: float
+    per_diffusivity: float
+    per_pair_rate: float
+    #: The largest |∂²U|, which limits stability.
+    curvature: float
+
+
+def step_rule(equation: Equation, given_dt: float | None, *, second_order: bool) -> StepRule:
+    grid, mean = equation.grid, 1 / equation.grid.volume
+    D = equation.diffusivity_on_grid(mean, mean)
+    slope, bend = timescales.derivatives(D, grid)
+    # Where D falls to zero, a jump is held to a small part of a cell instead.
+    steepness = slope**2 / np.maximum(D, 10 * slope * min(grid.spacing) + 1e-300)
+    fixed = max(
+        float(steepness.max()) / _GRADIENT_STEP,
+        float(bend.max()) / _CURVATURE_STEP,
+        timescales.external_rate(equation) / _EXTERNAL_STEP,
+    )
+    pair_step = _PAIR_STEP if second_order else _EULER_PAIR_STEP
+    per_diffusivity = max(
+        1 / (_CELL_STEP * min(grid.spacing) ** 2) if equation.local else 0.0,
+        equation.kernel.wavenumber**2 / _KERNEL_STEP if equation.kernel else 0.0,
+        equation.pair_potential.wavenumber**2 / pair_step if equation.pair_potential else 0.0,
+    )
+    curvature = float(timescales.derivatives(equation.external_on_grid(), grid)[1].max())
+    return StepRule(given_dt or 0.0, fixed, per_diffusivity, 1 / pair_step, curvature)
+
+
+@kernel
+def update_limits(state: Array, rule: StepRule, D: Array) -> None:
+    """Set the clock's limits from the particles' D and the pair rate that the clock holds."""
+    pair_rate = state[clock.STIFFNESS]
+    rate = max(rule.fixed, rule.per_pair_rate * pair_rate)
+    if rule.per_diffusivity:
+        rate = max(rate, rule.per_diffusivity * max(D.mean(), largest(D) / _FASTEST_ALLOWANCE))
+    clock.set_limit(state, rule.given_dt, 1 / rate, 2 / (pair_rate + rule.curvature))

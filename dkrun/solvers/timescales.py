@@ -1,0 +1,75 @@
+"""The rates of an equation's own processes, from which the solvers choose dt: auto."""
+
+import math
+
+import numpy as np
+
+from dkrun.models.equation import Equation
+from dkrun.models.grid import Array, Grid
+from dkrun.models.radial import RadialFunction
+from dkrun.solvers.convolution import filter_spectrum
+from dkrun.solvers.diffusivity import largest
+from dkrun.solvers.fft import Transforms
+
+
+def fastest_response(function: RadialFunction | None) -> float:
+    """The largest k²·|f̂(k)|, up to the scale of the function's patterns."""
+    if function is None:
+        return 0.0
+    k = np.linspace(0, 1.2 * function.wavenumber, 64)
+    return float(np.max(k**2 * np.abs(function.transform(k))))
+
+
+def kernel_rate(equation: Equation) -> float:
+    """How fast the dependence of D on ρ_G moves waves on the uniform state."""
+    return abs(equation.uniform_response()[2]) * fastest_response(equation.kernel)
+
+
+def kernel_stiffening(equation: Equation, laplacian: Array) -> float:
+    """By what factor ρ_G raises the fastest decay rate of a scheme with this symbol for −∇²."""
+    D, local, smoothed = equation.uniform_response()
+    if equation.kernel is None or not D + local > 0:
+        return 1.0
+    coupling = smoothed / (D + local) * equation.kernel.transform(equation.grid.wavenumbers())
+    return max(float(np.max(laplacian * (1 + coupling)) / laplacian.max()), 1.0)
+
+
+def external_rate(equation: Equation) -> float:
+    """The largest curvature of U and F²/D, weighted by where U lets particles be."""
+    if equation.external_potential is None:
+        return 0.0
+    U = equation.external_on_grid()
+    D = max(equation.uniform_response()[0], 1e-3 * float(np.ptp(U)), 1e-300)
+    slope, curvature = derivatives(U, equation.grid)
+    return max(float(curvature.max()), float(np.max(slope**2 / D * np.exp((U.min() - U) / D))))
+
+
+def derivatives(field: Array, grid: Grid) -> tuple[Array, Array]:
+    """|∇f| and the largest |∂²f| of any axis, by differences inside the box."""
+    slopes = [np.gradient(field, h, axis=axis) for axis, h in enumerate(grid.spacing)]
+    bends = [np.gradient(slopes[axis], h, axis=axis) for axis, h in enumerate(grid.spacing)]
+    return np.sqrt(np.sum(np.square(slopes), axis=0)), np.max(np.abs(bends), axis=0)
+
+
+def time_for(fraction: float, rate: float) -> float:
+    """This fraction of 1/rate, which is unlimited where nothing happens."""
+    return fraction / rate if rate > 0 else math.inf
+
+
+class PairRate:
+    """The fastest rate of the pair interaction in a given state. It rises as clusters form."""
+
+    def __init__(self, potential: RadialFunction, transforms: Transforms) -> None:
+        k = transforms.grid.wavenumbers()
+        # Collective modes feel the density over the range of W; one particle feels ∇²Φ.
+        collective = fastest_response(potential) * np.exp(-((k * potential.radius) ** 2) / 8)
+        curvature = k**2 * potential.transform(k)
+        self._filters = np.array([transforms.flat(collective), transforms.flat(curvature)])
+        self._spectra, self._fields = transforms.spectra(2), transforms.fields(2)
+        self._inverse = transforms.inverse(self._spectra, self._fields)
+
+    def __call__(self, spectrum: Array, scale: float = 1.0) -> float:
+        """The rate for the density whose Fourier coefficients are scale·spectrum."""
+        filter_spectrum(spectrum, self._filters, 0, self._spectra)
+        self._inverse()
+        return scale * largest(self._fields.reshape(-1))
