@@ -8,17 +8,17 @@
 
 model:
   name: soft_core
-  D_tilde: 0.07                 # the sweep replaces this; `dkrun simulate` runs it
+  D_tilde: 0.074                # the sweep replaces this; `dkrun simulate` runs it
 
 framework: [dk, deterministic]  # add particles to compare all three
 N: 5900
 
 grid:
-  shape: [48, 42]
+  shape: [56, 48]
   length: [0.583, 0.505]        # fits a hexagonal lattice of the pattern's wavelength
 
 time:
-  end: 400                      # at each point
+  end: 250                      # at each point
 
 seed: 1
 
@@ -28,5 +28,5 @@ output:
 
 sweep:
   parameters:                   # any numeric key; several give their product
-    model.D_tilde: {from: 0.07, to: 0.106, step: 0.004}
-  branches: [up, down]          # each point starts from the last one's final state
+    model.D_tilde: {from: 0.074, to: 0.102, step: 0.004}
+  branches: [fresh, up]         # from the uniform state, and from the last point's crystal
