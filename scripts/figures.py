@@ -32,7 +32,7 @@ FIGURES = {
 }
 
 _P, _D = "sweep.parameters.model.p", "sweep.parameters.model.D_tilde"
-_COARSE = "grid.shape=64"
+_COARSE = "grid.shape=64x64"
 _SHORT_IV = "time.end=150 output.average_from=100"
 #: What `--quick` sets. It leaves out the configs that only the validation table needs.
 QUICK = {

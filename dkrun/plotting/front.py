@@ -1,7 +1,7 @@
 """Kind `front`: the front against time with its power law, and ⟨ρ²⟩ against ⟨ρ⟩² inset."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def _draw_front(axes: Axes, curve: style.Curve, note: str) -> None:
         later = time[time > 0]
         curve.draw(axes, time, front, label=None, linestyle="none")
         axes.plot(time, front, ".", color=curve.look["color"], markersize=1.5)
-        fitted = f"fit {law.prefactor:.3g} t^{law.exponent:.3f}"
+        fitted = f"fitted exponent {law.exponent:.3f}"
         line = law.prefactor * later**law.exponent
         curve.draw(axes, later, line, labels.join(fitted, note), markevery=[], linewidth=0.8)
     else:
@@ -58,6 +58,10 @@ def _draw_inset(axes: Axes, curve: style.Curve) -> str:
         inset.set_xlabel("⟨ρ⟩²", fontsize=8, labelpad=0)
         inset.set_ylabel("⟨ρ²⟩", fontsize=8, labelpad=1)
         inset.tick_params(labelsize=7, length=2, pad=1)
-    look = curve.look | {"linestyle": "none", "markersize": 1.5, "markeredgewidth": 0.3}
+    look: dict[str, Any] = curve.look | {
+        "linestyle": "none",
+        "markersize": 1.5,
+        "markeredgewidth": 0.3,
+    }
     cast(Axes, axes.child_axes[0]).plot(mean**2, mean**2 + variance, **look)
     return f"D̂ = {effective_diffusivity(mean, variance):.3f}"

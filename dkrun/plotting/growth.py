@@ -42,13 +42,14 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
 
 
 def measured_rates(run: Run) -> tuple[Array, Array]:
-    """The shells whose rate a run shows, and those rates. Noise or large waves leave none."""
-    k, time = run.series["k"], run.series["time"]
+    """The mean |k| and the rate of the shells that show one. Noise or large waves leave none."""
+    shells, time = Shells(run.equation.grid), run.series["time"]
+    k = shells.average(run.equation.grid.wavenumbers())
     if run.noisy or len(time) < 2:
         return k[:0], k[:0]
     first, second = pair = np.array([run.series.frame("structure_history", i) for i in (0, 1)])
     efolds = np.log(np.maximum(second, ROUNDING_PEAK) / np.maximum(first, ROUNDING_PEAK))
-    small = (pair @ Shells(run.equation.grid).modes).max() < _SMALL_VARIANCE
+    small = (pair @ shells.modes).max() < _SMALL_VARIANCE
     kept = small & (pair > ROUNDING_PEAK).all(axis=0) & (np.abs(efolds) < _MOST_EFOLDS)
     return k[kept], efolds[kept] / (2 * (time[1] - time[0]))
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.transforms import ScaledTranslation
 
+from dkrun.config.tree import FRAMEWORKS
 from dkrun.errors import InputError
 from dkrun.plotting import labels
 from dkrun.plotting.runs import Run
@@ -106,11 +107,12 @@ def _legend_below_each(figure: Figure, panels: Sequence[Axes]) -> None:
 
 
 def _entries(panels: Sequence[Axes], inches: float) -> dict[str, Any]:
+    """Each label once, with the runs before the theory."""
     entries: dict[str, Any] = {}
     for axes in panels:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(labels.wrapped(label, int(16 * (inches - 1))), handle)
-    return entries
+    return dict(sorted(entries.items(), key=lambda entry: not entry[0].startswith(FRAMEWORKS)))
 
 
 def _plain(legend: Legend) -> None:

@@ -39,12 +39,10 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
         shown = [draw_snapshot(first, curve, time, axis) for curve in curves for time in times]
         layout.annotate(first, labels.join(panel.title, labels.times(shown)), AXES[axis], "ρ")
         if others:
-            for curve in curves:
-                for average in averages[curve.run]:
-                    _draw_average(others, curve, average, axis)
-            kinds = [average.time for run in panel.runs for average in averages[run]]
-            layout.annotate(others[0], _title(kinds), AXES[axis], "⟨ρ⟩ ± standard deviation")
-            layout.annotate(others[1], _title(kinds), AXES[axis], "standard deviation of ρ")
+            sets = [(curve, averages[curve.run]) for curve in curves if averages[curve.run]]
+            _draw_averages(others[0], others[1], sets, axis)
+    if all(run.spreads for run in runs):
+        _crop_to_support(slots)
     cut = "through the box's centre" if any(run.dimension > 1 for run in runs) else ""
     return layout.finish(figure, slots, labels.join(labels.heading(runs), cut))
 
@@ -59,27 +57,38 @@ def draw_snapshot(axes: Axes, curve: style.Curve, time: float | None, axis: int 
     return shown
 
 
-def _draw_average(pair: Sequence[Axes], curve: style.Curve, average: Average, axis: int) -> None:
-    run = curve.run
-    x, mean = _line(run, average.mean, axis)
-    curve.draw(pair[0], x, mean, markersize=3)
-    exact = _draw_exact(pair[0], run, average.time, axis)
-    if not run.noisy:
-        return
-    deviation = np.sqrt(_line(run, average.variance, axis)[1])
-    bars = curve.marked(len(x))
-    pair[0].errorbar(
-        x[bars],
-        mean[bars],
-        deviation[bars],
-        fmt="none",
-        color=curve.look["color"],
-        capsize=2,
-        lw=0.8,
-    )
-    curve.draw(pair[1], x, deviation, linewidth=0.8, markersize=3)
-    if exact is not None and (variance := theory.cell_variance(run.config, exact)) is not None:
-        style.draw_theory(pair[1], *_line(run, np.sqrt(variance), axis), _exact_name(run))
+def _draw_averages(
+    means: Axes, deviations: Axes, sets: Sequence[tuple[style.Curve, list[Average]]], axis: int
+) -> None:
+    """Every mean, and each noisy run's latest deviation: as bars too, unless means would cross."""
+    bars = all(len(averages) == 1 for _, averages in sets)
+    for curve, averages in sets:
+        run = curve.run
+        for average in averages:
+            x, mean = _line(run, average.mean, axis)
+            curve.draw(means, x, mean, markersize=3)
+            exact = _draw_exact(means, run, average.time, axis)
+        if not run.noisy:
+            continue
+        deviation = np.sqrt(_line(run, averages[-1].variance, axis)[1])
+        curve.draw(deviations, x, deviation, linewidth=0.8, markersize=3)
+        if bars:
+            curve.draw_bars(means, *(each[curve.marked(len(x))] for each in (x, mean, deviation)))
+        if exact is not None and (variance := theory.cell_variance(run.config, exact)) is not None:
+            style.draw_theory(deviations, *_line(run, np.sqrt(variance), axis), _exact_name(run))
+    title = _title([average.time for _, averages in sets for average in averages])
+    layout.annotate(means, title, AXES[axis], "⟨ρ⟩ ± standard deviation" if bars else "⟨ρ⟩")
+    title = _title([averages[-1].time for _, averages in sets])
+    layout.annotate(deviations, title, AXES[axis], "standard deviation of ρ")
+
+
+def _crop_to_support(slots: Sequence[Axes]) -> None:
+    """Leave out the empty part of the box."""
+    lines = [np.asarray(line.get_xydata()).T for axes in slots for line in axes.lines]
+    occupied = np.concatenate([x[np.abs(y) > 1e-3 * np.abs(y).max()] for x, y in lines if x.size])
+    if margin := 0.08 * np.ptp(occupied):
+        for axes in slots:
+            axes.set_xlim(occupied.min() - margin, occupied.max() + margin)
 
 
 def _draw_exact(axes: Axes, run: Run, time: float | None, axis: int) -> Array | None:
@@ -98,7 +107,7 @@ def _exact_name(run: Run) -> str:
 
 def _averages(run: Run, options: Options) -> Iterator[Average]:
     if run.spreads or options.times:
-        for index, time in dict.fromkeys(map(run.snapshot, options.times or [None])):
+        for index, time in dict.fromkeys(map(run.snapshot, sorted(options.times) or [None])):
             if ensemble := run.ensemble(index):
                 yield Average(*ensemble, time)
     elif run.has("density_variance"):

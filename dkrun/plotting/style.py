@@ -12,15 +12,17 @@ from dkrun.models.grid import Array
 from dkrun.plotting import labels
 from dkrun.plotting.runs import Run
 
-COLOURS = {"particles": "#D55E00", "dk": "#009E73", "deterministic": "#000000"}
+COLOURS = {"particles": "#d55e00", "dk": "#009e73", "deterministic": "#000000"}
 MARKERS = {"particles": "o", "dk": "^", "deterministic": "s"}
-THEORY = "#0072B2"
+THEORY = "#0072b2"
 GUIDE = "0.45"
 
 SETTINGS = {
     "font.size": 9,
     "axes.titlesize": 9,
     "figure.titlesize": 10,
+    "figure.constrained_layout.w_pad": 0.08,
+    "figure.constrained_layout.h_pad": 0.06,
     "legend.fontsize": 8,
     "legend.frameon": False,
     "legend.handlelength": 3,
@@ -55,6 +57,9 @@ class Curve(NamedTuple):
         keywords: dict[str, Any] = {"markevery": self.marked(len(x))}
         keywords["label"] = labels.join(self.label, note)
         axes.plot(x, y, **(self.look | keywords | changes))
+
+    def draw_bars(self, axes: Axes, x: Array, y: Array, error: Array) -> None:
+        axes.errorbar(x, y, error, fmt="none", color=self.look["color"], capsize=2, linewidth=0.8)
 
 
 def curves(runs: Sequence[Run], skip: Collection[str] = ()) -> list[Curve]:

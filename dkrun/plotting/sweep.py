@@ -87,7 +87,7 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
             x = np.array([scan.position(run, key) for run in line], float)
             y, error = np.array([readings[run] for run in line]).T
             if error.any():
-                axes.errorbar(x, y, error, fmt="none", color=curve.look["color"], capsize=2, lw=0.8)
+                curve.draw_bars(axes, x, y, error)
             if scaling:
                 _draw_scaling(axes, curve, x, y)
             else:

@@ -24,6 +24,7 @@ CONFIGS = {
     "steady": {"model": "I", "grid": {"shape": 20}, "time": {"end": 2}},
     "front": FRONT,
     "plane": {"model": CRYSTAL, "grid": {"shape": [32, 28]}, "time": {"end": 1}},
+    "ring": {"model": CRYSTAL, "framework": ALL[2], "grid": {"shape": 64}, "time": {"end": 1}},
     "cube": {"model": "I", "grid": {"shape": [8, 6, 5]}, "time": {"end": 0.01}},
     "fronts": FRONT | {"framework": ALL[1:], "sweep": {"parameters": {"N": [100, 200, 400]}}},
     "scan": {

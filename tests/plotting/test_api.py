@@ -25,10 +25,10 @@ def cut_short(group, status):
     for name in ("structure_peak", "structure_peak_error", "peak_k", "drifting"):
         group.attrs.pop(name, None)
     for name in list(group):
-        data = group.pop(name)[:]
-        if name in ("mean_density", "density_variance", "structure_function"):
-            continue
-        if status != "pending":
+        data = group[name][:] if isinstance(group[name], h5py.Dataset) else None
+        del group[name]
+        window = name in ("mean_density", "density_variance", "structure_function")
+        if data is not None and not window and status != "pending":
             group[name] = data if name in ("x", "y", "k") else data[:1]
 
 

@@ -73,10 +73,11 @@ def test_the_front_has_its_exponent_barenblatt_and_the_inset(result, figure):
 def test_structure_and_growth_follow_linear_theory(result, figure):
     (structure,) = figure("structure", result("plane")).axes
     assert line(structure, "linear theory").get_ydata()[-1] == pytest.approx(1 / 2000, rel=0.01)
-    (growth,) = figure("growth", result("plane")).axes
+    (growth,) = figure("growth", result("ring")).axes
     k, measured = line(growth, "deterministic").get_data()
-    with dkrun.open_result(result("plane")) as data:
-        np.testing.assert_allclose(measured, theory.growth_rate(data.config, k), atol=0.5)
+    with dkrun.open_result(result("ring")) as data:
+        np.testing.assert_allclose(measured, theory.growth_rate(data.config, k), rtol=0.01)
+    assert len(k) >= 4
 
 
 def test_a_sweep_has_a_panel_per_n_with_branches_and_the_threshold(result, figure):
