@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
+from typing import Never
 
 from tqdm import tqdm
 
@@ -88,7 +89,7 @@ class Coordinator:
             self._next_publish = now + max(pause, PUBLISH_THRIFT * (now - began))
 
 
-def _progress_bar(schedule: Schedule, quiet: bool) -> "tqdm[None]":
+def _progress_bar(schedule: Schedule, quiet: bool) -> "tqdm[Never]":
     terminal = bool(sys.stderr) and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     return tqdm(
         total=schedule.total,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from dkrun.runner.task import Outcome, Task, release_engine, run_task
+from dkrun.runner.task import Outcome, Task, release_engines, run_task
 
 Finished = tuple[Task, Outcome | BaseException]
 
@@ -48,4 +48,4 @@ class Inline:
             return task, error
 
     def close(self) -> None:
-        release_engine()
+        release_engines()

@@ -87,7 +87,7 @@ class Plan:
         """The entries of a branch in the order they run, each with the index of its point."""
         points = list(enumerate(self.points))
         if branch != "fresh":
-            points.sort(key=lambda pair: [*pair[1].values.values()][0], reverse=branch == "down")
+            points.sort(key=lambda pair: tuple(pair[1].values.values()), reverse=branch == "down")
         tips: dict[tuple[float, ...], Job] = {}
         for index, point in points:
             chain = tuple(point.values.values())[1:]

@@ -11,8 +11,8 @@ from dkrun.config import Config
 from dkrun.errors import Diverged, InputError
 from dkrun.models import theory
 from dkrun.models.initial import initial_state
-from dkrun.models.shells import Shells
 from dkrun.runner.carry import Carry
+from dkrun.runner.instability import fastest_growth
 from dkrun.runner.plan import Job
 from dkrun.runner.sampling import Sampler
 from dkrun.runner.timeline import build_timeline
@@ -95,17 +95,14 @@ def _steps_while_spreading(config: Config, solver: Solver) -> float:
 
 def _onset(config: Config, solver: Solver, noisy: bool) -> float | None:
     """How long the fastest wave takes to grow into a pattern; None if none grows."""
-    if not solver.grid.periodic:
-        return None
-    rates = theory.growth_rate(config, Shells(solver.grid).k)
-    if rates is None or not rates.max() > 0:
+    if not (rate := fastest_growth(config)):
         return None
     if config.initial.kind != "uniform":
         return 0.0
     power = config.initial.perturbation**2 / solver.grid.size + (
         1 / (config.N or 1) if noisy else 0
     )
-    return max(math.log(1e-3 / power), 0) / (2 * float(rates.max())) if power else math.inf
+    return max(math.log(1e-3 / power), 0) / (2 * rate) if power else math.inf
 
 
 def _step_in_pattern(job: Job, solver: Solver) -> float:

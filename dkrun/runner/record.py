@@ -1,12 +1,13 @@
 """A run's record: the checkpoint that holds it, and the result file that shows it."""
 
 import json
+import weakref
 from pathlib import Path
 from typing import Any
 
 from dkrun.runner.datasets import pieces, restore_snapshots
 from dkrun.runner.ensemble import Ensemble
-from dkrun.runner.plan import Entry, Plan
+from dkrun.runner.plan import Entry, Job, Plan
 from dkrun.solvers.select import method_name
 from dkrun.storage.checkpoint import Store
 from dkrun.storage.restart import read_restart, write_restart
@@ -14,6 +15,8 @@ from dkrun.storage.result import Result, summary_row
 from dkrun.storage.writer import Writer, replacing
 
 HEADER = "header"
+
+_methods: weakref.WeakKeyDictionary[Job, str] = weakref.WeakKeyDictionary()
 
 
 def header(plan: Plan) -> dict[str, str]:
@@ -58,6 +61,13 @@ def _write_restart(writer: Writer, entry: Entry, ensemble: Ensemble) -> None:
     write_restart(writer, entry.group, ensemble.store, sizes)
 
 
+def _method(job: Job) -> str:
+    """The name of the job's method, which is too slow to work out for every version of the file."""
+    if job not in _methods:
+        _methods[job] = method_name(job.config, job.framework)
+    return _methods[job]
+
+
 def _attributes(entry: Entry, ensemble: Ensemble, run_status: str) -> dict[str, Any]:
     job, progress = entry.job, ensemble.progress
     return {
@@ -68,7 +78,7 @@ def _attributes(entry: Entry, ensemble: Ensemble, run_status: str) -> dict[str, 
         "job": job.id,
         "status": run_status if progress.status == "running" else progress.status,
         "cause": progress.cause,
-        "method": method_name(job.config, job.framework),
+        "method": _method(job),
         "steps": progress.steps,
         "realizations_done": progress.head,
         "warnings": "\n".join(progress.warnings),

@@ -18,15 +18,18 @@ from dkrun.errors import DkrunError, RunError
 from dkrun.models.equation import build_equation
 from dkrun.models.initial import initial_state
 from dkrun.runner.carry import Carry
+from dkrun.runner.instability import carried_state
 from dkrun.runner.sampling import Sampler
 from dkrun.runner.timeline import build_timeline
-from dkrun.solvers.select import make_solver
+from dkrun.solvers.select import make_solver, solver_bytes
 from dkrun.storage.codec import Record
 
 #: A task ends early once its frames take this much memory.
 FRAME_BYTES = 4 << 20
 #: The solver is asked for about this much work between looks at the clock.
 CHUNK_SECONDS = 0.03
+KEPT_ENGINES = 4
+SMALL_ENGINE_BYTES = 32 << 20
 
 _workplace = threading.local()
 
@@ -88,24 +91,28 @@ def run_task(task: Task, threads: int = 1, stopping: Callable[[], bool] = bool) 
     return Outcome(advances, share)
 
 
-def release_engine() -> None:
-    """Free the solver that this thread keeps between tasks."""
-    _workplace.__dict__.clear()
+def release_engines() -> None:
+    """Free the solvers that this thread keeps between tasks."""
+    vars(_workplace).clear()
 
 
 def _engine_for(task: Task, threads: int) -> "_Engine":
+    """Jobs take turns on a worker, so the last few engines are kept, if they are small."""
+    engines: list[_Engine] = vars(_workplace).setdefault("engines", [])
     key = task.config, task.framework, threads
-    if getattr(_workplace, "key", None) != key:
-        release_engine()
-        _workplace.engine, _workplace.key = _Engine(*key), key
-    engine: _Engine = _workplace.engine
-    return engine
+    engines.sort(key=lambda engine: engine.key == key)
+    if not engines or engines[-1].key != key:
+        engines[:] = [engine for engine in engines[1 - KEPT_ENGINES :] if engine.small]
+        engines.append(_Engine(*key))
+    return engines[-1]
 
 
 class _Engine:
     """A job's solver and sampler, which serve one realization after another."""
 
     def __init__(self, config: Config, framework: Framework, threads: int) -> None:
+        self.key = config, framework, threads
+        self.small = solver_bytes(config, framework) < SMALL_ENGINE_BYTES
         self._config = config
         self._framework = framework
         self._solver = make_solver(config, framework, threads)
@@ -124,8 +131,7 @@ class _Engine:
         try:
             if not start.carry:
                 key = derive_seed(self._config.seed or 0, self._framework, start.realization)
-                initial = start.origin or self._initial_state(task.initial_file)
-                solver.start(initial, carry.time, key)
+                solver.start(self._initial_state(task, start), carry.time, key)
             self._integrate(spent, min(CHUNK_SECONDS, task.seconds / 2))
         except DkrunError as error:
             carry.cause = str(error)
@@ -136,7 +142,10 @@ class _Engine:
                 carry.final = solver.final()
         return Advance(start.realization, carry.pack(), sampler.segment())
 
-    def _initial_state(self, stored: Record | None) -> Record:
+    def _initial_state(self, task: Task, start: Start) -> Record:
+        if start.origin:
+            return carried_state(self._config, self._framework, start.origin)
+        stored = task.initial_file
         if self._initial is None or self._initial[0] is not stored:
             self._initial = stored, initial_state(self._config, self._framework, stored)
         return self._initial[1]

@@ -14,7 +14,7 @@ from dkrun.runner.ensemble import Ensemble
 
 #: Negative mass above these shares of the total is worth a warning.
 NOISY_NEGATIVE_MASS = 0.02
-DETERMINISTIC_NEGATIVE_MASS = 1e-3
+DETERMINISTIC_NEGATIVE_MASS = 0.01
 
 
 def conclude(ensemble: Ensemble) -> None:
