@@ -33,12 +33,12 @@ FIGURES = {
 
 _P, _D = "sweep.parameters.model.p", "sweep.parameters.model.D_tilde"
 _COARSE = "grid.shape=64x64"
-_SHORT_IV = "time.end=150 output.average_from=100"
+_SHORT_IV = "time.end=100 output.average_from=75"
 #: What `--quick` sets. It leaves out the configs that only the validation table needs.
 QUICK = {
     "model1": "grid.shape=100 time.end=4 output.average_from=2 output.samples=801",
     "model2": "grid.shape=200 realizations=40",
-    "model3_snapshots": _COARSE,
+    "model3_snapshots": f"{_COARSE} time.end=0.08",
     "model3_noisy": f"{_COARSE} time.end=0.04 output.average_from=0.03 {_P}=[6.5,7,7.5,8]",
     "model3_deterministic": f"{_COARSE} time.end=0.15 output.average_from=0.12 {_P}=[7,7.5,8]",
     "model4_snapshots": "time.end=150",

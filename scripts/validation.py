@@ -20,8 +20,8 @@ NOISY = ("dk", "particles")
 HEADER = ("quantity", "framework", "the paper", "dkrun, default scheme", "dkrun, `published`")
 NOTES = """\
 - ± is one standard error. For the variance it comes from the scatter between cells; for D̂ from
-  the sampling error of each cell's variance; for the exponent from the fit alone. Fronts are
-  located to one cell, which is the ± of the advance.
+  the sampling error of each cell's variance; for the exponent from the fit alone, which
+  understates it, as successive fronts are correlated. The ± of the advance is one cell.
 - A transition is given as the two neighbouring points that differ, with the length of the runs.
   A noisy onset is a nucleation event, so longer runs and other seeds move it.
 - A waiting time runs from a uniform start until the pattern is there to stay.
@@ -70,7 +70,8 @@ def model2(files: Files) -> Iterator[Row]:
         for framework in NOISY:
             cells = files.both(partial(measure.front_advance, framework=framework, N=N), "model2")
             yield f"II: front advance at t = 0.01, N = {N}", framework, "positive", *cells
-    for name, h, frameworks in (("model2", "0.005", NOISY), ("model2_fine", "0.00167", ["dk"])):
+    for name, frameworks in (("model2", NOISY), ("model2_fine", ["dk"])):
+        h = files.cell(measure.spacing, name)
         for N, claim in ((1000, "1.037"), (2000, "1.018")):
             for framework in frameworks:
                 cells = files.both(measure.at(measure.diffusivity, framework, N), name)

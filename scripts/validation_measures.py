@@ -61,6 +61,10 @@ def diffusivity(series: Series) -> str:
     return f"{series.attrs['effective_diffusivity']:.4f} ± {spread / np.sum(mean**4):.4f}"
 
 
+def spacing(result: Result) -> str:
+    return f"{result.config.grid.length[0] / result.config.grid.shape[0]:.3g}"
+
+
 def threshold(result: Result) -> str:
     found = find_threshold(result.config)
     return f"{found.infinite:.5g}; in the box {found.box:.5g}" if found else "none"

@@ -8,4 +8,4 @@ output: {snapshots: 2, samples: 161, average_from: 0.06}
 sweep:
   parameters:
     model.p: [7.0, 7.1, 7.2]
-    seed: [31, 32, 33, 34]
+    seed: [31, 32, 33]

@@ -8,4 +8,4 @@ output: {snapshots: 2, samples: 201, average_from: 300}
 sweep:
   parameters:
     model.D_tilde: [0.084, 0.086, 0.088]
-    seed: [41, 42, 43, 44]
+    seed: [41, 42, 43]

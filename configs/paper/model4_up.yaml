@@ -3,9 +3,9 @@
 model: soft_core
 framework: [particles, dk, deterministic]
 grid: {shape: [100, 100]}
-time: {end: 400}
+time: {end: 300}
 initial: hexagonal
-output: {snapshots: 2, samples: 201, average_from: 300}
+output: {snapshots: 2, samples: 151, average_from: 200}
 seed: 4
 sweep:
   parameters:

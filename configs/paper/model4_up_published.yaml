@@ -2,6 +2,7 @@
 model: soft_core
 framework: dk
 scheme: published
+N: 20000
 grid: {shape: [100, 100]}
 time: {end: 150}
 initial: hexagonal
@@ -9,6 +10,5 @@ output: {snapshots: 2, average_from: 100}
 seed: 4
 sweep:
   parameters:
-    model.D_tilde: [0.09, 0.094, 0.096, 0.098, 0.1]
-    N: [10000, 20000]
+    model.D_tilde: [0.094, 0.096, 0.098, 0.1]
   branches: up

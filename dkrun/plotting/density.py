@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -102,8 +102,10 @@ class Board:
         if run.has("positions"):
             count = max(len(self._dots(run, 0)), 1)
             diameter = min(max(110 / math.sqrt(count), 0.45), 3)
-            look = {"markersize": diameter, "markeredgewidth": 0, "alpha": 0.6, "rasterized": True}
-            (dots,) = axes.plot([], [], "o", color=_COLOURS(0.9), **look)  # type: ignore[arg-type]
+            look: dict[str, Any] = {"markersize": diameter, "markeredgewidth": 0, "alpha": 0.55}
+            (dots,) = axes.plot(
+                [], [], "o", color=_COLOURS(0.9), snap=False, rasterized=True, **look
+            )
             return lambda index: dots.set_data(*self._dots(run, index).T)
         extent = (0, width, 0, height)
         image = axes.imshow([[0]], _COLOURS, scale, aspect="auto", origin="lower", extent=extent)
