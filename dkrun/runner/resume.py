@@ -115,7 +115,9 @@ def _continued_timeline(old: Config, new: Config) -> Config:
 def _continued_window(old: Config, new: Config) -> Config:
     """Only the window's running moments are kept, so it cannot move among past samples."""
     was, now = old.output.average_from, new.output.average_from
-    if now is None or now == was or new.time.end > old.time.end <= now:
+    timeline = build_timeline(new)
+    past_old_samples = new.time.end > old.time.end <= timeline.samples[timeline.window]
+    if now == was or past_old_samples:
         return new
     if now != midpoint(new):
         _refuse(

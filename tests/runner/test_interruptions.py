@@ -1,0 +1,160 @@
+"""Signals, kills, full disks and rival runs lose no work."""
+
+import contextlib
+import io
+import itertools
+import random
+import resource
+import signal
+import subprocess
+import sys
+import types
+from pathlib import Path
+
+import psutil
+import pytest
+
+from dkrun import open_result
+from dkrun.errors import InputError, RunError, Stopped
+from dkrun.plotting.api import plot
+from dkrun.runner import api, coordinator
+from dkrun.runner.executor import Inline
+from dkrun.storage.checkpoint import Store
+from dkrun.storage.export import export_table
+from tests.runner.helpers import (
+    CRYSTAL,
+    ENDLESS,
+    LOOP,
+    assert_whole_frames,
+    changed,
+    command_line,
+    differences,
+    has_frames,
+    launched,
+    run,
+    wait_for,
+    write_config,
+)
+
+BUSY = changed(
+    LOOP,
+    output__checkpoint_interval=0.01,
+    sweep={"parameters": {"model.D_tilde": [0.06, 0.1]}, "branches": ["up"]},
+)
+
+
+def crash(config, output, where, when, workers=1):
+    """Whether the run was killed, rather than finishing first."""
+    script = Path(__file__).with_name("crash.py")
+    path = write_config(config, output.with_name("config.yaml"))
+    arguments = [sys.executable, script, path, output, where, str(when), str(workers)]
+    done = subprocess.run(arguments, capture_output=True, text=True)
+    assert done.returncode in (0, -signal.SIGKILL), done.stderr
+    if output.exists():
+        assert_whole_frames(output)
+    return done.returncode != 0
+
+
+def test_a_run_that_is_killed_again_and_again_ends_with_the_right_bits(out, other):
+    expected = run(BUSY, other)
+    assert crash(BUSY, out, "commit", 3)
+    assert crash(BUSY, out, "write", 2)
+    assert crash(BUSY, out, "cleanup", 1)
+    assert differences(run(BUSY, out, resume=True), expected) == []
+
+
+@pytest.mark.validate
+def test_fifty_kills_at_random_moments(tmp_path):
+    config, chance = changed(BUSY, time__end=30), random.Random(0)
+    expected, kills, trial = run(config, tmp_path / "expected.h5"), 0, 0
+    while kills < 50:
+        trial += 1
+        output = tmp_path / f"{trial}.h5"
+        where, when = [
+            ("clock", chance.uniform(0.001, 1)),
+            ("commit", chance.randint(1, 40)),
+            ("write", chance.randint(1, 14)),
+            ("rename", chance.randint(1, 3)),
+        ][trial % 4]
+        kills += crash(config, output, where, when, workers=1 + (trial % 5 == 0))
+        assert differences(run(config, output, resume=True), expected) == [], (where, when)
+        assert trial < 100
+
+
+def test_a_kill_loses_less_than_one_checkpoint_interval(out, monkeypatch):
+    """On a made-up clock where each task takes its whole slice, commits are close enough."""
+    clock, commits = types.SimpleNamespace(now=0.0), []
+    real_commit = Store.commit
+
+    class Slow(Inline):
+        def receive(self, timeout):
+            task, outcome = super().receive(timeout)
+            clock.now += task.seconds
+            return task, outcome
+
+    monkeypatch.setattr(coordinator, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(api, "_executor", lambda *_: Slow(1, lambda: True))
+    monkeypatch.setattr(Store, "commit", lambda s: (commits.append(clock.now), real_commit(s)))
+    monkeypatch.setattr(api, "publish", lambda *_: None)
+    run(changed(CRYSTAL, output__checkpoint_interval=1.5), out)
+    assert clock.now > 15
+    assert max(later - earlier for earlier, later in itertools.pairwise(commits)) < 1.5
+
+
+@pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
+def test_a_signal_stops_a_run_that_others_may_read_but_not_write(out, tmp_path, number, workers):
+    config = write_config(ENDLESS, tmp_path / "c.yaml")
+    with launched(command_line("sweep", config, "-o", out, "--workers", workers)) as process:
+        wait_for(lambda: has_frames(out), process)
+        with pytest.raises(InputError, match=f"in use by another run \\(process {process.pid}@"):
+            run(ENDLESS, out, force=True)
+        with open_result(out) as result:
+            assert result.status == "running"
+            export_table(result, table := io.StringIO())
+            assert "running" in table.getvalue()
+            process.send_signal(number)
+            errors = process.communicate()[1]
+    assert process.returncode == 128 + number
+    assert "--resume" in errors
+    assert "Traceback" not in errors
+    with open_result(out) as result:
+        assert result.status == "interrupted"
+
+
+def test_a_killed_run_takes_its_workers_along_and_leaves_no_lock_in_the_way(out, tmp_path):
+    def alive(worker):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return worker.status() != psutil.STATUS_ZOMBIE
+
+    config = write_config(ENDLESS, tmp_path / "c.yaml")
+    with launched(command_line("sweep", config, "-o", out, "--workers", 2)) as process:
+        wait_for(lambda: has_frames(out), process)
+        workers = psutil.Process(process.pid).children()
+    assert len(workers) == 2
+    wait_for(lambda: not any(map(alive, workers)))
+    assert plot([out], tmp_path / "killed.png", "density").stat().st_size > 0
+    with pytest.raises(Stopped, match="wall-time limit") as stopped:
+        run(ENDLESS, out, resume=True, max_wall_time=0.1)
+    assert stopped.value.exit_status == 128 + signal.SIGALRM
+
+
+@contextlib.contextmanager
+def room_for(size):
+    """Make writes beyond this size fail, in every file."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+@pytest.mark.parametrize("share", [0.005, 0.2, 0.6, 0.99])
+def test_a_full_disk_is_a_clear_error_and_the_run_resumes(out, other, share):
+    expected = run(BUSY, other)
+    with room_for(int(other.stat().st_size * share)), pytest.raises(RunError) as failure:
+        run(BUSY, out)
+    assert failure.match(r"cannot write.*disk is full.*--resume")
+    if out.exists():
+        assert_whole_frames(out)
+    assert differences(run(BUSY, out, resume=True), expected) == []
