@@ -74,7 +74,7 @@ def resolve(runs: Sequence[Run], kind: str | None, options: Options) -> tuple[st
         first = left[0]
         example = labels.join(str(first.path), first.framework, labels.phrase(first.series.values))
         _log.warning(
-            "left out %d of %d runs that have nothing to show as kind %s, such as %s (%s)",
+            "left out %d of %d runs, with nothing to show as kind %s; the first is %s (%s)",
             *(len(left), len(runs), kind, example, first.series.status),
         )
     return kind, shown

@@ -93,7 +93,7 @@ def _crop_to_support(slots: Sequence[Axes]) -> None:
 
 def _draw_exact(axes: Axes, run: Run, time: float | None, axis: int) -> Array | None:
     if run.follows_barenblatt:
-        exact = None if time is None else theory.barenblatt(run.config, time)
+        exact = None if time is None else run.barenblatt(time)
     else:
         exact = theory.steady_profile(run.config)
     if exact is not None:
@@ -107,7 +107,7 @@ def _exact_name(run: Run) -> str:
 
 def _averages(run: Run, options: Options) -> Iterator[Average]:
     if run.spreads or options.times:
-        for index, time in dict.fromkeys(map(run.snapshot, sorted(options.times) or [None])):
+        for index, time in sorted(set(map(run.snapshot, options.times or [None]))):
             if ensemble := run.ensemble(index):
                 yield Average(*ensemble, time)
     elif run.has("density_variance"):

@@ -12,6 +12,7 @@ import numpy as np
 from dkrun.config import Config
 from dkrun.config.values import spelled
 from dkrun.errors import InputError
+from dkrun.models import theory
 from dkrun.models.equation import Equation, build_equation
 from dkrun.models.grid import Array
 from dkrun.storage.result import Result, Series
@@ -73,6 +74,15 @@ class Run:
     def spreads(self) -> bool:
         """Whether this is a front moving out, so that averages over time make no sense."""
         return self.equation.local and self.config.initial.kind in ("barenblatt", "gaussian")
+
+    def barenblatt(self, time: float) -> Array | None:
+        """The exact profile, if the run started on it and its front is still inside the box."""
+        if not self.follows_barenblatt:
+            return None
+        inside = (theory.barenblatt_front(self.config, time) or 0) <= min(
+            self.config.grid.length
+        ) / 2
+        return theory.barenblatt(self.config, time) if inside else None
 
     def has(self, name: str) -> bool:
         return name in self.series

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from dkrun.errors import InputError
-from dkrun.models import theory
 from dkrun.models.grid import Array
 from dkrun.models.threshold import find_threshold
 from dkrun.observables.front import fit_power_law, front_position
@@ -50,10 +49,8 @@ def _advance(run: Run, runs: Sequence[Run]) -> Reading | None:
         if not other.noisy and (other.path, other.facts) == (run.path, run.facts)
     ]
     reference = twins[0] if twins else None
-    if reference is None and run.follows_barenblatt:
-        exact = theory.barenblatt(run.config, run.config.time.end)
-        if exact is not None:
-            reference = float(front_position(exact, grid, run.config.output.front_threshold))
+    if reference is None and (exact := run.barenblatt(run.config.time.end)) is not None:
+        reference = float(front_position(exact, grid, run.config.output.front_threshold))
     return None if reference is None else (front - reference, grid.spacing[0])
 
 

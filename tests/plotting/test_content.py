@@ -59,6 +59,15 @@ def test_a_spreading_profile_is_averaged_over_realizations_not_time(result, figu
     assert "ensemble, t = 0.01" in mean.get_title("left")
 
 
+def test_barenblatt_is_not_drawn_once_it_has_met_the_walls(figure, tmp_path):
+    config = {"model": "II", "framework": "deterministic", "initial": "barenblatt"}
+    config |= {"grid": {"shape": 30}, "time": {"start": 0.001, "end": 0.03}}
+    dkrun.simulate(config, tmp_path / "walls.h5", workers=1, quiet=True).close()
+    for time, expected in ((0.01, True), (0.03, False)):
+        (axes,) = figure("profile", tmp_path / "walls.h5", times=(time,)).axes
+        assert ("Barenblatt" in axes.get_legend_handles_labels()[1]) == expected
+
+
 def test_the_front_has_its_exponent_barenblatt_and_the_inset(result, figure):
     (axes,) = figure(None, result("front")).axes
     t, fitted = line(axes, "deterministic").get_data()
