@@ -18,7 +18,7 @@ from dkrun.runner.ensemble import Ensemble
 from dkrun.runner.executor import Executor, Inline
 from dkrun.runner.plan import Plan
 from dkrun.runner.pool import Pool
-from dkrun.runner.record import header, publish
+from dkrun.runner.record import publish
 from dkrun.runner.resources import Needs, affordable_workers, available_cores, check_disk, needs_of
 from dkrun.runner.resume import continued_plan
 from dkrun.runner.review import condense, review_plan
@@ -98,7 +98,7 @@ def _run(config: Config, destination: Destination, options: _Options) -> Result:
         if (
             earlier
             and earlier.get("status") == "complete"
-            and header(plan).items() <= earlier.items()
+            and plan.header.items() <= earlier.items()
         ):
             return open_result(destination.name)
         needs = needs_of(plan)

@@ -9,8 +9,7 @@ from dkrun.models.equation import build_equation
 from dkrun.models.grid import AXES, Array, Grid
 from dkrun.models.shells import Shells
 from dkrun.observables.front import front_position
-from dkrun.runner.carry import unpack_moments
-from dkrun.runner.ensemble import Ensemble
+from dkrun.runner.ensemble import Ensemble, unpack_moments
 from dkrun.storage.result import Series
 from dkrun.storage.writer import Piece
 
@@ -86,7 +85,7 @@ def _window(ensemble: Ensemble, space: tuple[str, ...]) -> Iterator[Piece]:
     density, structure = ensemble.window()
     first = None if density.count else ensemble.carry(0)
     if first and first.window == ensemble.timeline.window:
-        density, structure = first.density, first.structure
+        density, structure = first.density.moments(), first.structure.moments()
     if density.count:
         yield Piece("mean_density", space, density.mean)
         yield Piece("density_variance", space, density.variance)

@@ -10,12 +10,13 @@ import dkrun
 from dkrun.config import Config
 from dkrun.errors import InputError
 from dkrun.runner.plan import Plan
-from dkrun.runner.record import HEADER, header, publish, rebuild
+from dkrun.runner.record import publish, rebuild
 from dkrun.runner.resume import same_run
 from dkrun.storage.checkpoint import Store, checkpoint_directory, has_checkpoint, remove_checkpoint
 from dkrun.storage.codec import from_json, to_json
 from dkrun.storage.result import open_result
 
+_HEADER = "header"
 _INPUT_SUFFIXES = (".yaml", ".yml", ".json", ".npy")
 
 
@@ -50,7 +51,7 @@ class Destination:
         found = None
         if has_checkpoint(self.checkpoint):
             with contextlib.closing(Store(self.checkpoint)) as store:
-                if record := store.get(HEADER):
+                if record := store.get(_HEADER):
                     found, self._in_checkpoint = to_json(record), True
         if not self.path.exists():
             return found
@@ -86,5 +87,5 @@ class Destination:
         elif not self._in_checkpoint:
             with open_result(self.path) as result:
                 rebuild(plan, store, result)
-        store.put(HEADER, from_json(header(plan)))
+        store.put(_HEADER, from_json(plan.header))
         return store

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dkrun.observables.moments import Moments
-from dkrun.runner.carry import Carry, pack_moments, unpack_moments
+from dkrun.runner.carry import Carry
 from dkrun.runner.plan import Job
 from dkrun.runner.timeline import build_timeline
 from dkrun.storage.checkpoint import Store
@@ -135,9 +135,9 @@ class Ensemble:
 
     def _close(self, carry: Carry) -> None:
         density, structure = self.window()
-        density.merge(carry.density)
-        if carry.structure.count:
-            structure.add(carry.structure.mean)
+        density.merge(carry.density.moments())
+        if carry.structure.record:
+            structure.add(carry.structure.moments().mean)
         record = nest("density", pack_moments(density)) | nest("structure", pack_moments(structure))
         self.store.put(self.key("window"), record)
         self.progress.steps += carry.steps
@@ -180,3 +180,13 @@ class Ensemble:
                 record["variance"] = moments.variance
         self.store.put(self.key("snapshot", index), record)
         self.progress.snapshots = max(self.progress.snapshots, index + 1)
+
+
+def pack_moments(moments: Moments) -> Record:
+    return {"count": np.array(moments.count), "mean": moments.mean, "m2": moments.m2}
+
+
+def unpack_moments(record: Record) -> Moments:
+    if "count" not in record:
+        return Moments()
+    return Moments(int(record["count"]), record["mean"], record["m2"])

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -73,9 +74,15 @@ class Plan:
         return {name: read_initial(path, name) for name in self.config.framework}
 
     @functools.cached_property
-    def initial_digests(self) -> dict[str, str]:
+    def header(self) -> dict[str, str]:
+        """What identifies the run, in the checkpoint and among the file's root attributes."""
         files = self.initial_files.items()
-        return {name: hashlib.sha256(encode(record)).hexdigest() for name, record in files}
+        digests = {name: hashlib.sha256(encode(record)).hexdigest() for name, record in files}
+        return {
+            "kind": self.kind,
+            "config": self.config.to_yaml(),
+            "initial_digests": json.dumps(digests),
+        }
 
     @property
     def width(self) -> int:

@@ -34,7 +34,7 @@ def probe(job: Job, stored: Record | None, threads: int) -> Cost:
     start, end = config.time.start, config.time.end
     solver = make_solver(config, job.framework, threads)
     initial = initial_state(config, job.framework, stored)
-    sampler = Sampler(solver, solver.grid, timeline)
+    sampler = Sampler(solver, timeline)
     for _ in range(2):  # The first round loads kernels.
         began = time.perf_counter()
         solver.start(initial, start, 0)

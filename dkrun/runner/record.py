@@ -14,24 +14,13 @@ from dkrun.storage.restart import read_restart, write_restart
 from dkrun.storage.result import Result, summary_row
 from dkrun.storage.writer import Writer, replacing
 
-HEADER = "header"
-
 _methods: weakref.WeakKeyDictionary[Job, str] = weakref.WeakKeyDictionary()
-
-
-def header(plan: Plan) -> dict[str, str]:
-    """What identifies the run, in the checkpoint and among the file's root attributes."""
-    return {
-        "kind": plan.kind,
-        "config": plan.config.to_yaml(),
-        "initial_digests": json.dumps(plan.initial_digests),
-    }
 
 
 def publish(plan: Plan, store: Store, output: Path, status: str) -> None:
     """Replace the result file by what the store holds now."""
     rows, saved = [], set()
-    with replacing(output, store.directory, {**header(plan), "status": status}) as writer:
+    with replacing(output, store.directory, {**plan.header, "status": status}) as writer:
         for entry in plan.entries:
             ensemble = Ensemble(entry.job, store)
             progress = ensemble.progress

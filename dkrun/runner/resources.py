@@ -50,9 +50,9 @@ def needs_of(plan: Plan) -> Needs:
 
 
 def state_bytes(job: Job) -> int:
-    """About the size of a realization's carry: its state, its final state and two moments."""
+    """About the size of a realization's carry: its state, its final state and window sums."""
     cells, coordinates = _sizes(job)
-    return 8 * (4 * cells + 3 * coordinates) + 1024
+    return 8 * (5 * cells + 3 * coordinates) + 1024
 
 
 def available_cores() -> int:

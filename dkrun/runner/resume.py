@@ -28,9 +28,9 @@ def continued_plan(header: Mapping[str, str], config: Config) -> Plan:
     """The plan that goes on from the run with this header; InputError naming the key if none."""
     old = Plan(config_from_yaml(header["config"]))
     plan = _reconcile(old, config)
-    for framework, digest in json.loads(header["initial_digests"]).items():
-        if plan.initial_digests[framework] != digest:
-            _refuse(f"initial.path: {config.initial.path} no longer holds the same state")
+    before, now = (json.loads(each["initial_digests"]) for each in (header, plan.header))
+    if not before.items() <= now.items():
+        _refuse(f"initial.path: {config.initial.path} no longer holds the same state")
     if (kept := plan.config.output.average_from) != config.output.average_from:
         log.warning(
             "output.average_from stays at %s, as averages cannot be redone over past samples", kept

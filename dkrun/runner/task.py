@@ -15,7 +15,6 @@ from typing import NamedTuple
 import dkrun
 from dkrun.config import Config, Framework, derive_seed
 from dkrun.errors import DkrunError, RunError
-from dkrun.models.equation import build_equation
 from dkrun.models.initial import initial_state
 from dkrun.runner.carry import Carry
 from dkrun.runner.instability import carried_state
@@ -116,7 +115,7 @@ class _Engine:
         self._config = config
         self._framework = framework
         self._solver = make_solver(config, framework, threads)
-        self.sampler = Sampler(self._solver, build_equation(config).grid, build_timeline(config))
+        self.sampler = Sampler(self._solver, build_timeline(config))
         self._chunk = 1
         self._initial: tuple[Record | None, Record] | None = None
 
@@ -140,7 +139,8 @@ class _Engine:
             carry.state = solver.state()
             if sampler.next_time() == math.inf:
                 carry.final = solver.final()
-        return Advance(start.realization, carry.pack(), sampler.segment())
+        segment = sampler.end()  # This completes the carry.
+        return Advance(start.realization, carry.pack(), segment)
 
     def _initial_state(self, task: Task, start: Start) -> Record:
         if start.origin:

@@ -18,7 +18,7 @@ ALL = ["particles", "dk", "deterministic"]
 CRYSTAL = {
     "model": {"name": "soft_core", "D_tilde": 0.07, "R": 0.16},
     "framework": ALL,
-    "N": 400,
+    "N": 200,
     "interactions": "direct",
     "grid": {"shape": [24, 24]},
     "time": {"end": 1.0},
@@ -42,10 +42,11 @@ LOOP = {
     **CRYSTAL,
     "realizations": 2,
     "sweep": {
-        "parameters": {"model.D_tilde": [0.06, 0.1], "N": [300, 400]},
+        "parameters": {"model.D_tilde": [0.06, 0.1], "N": [100, 200]},
         "branches": ["fresh", "up", "down"],
     },
 }
+SMALL_LOOP = {**LOOP, "sweep": {"parameters": {"model.D_tilde": [0.06, 0.1]}, "branches": ["up"]}}
 #: A sweep that would take hours, for tests that stop it.
 ENDLESS = {
     **CRYSTAL,

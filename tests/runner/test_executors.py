@@ -18,6 +18,7 @@ from dkrun.storage import checkpoint
 from tests.runner.helpers import (
     FRONT,
     LOOP,
+    SMALL_LOOP,
     contents,
     differences,
     launched,
@@ -25,8 +26,6 @@ from tests.runner.helpers import (
     wait_for,
     write_config,
 )
-
-SMALL_LOOP = {**LOOP, "sweep": {"parameters": {"model.D_tilde": [0.06, 0.1]}, "branches": ["up"]}}
 
 
 @pytest.fixture(scope="module")

@@ -24,10 +24,12 @@ from dkrun.storage.export import export_table
 from tests.runner.helpers import (
     CRYSTAL,
     ENDLESS,
-    LOOP,
+    FRONT,
+    SMALL_LOOP,
     assert_whole_frames,
     changed,
     command_line,
+    contents,
     differences,
     has_frames,
     launched,
@@ -37,10 +39,17 @@ from tests.runner.helpers import (
 )
 
 BUSY = changed(
-    LOOP,
+    FRONT,
     output__checkpoint_interval=0.01,
-    sweep={"parameters": {"model.D_tilde": [0.06, 0.1]}, "branches": ["up"]},
+    sweep={"parameters": {"N": [400, 500]}, "branches": ["up"]},
 )
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    path = tmp_path_factory.mktemp("reference") / "reference.h5"
+    run(BUSY, path)
+    return path
 
 
 def crash(config, output, where, when, workers=1):
@@ -55,17 +64,17 @@ def crash(config, output, where, when, workers=1):
     return done.returncode != 0
 
 
-def test_a_run_that_is_killed_again_and_again_ends_with_the_right_bits(out, other):
-    expected = run(BUSY, other)
+def test_a_run_that_is_killed_again_and_again_ends_with_the_right_bits(out, reference):
     assert crash(BUSY, out, "commit", 3)
     assert crash(BUSY, out, "write", 2)
     assert crash(BUSY, out, "cleanup", 1)
-    assert differences(run(BUSY, out, resume=True), expected) == []
+    assert differences(run(BUSY, out, resume=True), contents(reference)) == []
 
 
 @pytest.mark.validate
 def test_fifty_kills_at_random_moments(tmp_path):
-    config, chance = changed(BUSY, time__end=30), random.Random(0)
+    chance = random.Random(0)
+    config = changed(SMALL_LOOP, time__end=8, output__checkpoint_interval=0.01)
     expected, kills, trial = run(config, tmp_path / "expected.h5"), 0, 0
     while kills < 50:
         trial += 1
@@ -150,11 +159,10 @@ def room_for(size):
 
 
 @pytest.mark.parametrize("share", [0.005, 0.2, 0.6, 0.99])
-def test_a_full_disk_is_a_clear_error_and_the_run_resumes(out, other, share):
-    expected = run(BUSY, other)
-    with room_for(int(other.stat().st_size * share)), pytest.raises(RunError) as failure:
+def test_a_full_disk_is_a_clear_error_and_the_run_resumes(out, reference, share):
+    with room_for(int(reference.stat().st_size * share)), pytest.raises(RunError) as failure:
         run(BUSY, out)
     assert failure.match(r"cannot write.*disk is full.*--resume")
     if out.exists():
         assert_whole_frames(out)
-    assert differences(run(BUSY, out, resume=True), expected) == []
+    assert differences(run(BUSY, out, resume=True), contents(reference)) == []

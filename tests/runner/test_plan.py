@@ -15,9 +15,9 @@ def jobs_of(config):
 
 def test_work_that_does_not_depend_on_a_key_is_done_once():
     jobs = jobs_of(LOOP)
-    assert jobs["deterministic", "up", 0.1, 300] is jobs["deterministic", "up", 0.1, 400]
-    assert jobs["dk", "up", 0.06, 300] is jobs["dk", "fresh", 0.06, 300]
-    assert jobs["dk", "down", 0.1, 300] is jobs["dk", "fresh", 0.1, 300]
+    assert jobs["deterministic", "up", 0.1, 100] is jobs["deterministic", "up", 0.1, 200]
+    assert jobs["dk", "up", 0.06, 100] is jobs["dk", "fresh", 0.06, 100]
+    assert jobs["dk", "down", 0.1, 100] is jobs["dk", "fresh", 0.1, 100]
     assert len(set(jobs.values())) == 8 + 8 + 4
 
 

@@ -132,7 +132,7 @@ def test_without_its_checkpoint_a_run_keeps_what_is_complete(out, other, tasks):
     [
         (CRYSTAL, {"model__D_tilde": 0.08}, r"model\.D_tilde was 0\.07 and is now 0\.08"),
         (CRYSTAL, {"seed": 2}, "seed was 1"),
-        (CRYSTAL, {"N": 401}, "N was 400"),
+        (CRYSTAL, {"N": 401}, "N was 200"),
         (CRYSTAL, {"time__dt": {"dk": 0.01}}, r"time\.dt for dk"),
         (CRYSTAL, {"time__end": 0.5}, r"time\.end"),
         (CRYSTAL, {"time__start": 0.5}, r"time\.start"),

@@ -74,7 +74,7 @@ def test_xarray_sees_named_axes(out, engine):
     run(CRYSTAL, out)
     with xarray.open_dataset(out, group="particles", engine=engine) as data:
         assert data.density.dims == data.ensemble_mean.dims == ("snapshot_time", "x", "y")
-        assert data.positions.sizes == {"snapshot_time": 3, "particle": 400, "axis": 2}
+        assert data.positions.sizes == {"snapshot_time": 3, "particle": 200, "axis": 2}
         assert data.structure_function.dims == ("k",)
         assert data.mass.sel(time=0.5) == pytest.approx(1)
     with xarray.open_datatree(out, engine=engine) as tree:

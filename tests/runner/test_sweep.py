@@ -10,7 +10,7 @@ from dkrun.errors import InputError
 from dkrun.storage.export import export_table
 from tests.runner.helpers import ALL, CRYSTAL, LOOP, changed, run
 
-POINT = {"model.D_tilde": 0.1, "N": 300}
+POINT = {"model.D_tilde": 0.1, "N": 100}
 
 
 @pytest.fixture(scope="module")
