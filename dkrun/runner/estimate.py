@@ -15,6 +15,8 @@ from dkrun.solvers.select import make_solver, method_name
 
 #: At most this many of a framework's points are timed; the others go by the nearest.
 PROBED_POINTS = 5
+#: Setting a series up and writing it takes about this long.
+SERIES_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,8 @@ def _wall_time(plan: Plan, workers: int, cores: int) -> tuple[float, bool]:
     for job in plan.jobs.values():
         chains[job] = chains[job.parent] + costs[job].seconds * max(job.realizations / workers, 1)
     work = sum(cost.seconds * job.realizations for job, cost in costs.items())
-    return max(work / workers, *chains.values()), any(cost.rough for cost in costs.values())
+    seconds = max(work / workers, *chains.values()) + SERIES_SECONDS * len(plan.entries)
+    return seconds, any(cost.rough for cost in costs.values())
 
 
 def _bulk(job: Job) -> float:

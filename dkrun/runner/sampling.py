@@ -52,14 +52,16 @@ class Sampler:
     def take(self, time: float) -> None:
         """Take the sample, the snapshot or both that fall at this time."""
         carry, density = self._carry, self._solver.density()
-        if not math.isfinite(np.add.reduce(density, None)):
+        snapshot = time == self._snapshot_times[carry.snapshots]
+        # Solvers watch each step themselves; this keeps a run from ever ending on a bad state.
+        if snapshot and not math.isfinite(density.sum()):
             raise Diverged(f"the density is no longer finite at t = {time:.6g}; reduce time.dt")
         if time == self._sample_times[carry.samples]:
             self._observe(density)
             carry.samples += 1
             if len(self._batch["density"]) == self._batch_size:
                 self._measure_batch()
-        if time == self._snapshot_times[carry.snapshots]:
+        if snapshot:
             self._keep("snapshots/density", density[None])
             if self._keeps_positions and (positions := self._solver.positions()) is not None:
                 self._keep("snapshots/positions", np.array([positions]))

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import importlib.metadata
-import io
 import math
 import os
 import platform
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 
 import dkrun
 from dkrun.storage.checkpoint import write_failure
+from dkrun.storage.patient_file import PatientFile
 from dkrun.storage.result import FORMAT_VERSION
 
 #: netCDF's mark for an axis that has a name but no coordinates.
@@ -36,7 +36,7 @@ class Piece(NamedTuple):
 class Writer:
     """Fills the file that `replacing` puts in place."""
 
-    def __init__(self, file: h5py.File, stream: "_PatientFile") -> None:
+    def __init__(self, file: h5py.File, stream: PatientFile) -> None:
         self._file = file
         self._stream = stream
 
@@ -79,8 +79,9 @@ def replacing(output: Path, scratch: Path, attrs: Mapping[str, Any]) -> Iterator
     """Write a file with these root attributes in `scratch`, then rename it to `output`."""
     draft = scratch / "draft.tmp"
     try:
-        with _PatientFile(draft, "w+") as stream:
+        with PatientFile(draft) as stream:
             with h5py.File(stream, "w", track_order=True) as file:
+                _limit_cache(file)
                 file.attrs.update({**_versions(), **attrs})
                 yield Writer(file, stream)
             stream.check()
@@ -91,6 +92,14 @@ def replacing(output: Path, scratch: Path, attrs: Mapping[str, Any]) -> Iterator
     finally:
         draft.unlink(missing_ok=True)
     _sync_directory(output.parent)
+
+
+def _limit_cache(file: h5py.File) -> None:
+    """Keep memory flat in the number of groups. HDF5 counts its entries far below their size."""
+    cache = file.id.get_mdc_config()
+    cache.set_initial_size = True
+    cache.initial_size = cache.min_size = cache.max_size = 128 << 10
+    file.id.set_mdc_config(cache)
 
 
 def _create(
@@ -126,30 +135,3 @@ def _sync_directory(directory: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-
-
-class _PatientFile(io.FileIO):
-    """Keeps a failed write from HDF5, which may crash on one, until `check` is called."""
-
-    _error: OSError | None = None
-
-    def write(self, data: Any, /) -> int:
-        rest = memoryview(data).cast("B")
-        size = len(rest)
-        try:
-            while rest and not self._error:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self._error = error.with_traceback(None)
-        return size
-
-    def truncate(self, size: int | None = None, /) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self._error = self._error or error
-            return 0
-
-    def check(self) -> None:
-        if self._error:
-            raise self._error

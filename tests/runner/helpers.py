@@ -1,6 +1,7 @@
 """Tiny configs, and ways to run them and to compare what they wrote."""
 
 import contextlib
+import resource
 import subprocess
 import sys
 import time
@@ -150,3 +151,14 @@ def has_frames(path):
         return False
     with open_result(path) as result:
         return any("density" in series for series in result.series)
+
+
+@contextlib.contextmanager
+def room_for(size):
+    """Make writes beyond this size fail, in every file."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)

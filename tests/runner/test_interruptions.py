@@ -4,7 +4,6 @@ import contextlib
 import io
 import itertools
 import random
-import resource
 import signal
 import subprocess
 import sys
@@ -33,6 +32,7 @@ from tests.runner.helpers import (
     differences,
     has_frames,
     launched,
+    room_for,
     run,
     wait_for,
     write_config,
@@ -145,17 +145,6 @@ def test_a_killed_run_takes_its_workers_along_and_leaves_no_lock_in_the_way(out,
     with pytest.raises(Stopped, match="wall-time limit") as stopped:
         run(ENDLESS, out, resume=True, max_wall_time=0.1)
     assert stopped.value.exit_status == 128 + signal.SIGALRM
-
-
-@contextlib.contextmanager
-def room_for(size):
-    """Make writes beyond this size fail, in every file."""
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 @pytest.mark.parametrize("share", [0.005, 0.2, 0.6, 0.99])
