@@ -18,6 +18,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _WIDEST_TAIL = 1e-2
 #: Past k·reach of this size the transform of a function without jumps is taken as zero.
 _HIGHEST_PHASE = 4000.0
+#: The transform is interpolated over spans of k·reach this wide, at this degree.
+_SPAN, _DEGREE = 8.0, 19
 
 
 class RadialFunction:
@@ -27,6 +29,7 @@ class RadialFunction:
         self.term = term
         self.dimension = dimension
         self.factor = 1.0
+        self._known_series: dict[float, Array] = {}
         r = side * np.concatenate([np.geomspace(1e-9, 1e-2, 2000), np.linspace(0.0101, 4, 20000)])
         self._smallest = float(r[0])
         values = self(r)
@@ -84,27 +87,30 @@ class RadialFunction:
             volume = _SURFACE[self.dimension] / self.dimension * self.reach**self.dimension
             height = self(np.zeros(1))[0]
             return np.asarray(height * volume * _mean_wave(self.dimension + 2, k * self.reach))
-        if k.size <= 64:
-            return self._integrate(k.ravel()).reshape(k.shape)
         phase = k * self.reach
         wanted = phase <= (np.inf if self.jumps else _HIGHEST_PHASE)
         result = np.zeros(k.shape)
-        result[wanted] = self._interpolate(phase[wanted])
+        if wanted.any():
+            result[wanted] = self._interpolate(phase[wanted])
         return result
 
     def _interpolate(self, phase: Array) -> Array:
         """The transform is band-limited, so a short Chebyshev series covers each span of k."""
-        width, degree = 8.0, 20
-        span, offset = np.divmod(phase, width)
+        span, offset = np.divmod(phase, _SPAN)
         spans, which = np.unique(span, return_inverse=True)
-        nodes = np.polynomial.chebyshev.chebpts1(degree)
-        exact = [self._integrate(width * (s + (nodes + 1) / 2) / self.reach) for s in spans]
-        series = np.polynomial.chebyshev.chebfit(nodes, np.transpose(exact), degree - 1)
-        x = 2 * offset / width - 1
+        series = np.transpose([self._series(float(each)) for each in spans])
+        x = 2 * offset / _SPAN - 1
         later = current = np.zeros_like(x)
         for coefficients in series[:0:-1]:
             later, current = current, coefficients[which] + 2 * x * current - later
         return np.asarray(series[0][which] + x * current - later)
+
+    def _series(self, span: float) -> Array:
+        if span not in self._known_series:
+            self._known_series[span] = np.polynomial.chebyshev.chebinterpolate(
+                lambda x: self._integrate(_SPAN * (span + (x + 1) / 2) / self.reach), _DEGREE
+            )
+        return self._known_series[span]
 
     def _integrate(self, k: Array) -> Array:
         r, weights = self._quadrature(float(k.max(initial=0.0)))

@@ -10,8 +10,11 @@ class Shells:
 
     def __init__(self, grid: Grid) -> None:
         spacing = 2 * np.pi / max(grid.length)
+        # Without π in it, a mode halfway between two shells is rounded as exactly that.
+        axes = zip(grid.mode_numbers(), grid.length, strict=True)
+        radius = np.sqrt(sum((numbers * (max(grid.length) / side)) ** 2 for numbers, side in axes))
         #: The shell number of each entry of the half spectrum.
-        self.number = np.rint(grid.wavenumbers() / spacing).astype(np.intp).ravel()
+        self.number = np.rint(radius).astype(np.intp).ravel()
         self.weight = grid.mode_weights().ravel()
         modes = np.bincount(self.number, self.weight)
         self.occupied = np.flatnonzero(modes)[1:]

@@ -1,5 +1,7 @@
 """Checks that D and U describe a problem that can be solved."""
 
+import functools
+
 import numpy as np
 
 from dkrun.errors import InputError
@@ -54,6 +56,11 @@ def _require_non_negative(term: Term, at: dict[str, Array]) -> None:
         )
 
 
+def _along(U: Term, point: dict[str, float], axis: str, values: Array) -> Array:
+    at: dict[str, Array | float] = {**point, axis: values}
+    return U(**at)
+
+
 def _check_potential(U: Term, grid: Grid, pointwise_forces: bool) -> None:
     if not np.all(np.isfinite(U(**grid.coordinates()))):
         raise InputError(f"{U} is singular or undefined in the box; give it a finite core")
@@ -61,15 +68,14 @@ def _check_potential(U: Term, grid: Grid, pointwise_forces: bool) -> None:
         for across in (0.5, 0.25, 0.75, 0.1, 0.9) if grid.dimension > 1 else (0.5,):
             others = {n: across * side for n, side in zip(AXES, grid.length, strict=False)}
 
-            def along(s: Array, others: dict[str, float] = others, name: str = name) -> Array:
-                return U(**{**others, name: s})
-
+            along = functools.partial(_along, U, others, name)
             s = np.linspace(0, grid.length[axis], _SAMPLES + 1)
             values = along(s)
             jumps, poles = find_jumps(along, s)
             if poles:
                 raise InputError(
-                    f"{U} is singular or undefined at {name} = {poles[0]:.4g}; give it a finite core"
+                    f"{U} is singular or undefined at {name} = {poles[0]:.4g}; "
+                    "give it a finite core"
                 )
             if jumps and pointwise_forces:
                 raise InputError(

@@ -50,9 +50,8 @@ def structure_function(config: Config, k: Array) -> Array | None:
     if config.N is None or not equation.homogeneous:
         return None
     collective = equation.collective_diffusivity(k)
-    return equation.uniform_response()[0] / (
-        config.N * np.where(collective > 0, collective, np.nan)
-    )
+    stable = np.where(collective > 0, collective, np.nan)
+    return np.asarray(equation.uniform_response()[0] / (config.N * stable))
 
 
 def barenblatt_front(config: Config, t: float) -> float | None:
@@ -82,7 +81,7 @@ def barenblatt(config: Config, t: float) -> Array | None:
     if grid.dimension == 1:
         return normalised(np.diff(special.betainc(1 / n + 1, 1 / n + 1, (1 + edges[0]) / 2)), grid)
     # The midpoint rule on the part of each cell within the front's bounding cube.
-    covered = max(np.count_nonzero(np.diff(each)) for each in edges)
+    covered = max(int(np.count_nonzero(np.diff(each))) for each in edges)
     parts = max(2, 48 // covered)
     total = np.zeros(grid.shape)
     for offset in np.ndindex(*[parts] * grid.dimension):

@@ -77,8 +77,8 @@ def _occupancy(N: int, equation: Equation) -> Iterator[str]:
     per_cell = N / equation.grid.size
     if per_cell < _FEW_PER_CELL:
         yield (
-            f"dk has only {per_cell:.3g} particles per cell, so its Gaussian noise will make the "
-            "density negative in places. Use scheme: lattice, a larger N or a coarser grid"
+            f"there are only {per_cell:.3g} particles per cell, so the Gaussian noise will make "
+            "the density negative in places. Use scheme: lattice, a larger N or a coarser grid"
         )
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from dkrun.models.equation import Equation
 from dkrun.models.grid import Array, Grid
 from dkrun.models.radial import RadialFunction
-from dkrun.solvers.compiled import kernel
+from dkrun.solvers.buffers import zeros
+from dkrun.solvers.compiled import fma, inline, inner, kernel
 from dkrun.solvers.crew import Crew
 from dkrun.solvers.mesh import Mesh, mesh_with_spacing
 
@@ -23,12 +24,13 @@ CUTOFF_ERROR = 1e-6
 _TABLE_POINTS = 16384
 #: Neighbours held side by side at once.
 _BUFFER = 2048
-_PARTICLES_PER_CELL = 10
+_PARTICLES_PER_CELL = 24
 
 
 class Bins(NamedTuple):
     """Particles in cell order, always in three dimensions: missing axes come first, of size 1."""
 
+    missing: int
     shape: Array
     length: Array
     #: Rows of (offset along axis 0, along axis 1, first and last along axis 2, wholly inside).
@@ -46,7 +48,7 @@ class Bins(NamedTuple):
 
 @kernel
 def _sort(bins: Bins, x: Array) -> None:
-    missing, cell, first = 3 - len(x), bins.cell, bins.first
+    missing, cell, first = bins.missing, bins.cell, bins.first
     cell[:], first[:] = 0, 0
     for axis in range(len(x)):
         size = bins.shape[missing + axis]
@@ -65,6 +67,12 @@ def _sort(bins: Bins, x: Array) -> None:
             bins.sorted_x[missing + axis, place] = x[axis, i]
 
 
+@inline
+def _wrap(index: int, size: int) -> tuple[int, int]:
+    """The periodic image and the index within it, without a division where none is needed."""
+    return (0, index) if 0 <= index < size else divmod(index, size)
+
+
 @kernel
 def _sum_pairs(bins: Bins, forces: bool, out: Array, part: int, lo: int, hi: int) -> None:
     """Sum for the cells whose first particle is among lo to hi."""
@@ -75,10 +83,10 @@ def _sum_pairs(bins: Bins, forces: bool, out: Array, part: int, lo: int, hi: int
             continue
         c0, c1, c2, filled, inside = cell // (n1 * n2), cell // n2 % n1, cell % n2, 0, 0
         for run in bins.runs:
-            (image0, a), (image1, b) = divmod(c0 + run[0], n0), divmod(c1 + run[1], n1)
+            (image0, a), (image1, b) = _wrap(c0 + run[0], n0), _wrap(c1 + run[1], n1)
             row, along, stop = (a * n1 + b) * n2, c2 + run[2], c2 + run[3] + 1
             while along < stop:
-                image2, c = divmod(along, n2)
+                image2, c = _wrap(along, n2)
                 cells = min(stop - along, n2 - c)
                 source, last = first[row + c], first[row + c + cells]
                 along += cells
@@ -87,8 +95,8 @@ def _sum_pairs(bins: Bins, forces: bool, out: Array, part: int, lo: int, hi: int
                     continue
                 while source < last:
                     count = min(last - source, _BUFFER - filled)
-                    for axis, image in enumerate((image0, image1, image2)):
-                        shift = image * bins.length[axis]
+                    for axis in range(bins.missing, 3):
+                        shift = (image0, image1, image2)[axis] * bins.length[axis]
                         target, origin = buffer[axis][filled:], bins.sorted_x[axis][source:]
                         for j in range(count):
                             target[j] = origin[j] + shift
@@ -99,7 +107,7 @@ def _sum_pairs(bins: Bins, forces: bool, out: Array, part: int, lo: int, hi: int
         _add_pairs(bins, buffer, filled, inside, begin, end, forces, out)
 
 
-@kernel
+@inner
 def _add_pairs(
     bins: Bins,
     buffer: Array,
@@ -118,8 +126,12 @@ def _add_pairs(
         x, y, z = bins.sorted_x[0, place], bins.sorted_x[1, place], bins.sorted_x[2, place]
         if table.size == 1:
             near = inside
-            for j in range(count):
-                near += (x - xs[j]) ** 2 + (y - ys[j]) ** 2 + (z - zs[j]) ** 2 <= limit
+            if bins.missing:
+                for j in range(count):
+                    near += fma(y - ys[j], y - ys[j], (z - zs[j]) ** 2) <= limit
+            else:
+                for j in range(count):
+                    near += (x - xs[j]) ** 2 + (y - ys[j]) ** 2 + (z - zs[j]) ** 2 <= limit
             out[0, i] += near * table[0]
             continue
         for j in range(count):
@@ -182,6 +194,7 @@ def _bins(function: RadialFunction, box: Grid, count: int, parts: int, *, forces
             if inside is not None:
                 runs.append([a, b, offsets[0], offsets[-1], inside])
     return Bins(
+        3 - d,
         shape,
         length,
         np.array(runs),
@@ -189,7 +202,7 @@ def _bins(function: RadialFunction, box: Grid, count: int, parts: int, *, forces
         np.zeros(shape.prod() + 2, np.int64),
         np.zeros(count, np.int64),
         np.zeros((3, count)),
-        np.zeros((parts, 4, _BUFFER + 8)),
+        zeros(parts, 4, _BUFFER + 8),
         cutoff,
         table / count,
     )

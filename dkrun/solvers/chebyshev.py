@@ -13,6 +13,7 @@ from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
 from dkrun.solvers import clock
 from dkrun.solvers.base import Settings
+from dkrun.solvers.buffers import zeros
 from dkrun.solvers.compiled import kernel
 from dkrun.solvers.spectral import Spectral
 
@@ -61,16 +62,16 @@ class Chebyshev(Spectral):
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
         self._y = self._spectrum.view(np.float64)
-        self._kept = np.zeros((4, self._y.size))
+        self._kept = zeros(4, self._y.size)
         self._minus_decay = -np.repeat(self._decay, 2)
         #: The step that the error control proposes next.
-        self._proposal = np.zeros(1)
+        self._proposal = zeros(1)
         self._state["proposal"] = self._proposal
 
     def _rate(self) -> Array:
         """∂ρ̂/∂t from the present real fields."""
         self._transform_products()
-        rate = self._spread.view(np.float64)
+        rate: Array = self._spread.view(np.float64)
         rate *= self._minus_decay
         return rate
 

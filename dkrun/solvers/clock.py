@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkrun.models.grid import Array
-from dkrun.solvers.compiled import kernel
+from dkrun.solvers.compiled import float64_bits, float64_from_bits, kernel
 
 TIME = 0
 STEP = 1
@@ -53,10 +53,13 @@ def tick(clock: Array, until: float, dt: float) -> None:
 
 
 @kernel
-def diffusivity_fault(D: Array) -> int:
-    """The fault, if any, that the values of D show."""
-    negative = not_finite = False
+def check_diffusivity(clock: Array, D: Array) -> float:
+    """The largest D; a value that is negative or not finite is recorded as the fault."""
+    # As unsigned integers, numbers keep their order, and above them come ∞, NaN and negatives.
+    bits = np.uint64(0)
     for i in range(D.size):
-        negative |= D[i] < 0
-        not_finite |= not D[i] < np.inf
-    return NEGATIVE_DIFFUSIVITY if negative else NOT_FINITE if not_finite else 0
+        bits = max(bits, np.uint64(float64_bits(D[i] + 0.0)))
+    top: float = float64_from_bits(np.int64(bits))
+    if not 0 <= top < np.inf:
+        clock[FAULT] = NEGATIVE_DIFFUSIVITY if top < 0 else NOT_FINITE
+    return top

@@ -41,9 +41,16 @@ def kernel(function: Function) -> Function:
         numba.config.CACHE_DIR = previous
 
 
+def inner(function: Function) -> Function:
+    """A kernel that only other kernels call, which is much quicker to compile."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 def inline(function: Function) -> Function:
     """Compile into the loop of the calling kernel, so that the loop can be vectorised."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(
+        Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    )
 
 
 def _reinterpretation(source: Any, target: Any) -> Any:

@@ -4,6 +4,7 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
+from dkrun.solvers.buffers import zeros
 from dkrun.solvers.compiled import kernel
 from dkrun.solvers.fft import Transforms
 
@@ -29,9 +30,9 @@ class Convolution:
         self._external = (
             equation.external_on_grid().ravel() if equation.external_potential else None
         )
-        self.rho = np.zeros(grid.size)
-        self.rho_G = np.zeros(0)
-        self.potential = np.zeros(0) if self._external is None else self._external
+        self.rho = zeros(grid.size)
+        self.rho_G = zeros(0)
+        self.potential = zeros(0) if self._external is None else self._external
         self._equation = equation
         if not functions:
             return

@@ -8,6 +8,7 @@ from dkrun.config.formula import Call, Expression, names_in
 from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
 from dkrun.models.term import Term
+from dkrun.solvers.buffers import zeros
 from dkrun.solvers.compiled import float64_from_bits, kernel, larger_magnitude
 from dkrun.solvers.program import Program, compile_formula, evaluate
 
@@ -29,8 +30,8 @@ def on_cells(equation: Equation) -> Diffusivity:
     return Diffusivity(
         compile_formula(equation.diffusivity.expression, parts),
         np.array(values, float).reshape(len(parts), grid.size),
-        np.zeros(grid.size),
-        np.zeros(grid.size if equation.local else 0),
+        zeros(grid.size),
+        zeros(grid.size if equation.local else 0),
     )
 
 

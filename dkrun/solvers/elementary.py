@@ -57,4 +57,4 @@ def sin_turns(turns: float) -> float:
     """sin(2π·turns)."""
     turns -= np.rint(turns)
     x = 2 * np.pi * (turns if abs(turns) <= 0.25 else math.copysign(0.5, turns) - turns)
-    return x * _polynomial(_SIN_SERIES, x * x)
+    return float(x * _polynomial(_SIN_SERIES, x * x))

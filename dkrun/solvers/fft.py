@@ -14,13 +14,14 @@ import numpy as np
 import pyfftw
 
 from dkrun.models.grid import Array, Grid
+from dkrun.solvers.buffers import zeros
 from dkrun.solvers.crew import Crew
 
 
 def fast_size(at_least: float) -> int:
     """The next even size with no prime factor above 5."""
     powers = itertools.product(range(1, 32), range(3), range(3))
-    return min(n for a, b, c in powers if (n := 2**a * 3**b * 5**c) >= min(at_least, 2**31))
+    return int(min(n for a, b, c in powers if (n := 2**a * 3**b * 5**c) >= min(at_least, 2**31)))
 
 
 class Transforms:
@@ -34,11 +35,11 @@ class Transforms:
 
     def fields(self, count: int) -> Array:
         """Buffers for `count` real fields, one a row."""
-        return np.asarray(pyfftw.zeros_aligned((count, self.grid.size), np.float64, n=64))
+        return zeros(count, self.grid.size)
 
     def spectra(self, count: int) -> Array:
         """Buffers for `count` half spectra, one a row."""
-        return np.asarray(pyfftw.zeros_aligned((count, self.modes), np.complex128, n=64))
+        return zeros(count, self.modes, dtype=np.complex128)
 
     def flat(self, values: Array | float) -> Array:
         """A quantity on the half spectrum, laid out as the buffers are."""

@@ -8,11 +8,11 @@ where a and b are what hops across it forwards and backwards, and V is a cell's 
 step's noise is held back until the next step (Leimkuhler-Matthews). That removes Euler's excess
 variance at any stable dt, and stays Itô because the amplitude is fixed before ξ is drawn.
 
-The published scheme has the noise on cells instead, under a centred difference, and holds none back.
+The published scheme has the noise on cells, under a centred difference, and holds none back.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32
@@ -21,11 +21,12 @@ from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
 from dkrun.solvers import clock
 from dkrun.solvers.base import RUNAWAY, Settings
+from dkrun.solvers.buffers import BLOCK, zeros
 from dkrun.solvers.compiled import kernel
 from dkrun.solvers.diffusivity import largest
 from dkrun.solvers.hopping import Cells, HoppingSolver, update_rates
 from dkrun.solvers.random import gaussians
-from dkrun.solvers.stencil import BLOCK, close_walls, neighbours
+from dkrun.solvers.stencil import close_walls, neighbours
 
 #: dt: auto as a fraction of the stability limit. Plain Euler noise needs far shorter steps.
 _SAFETY, _PUBLISHED_SAFETY = 0.9, 0.2
@@ -74,10 +75,10 @@ def _fluxes(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int,
     for start in range(lo, hi, BLOCK):
         n = min(BLOCK, hi - start)
         b = cells.scratch[part, 0][:n]
-        for axis in range(len(cells.axes)):
+        for axis in range(len(faces.flux)):
             scale, flux = dt * cells.inverse_h2[axis], faces.flux[axis][start : start + n]
             a = faces.outflow[min(2 * axis, last_way)][start:]
-            neighbours(b, faces.outflow[min(2 * axis + 1, last_way)], start, cells.axes[axis], 1)
+            neighbours(b, faces.outflow[min(2 * axis + 1, last_way)], start, cells.ways[2 * axis])
             if faces.held.size:
                 gaussians(xi, key, int(cells.clock[clock.STEP]), axis, start, n)
                 held, mean = faces.held[axis][start:], faces.mean
@@ -91,12 +92,12 @@ def _fluxes(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int,
                 for i in range(n):
                     flux[i] = scale * (a[i] - b[i])
             if faces.centred.size:
-                neighbours(b, faces.centred[axis], start, cells.axes[axis], 1)
+                neighbours(b, faces.centred[axis], start, cells.ways[2 * axis])
                 a = faces.centred[axis][start:]
                 for i in range(n):
                     flux[i] += a[i] + b[i]
             if not cells.periodic:
-                close_walls(flux, start, cells.axes[axis], 1)
+                close_walls(flux, start, cells.ways[2 * axis])
 
 
 @kernel
@@ -104,8 +105,8 @@ def _balance(cells: Cells, faces: Faces, part: int, lo: int, hi: int) -> None:
     for start in range(lo, hi, BLOCK):
         n = min(BLOCK, hi - start)
         rho, entering = cells.rho[start:], cells.scratch[part, 0][:n]
-        for axis in range(len(cells.axes)):
-            neighbours(entering, faces.flux[axis], start, cells.axes[axis], -1)
+        for axis in range(len(faces.flux)):
+            neighbours(entering, faces.flux[axis], start, cells.ways[2 * axis + 1])
             leaving = faces.flux[axis][start:]
             for i in range(n):
                 rho[i] += entering[i] - leaving[i]
@@ -113,7 +114,8 @@ def _balance(cells: Cells, faces: Faces, part: int, lo: int, hi: int) -> None:
 
 @kernel
 def _march(cells: Cells, faces: Faces, key: int, until: float, last: int, local: bool) -> None:
-    state, size, whole, first = cells.clock, cells.rho.size, np.intp(0), True
+    state, size, first = cells.clock, cells.rho.size, True
+    whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
     while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
         if local and not first:
             update_rates(cells)
@@ -134,10 +136,10 @@ class FiniteVolume(HoppingSolver):
         grid = self.grid
         noisy_axes = grid.dimension if settings.N else 0
         self._faces = Faces(
-            np.zeros_like(self.cells.rates),
-            np.zeros((grid.dimension, grid.size)),
-            np.zeros((0 if settings.published else noisy_axes, grid.size), np.float32),
-            np.zeros((noisy_axes if settings.published else 0, grid.size)),
+            zeros(*self.cells.rates.shape),
+            zeros(grid.dimension, grid.size),
+            zeros(0 if settings.published else noisy_axes, grid.size, dtype=np.float32),
+            zeros(noisy_axes if settings.published else 0, grid.size),
             1 / (settings.N * grid.cell_volume) if settings.N else 0.0,
             1 / grid.volume,
         )

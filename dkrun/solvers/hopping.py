@@ -16,26 +16,24 @@ from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
 from dkrun.solvers import clock, timescales
 from dkrun.solvers.base import Settings, Solver
-from dkrun.solvers.compiled import kernel
+from dkrun.solvers.buffers import BLOCK, ROW, zeros
+from dkrun.solvers.compiled import inner, kernel
 from dkrun.solvers.convolution import Convolution
 from dkrun.solvers.crew import Crew
 from dkrun.solvers.diffusivity import Diffusivity, largest, local_stiffening, on_cells
 from dkrun.solvers.elementary import bernoulli
 from dkrun.solvers.program import evaluate
-from dkrun.solvers.stencil import BLOCK, close_walls, layout, neighbours
+from dkrun.solvers.stencil import close_walls, layout, neighbours
 
 #: An explicit step resolves the interactions' fastest process to this fraction of its time.
 _INTERACTION_STEP = 0.1
-#: ρ_G is recomputed after this fraction of its time, if that is several steps.
-_KERNEL_REFRESH = 0.03
-_MOST_SUBSTEPS = 16
 
 
 class Cells(NamedTuple):
     """The flat fields of a solver on cells, and what fixes its step."""
 
     clock: Array
-    axes: Array
+    ways: Array
     inverse_h2: Array
     periodic: bool
     rho: Array
@@ -62,13 +60,13 @@ def update_rates(cells: Cells) -> None:
     state, diffusivity = cells.clock, cells.diffusivity
     D = diffusivity.values
     evaluate(diffusivity.program, diffusivity.fixed_parts, cells.rho, cells.rho_G, 1.0, D)
-    if int(state[clock.STEP]) % 8 == 0:
+    if int(state[clock.STEP]) % 16 == 0:
         state[clock.STIFFNESS] = local_stiffening(diffusivity, cells.rho, cells.rho_G)
-    state[clock.FAULT] = clock.diffusivity_fault(D)
+    top = clock.check_diffusivity(state, D)
     if cells.potential.size:
         leaving = _drift_rates(cells)
     else:
-        leaving = 2 * largest(D) * cells.inverse_h2.sum()
+        leaving = 2 * top * cells.inverse_h2.sum()
     # No mode decays faster than twice the largest rate of leaving a cell (Gershgorin).
     half_rate = leaving * state[clock.STIFFNESS] * cells.kernel_stiffening
     if cells.pair_response:
@@ -77,7 +75,7 @@ def update_rates(cells: Cells) -> None:
     clock.set_limit(state, cells.given_dt, automatic, 1 / half_rate)
 
 
-@kernel
+@inner
 def _drift_rates(cells: Cells) -> float:
     """Fill in the rates, and return the largest rate of leaving a cell."""
     fastest = 0.0
@@ -87,12 +85,12 @@ def _drift_rates(cells: Cells) -> float:
         D, here = cells.diffusivity.values[start:], cells.potential[start:]
         leaving[:] = 0
         for way in range(len(cells.rates)):
-            axis, sign, rates = cells.axes[way // 2], 1 - 2 * (way % 2), cells.rates[way][start:]
-            neighbours(rise, cells.potential, start, axis, sign)
+            rates = cells.rates[way][start:]
+            neighbours(rise, cells.potential, start, cells.ways[way])
             for i in range(n):
                 rise[i] -= here[i]
             if not cells.periodic:
-                close_walls(rise, start, axis, sign)
+                close_walls(rise, start, cells.ways[way])
             weight = cells.inverse_h2[way // 2]
             for i in range(n):
                 floored = max(D[i], 1e-100)
@@ -110,13 +108,12 @@ class HoppingSolver(Solver):
         grid = self.grid
         self.crew = Crew(grid.size, settings.threads)
         self._convolution = Convolution(equation, settings.threads)
-        self._kernel_rate = timescales.kernel_rate(equation)
-        self._uniform_diffusivity = equation.uniform_response()[0]
         pair_response = timescales.fastest_response(equation.pair_potential)
+        interaction_rate = timescales.kernel_rate(equation) + pair_response / grid.volume
         axes = zip(grid.wavevectors(), grid.spacing, strict=True)
         laplacian = np.asarray(sum((2 / h * np.sin(k * h / 2)) ** 2 for k, h in axes))
         diffusivity = on_cells(equation)
-        rates = np.zeros((2 * grid.dimension, grid.size)) if equation.has_drift else None
+        rates = zeros(2 * grid.dimension, grid.size) if equation.has_drift else None
         self.cells = Cells(
             self.clock,
             layout(grid),
@@ -127,10 +124,10 @@ class HoppingSolver(Solver):
             self._convolution.potential,
             diffusivity,
             diffusivity.values.reshape(1, -1) if rates is None else rates,
-            np.zeros((self.crew.parts, 4, BLOCK + 8)),
+            zeros(self.crew.parts, 4, ROW),
             settings.dt or 0.0,
             safety,
-            timescales.time_for(_INTERACTION_STEP, self._kernel_rate + pair_response / grid.volume),
+            timescales.time_for(_INTERACTION_STEP, interaction_rate),
             timescales.kernel_stiffening(equation, laplacian),
             pair_response,
         )
@@ -149,27 +146,12 @@ class HoppingSolver(Solver):
         equation = self.equation
         if not (equation.linear and self._rates_are_current):
             self._measure()
-        if equation.nonlocal_:
-            last = self.steps + self._substeps()
-        elif self.crew.parts > 1:
-            last = self.steps + 1
         if self.crew.parts == 1:
-            self._march(until, last, equation.local)
-            return
-        while self.time < until and self.steps < last and not self.clock[clock.FAULT]:
+            self._march(until, self.steps + 1 if equation.nonlocal_ else last, equation.local)
+        elif not self.clock[clock.FAULT]:
             dt = clock.next_step(self.clock, until)
             self._move_in_parts(dt)
             clock.tick(self.clock, until, dt)
-
-    def _substeps(self) -> int:
-        """Steps for which ρ_G may be held. The step follows the largest D; ρ_G, the typical one."""
-        equation = self.equation
-        if self.settings.dt or equation.local or equation.pair_potential or not self._kernel_rate:
-            return 1
-        typical = _weighted_mean(self.cells.diffusivity.values, self.cells.rho)
-        rate = self._kernel_rate * max(typical / self._uniform_diffusivity, 1.0)
-        steps = _KERNEL_REFRESH / (rate * self.dt)
-        return int(min(steps, _MOST_SUBSTEPS)) if steps > 1 else 1
 
     @abc.abstractmethod
     def _march(self, until: float, last: int, local: bool) -> None:
@@ -178,12 +160,3 @@ class HoppingSolver(Solver):
     @abc.abstractmethod
     def _move_in_parts(self, dt: float) -> None:
         """One step of that loop, shared among the crew."""
-
-
-@kernel
-def _weighted_mean(values: Array, weights: Array) -> float:
-    total = weight = 0.0
-    for i in range(values.size):
-        total += values[i] * weights[i]
-        weight += weights[i]
-    return total / weight

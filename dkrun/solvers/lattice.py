@@ -5,7 +5,7 @@ and this becomes the finite-volume scheme.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from dkrun.models.grid import Array
 from dkrun.solvers import clock
 from dkrun.solvers.base import Settings
 from dkrun.solvers.binomial import INVERSION_MEAN, STREAMS_PER_DRAW, binomial, invert
-from dkrun.solvers.compiled import kernel
+from dkrun.solvers.buffers import BLOCK, zeros
+from dkrun.solvers.compiled import inner, kernel
 from dkrun.solvers.hopping import Cells, HoppingSolver, update_rates
 from dkrun.solvers.random import philox, unit_interval
-from dkrun.solvers.stencil import BLOCK, close_walls, neighbours
+from dkrun.solvers.stencil import close_walls, neighbours
 
 #: dt: auto as a fraction of the stability limit. Where D depends on a cell's own count, the
 #: variance of the counts is biased in proportion to it.
@@ -64,10 +65,10 @@ def _draw(cells: Cells, hops: Hops, key: int, dt: float, part: int, lo: int, hi:
         if not cells.periodic:
             for way in range(ways):
                 moves = hops.moves[way][start : start + n]
-                close_walls(moves, start, cells.axes[way // 2], 1 - 2 * (way % 2))
+                close_walls(moves, start, cells.ways[way])
 
 
-@kernel
+@inner
 def _share(
     moves: Array, cell: int, leavers: float, chances: Array, u: float, key: int, step: int
 ) -> None:
@@ -97,7 +98,7 @@ def _settle(cells: Cells, hops: Hops, part: int, lo: int, hi: int) -> None:
         n = min(BLOCK, hi - start)
         counts, rho, arriving = hops.counts[start:], cells.rho[start:], cells.scratch[part, 0][:n]
         for way in range(len(hops.moves)):
-            neighbours(arriving, hops.moves[way], start, cells.axes[way // 2], 2 * (way % 2) - 1)
+            neighbours(arriving, hops.moves[way], start, cells.ways[way ^ 1])
             leaving = hops.moves[way][start:]
             for i in range(n):
                 counts[i] += arriving[i] - leaving[i]
@@ -107,7 +108,8 @@ def _settle(cells: Cells, hops: Hops, part: int, lo: int, hi: int) -> None:
 
 @kernel
 def _march(cells: Cells, hops: Hops, key: int, until: float, last: int, local: bool) -> None:
-    state, size, whole, first = cells.clock, cells.rho.size, np.intp(0), True
+    state, size, first = cells.clock, cells.rho.size, True
+    whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
     while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
         if local and not first:
             update_rates(cells)
@@ -126,8 +128,8 @@ class Lattice(HoppingSolver):
         super().__init__(equation, settings, _LOCAL_SAFETY if equation.local else _SAFETY)
         grid = self.grid
         self._hops = Hops(
-            np.zeros(grid.size),
-            np.zeros((2 * grid.dimension, grid.size)),
+            zeros(grid.size),
+            zeros(2 * grid.dimension, grid.size),
             1 / ((settings.N or 1) * grid.cell_volume),
         )
         self._state["counts"] = self._hops.counts

@@ -4,6 +4,7 @@ The window is divided out of both directions. The mesh follows the range of G an
 output grid.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -11,25 +12,30 @@ import numpy as np
 from dkrun.models.equation import Equation
 from dkrun.models.grid import Array, Grid
 from dkrun.models.radial import RadialFunction
+from dkrun.solvers.buffers import BLOCK, zeros
 from dkrun.solvers.compiled import inline, kernel
 from dkrun.solvers.convolution import filter_spectrum
 from dkrun.solvers.crew import Crew
 from dkrun.solvers.fft import Transforms, fast_size
-from dkrun.solvers.stencil import BLOCK
 from dkrun.solvers.timescales import PairRate
 
 #: The rms error of the forces among randomly placed particles that the mesh is sized for.
 FORCE_ERROR = 0.008
 #: Mesh cells across the kernel's radius, by dimension.
 _CELLS_PER_RADIUS = {1: 40, 2: 10, 3: 6}
+#: A mesh this small costs little, and in a box of few ranges the error scatters about its mean.
+_FEWEST_NODES = {1: 512, 2: 4096, 3: 4096}
 
 
 def mesh_for(equation: Equation) -> Grid:
     """The coarsest fast mesh that resolves the kernel and the pair force."""
-    spacings = [_force_spacing(equation.pair_potential)] if equation.pair_potential else []
+    box = equation.grid
+    spacings = [(box.volume / _FEWEST_NODES[box.dimension]) ** (1 / box.dimension)]
+    if equation.pair_potential:
+        spacings.append(_force_spacing(equation.pair_potential))
     if equation.kernel:
-        spacings.append(equation.kernel.radius / _CELLS_PER_RADIUS[equation.grid.dimension])
-    return mesh_with_spacing(equation.grid, min(spacings))
+        spacings.append(equation.kernel.radius / _CELLS_PER_RADIUS[box.dimension])
+    return mesh_with_spacing(box, min(spacings))
 
 
 def mesh_with_spacing(box: Grid, spacing: float) -> Grid:
@@ -38,10 +44,14 @@ def mesh_with_spacing(box: Grid, spacing: float) -> Grid:
     )
 
 
+@functools.lru_cache(maxsize=32)
 def _force_spacing(potential: RadialFunction) -> float:
     d = potential.dimension
-    k = np.geomspace(1e-2, 400, 2000) / potential.radius
-    power = k ** (d + 2) * potential.transform(k) ** 2
+    for highest in 40, 400:
+        k = np.geomspace(1e-2, highest, 2000) / potential.radius
+        power = k ** (d + 2) * potential.transform(k) ** 2
+        if power[-100:].sum() < 0.03 * FORCE_ERROR**2 * power.sum():
+            break
     for spacing in potential.radius / 1.03 ** np.arange(24, 160):
         # Deposit and gather each alias Σ(kᵢh)⁴/720 of a mode's power; modes off the mesh are lost.
         lost = np.where(k * spacing < np.pi, (k * spacing) ** 4 / 360 * 3 / (d + 2), 1.0)
@@ -92,24 +102,26 @@ def _deposit(
 
 
 @inline
-def _spread_line(mesh: Array, at: int, weight: float, f: float) -> None:
+def _spread_line(mesh: Array, at: np.uint32, weight: float, f: float) -> None:
     mesh[at] += weight - weight * f
     mesh[at + np.uint32(1)] += weight * f
 
 
 @inline
-def _spread_plane(mesh: Array, at: int, stride: int, weight: float, f: float, g: float) -> None:
+def _spread_plane(
+    mesh: Array, at: np.uint32, stride: np.uint32, weight: float, f: float, g: float
+) -> None:
     _spread_line(mesh, at, weight - weight * f, g)
     _spread_line(mesh, at + stride, weight * f, g)
 
 
 @inline
-def _line(mesh: Array, at: int, f: float) -> float:
+def _line(mesh: Array, at: np.uint32, f: float) -> float:
     return float(mesh[at] + f * (mesh[at + np.uint32(1)] - mesh[at]))
 
 
 @inline
-def _plane(mesh: Array, at: int, stride: int, f: float, g: float) -> float:
+def _plane(mesh: Array, at: np.uint32, stride: np.uint32, f: float, g: float) -> float:
     near = _line(mesh, at, g)
     return near + f * (_line(mesh, at + stride, g) - near)
 
@@ -180,10 +192,10 @@ class Mesh:
         self._scales = 1 / np.array(grid.spacing)
         nodes = np.arange(grid.size, dtype=np.uint32).reshape(grid.shape)
         self._image = np.pad(nodes, (0, 1), mode="wrap").ravel()
-        self._deposits = np.zeros((self._crew.parts, self._image.size))
-        self._padded = np.zeros((len(filters), self._image.size))
-        self._node = np.zeros(count, np.uint32)
-        self._beyond = np.zeros((grid.dimension, count), np.float32)
+        self._deposits = zeros(self._crew.parts, self._image.size)
+        self._padded = zeros(len(filters), self._image.size)
+        self._node = zeros(count, dtype=np.uint32)
+        self._beyond = zeros(grid.dimension, count, dtype=np.float32)
 
     def update(self, x: Array, out: Array) -> None:
         self.deposit(x)

@@ -7,8 +7,7 @@ import numpy as np
 from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
 from dkrun.solvers import clock, timescales
-from dkrun.solvers.compiled import kernel
-from dkrun.solvers.diffusivity import largest
+from dkrun.solvers.compiled import inner
 
 #: D·dt/h² where D follows the count in a cell: a typical jump is a fifth of the cell.
 _CELL_STEP = 0.02
@@ -55,11 +54,11 @@ def step_rule(equation: Equation, given_dt: float | None, *, second_order: bool)
     return StepRule(given_dt or 0.0, fixed, per_diffusivity, 1 / pair_step, curvature)
 
 
-@kernel
-def update_limits(state: Array, rule: StepRule, D: Array) -> None:
-    """Set the clock's limits from the particles' D and the pair rate that the clock holds."""
+@inner
+def update_limits(state: Array, rule: StepRule, D: Array, top: float) -> None:
+    """Set the clock's limits from the particles' D, its `top`, and the clock's pair rate."""
     pair_rate = state[clock.STIFFNESS]
     rate = max(rule.fixed, rule.per_pair_rate * pair_rate)
     if rule.per_diffusivity:
-        rate = max(rate, rule.per_diffusivity * max(D.mean(), largest(D) / _FASTEST_ALLOWANCE))
+        rate = max(rate, rule.per_diffusivity * max(D.mean(), top / _FASTEST_ALLOWANCE))
     clock.set_limit(state, rule.given_dt, 1 / rate, 2 / (pair_rate + rule.curvature))

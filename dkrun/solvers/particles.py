@@ -7,7 +7,7 @@ the published scheme, steps are Euler's. Walls are mirrors.
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from dkrun.models.equation import Equation
 from dkrun.models.grid import AXES, Array
 from dkrun.solvers import clock
 from dkrun.solvers.base import Settings, Solver
+from dkrun.solvers.buffers import BLOCK, ROW, zeros
 from dkrun.solvers.cell_list import CellList
 from dkrun.solvers.compiled import kernel
 from dkrun.solvers.crew import Crew
@@ -24,7 +25,6 @@ from dkrun.solvers.mesh import Mesh
 from dkrun.solvers.particle_step import StepRule, step_rule, update_limits
 from dkrun.solvers.program import Program, compile_formula, evaluate
 from dkrun.solvers.random import gaussians
-from dkrun.solvers.stencil import BLOCK
 
 #: Steps between looks at the state's stiffness.
 _REVIEW = 16
@@ -83,15 +83,16 @@ def _sense(swarm: Swarm, programs: Programs, rule: StepRule) -> None:
     evaluate(programs[0], x, rho, swarm.rho_G, 1.0, swarm.D)
     for axis in range(len(swarm.external_force)):
         evaluate(programs[1 + axis], x, rho, rho, 1.0, swarm.external_force[axis])
-    swarm.clock[clock.FAULT] = clock.diffusivity_fault(swarm.D)
+    top = clock.check_diffusivity(swarm.clock, swarm.D)
     if int(swarm.clock[clock.STEP]) % _REVIEW == 0:
-        update_limits(swarm.clock, rule, swarm.D)
+        update_limits(swarm.clock, rule, swarm.D, top)
 
 
 @kernel
 def _move(swarm: Swarm, key: int, dt: float, part: int, lo: int, hi: int) -> None:
     xi, jump, amplitude = swarm.noise[part], swarm.jumps[part, 0], swarm.jumps[part, 1]
-    amplitude[:] = np.sqrt(2 * dt * swarm.D[0])
+    for i in range(min(BLOCK, hi - lo)):
+        amplitude[i] = np.sqrt(2 * dt * swarm.D[0])
     for start in range(lo, hi, BLOCK):
         n = min(BLOCK, hi - start)
         if swarm.D.size > 1:
@@ -131,7 +132,8 @@ def _move(swarm: Swarm, key: int, dt: float, part: int, lo: int, hi: int) -> Non
 def _march(
     swarm: Swarm, programs: Programs, rule: StepRule, key: int, until: float, last: int
 ) -> None:
-    state, whole = swarm.clock, np.intp(0)
+    state = swarm.clock
+    whole: Any = np.intp(0)  # A literal 0 would compile a second copy of the kernel.
     while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
         _sense(swarm, programs, rule)
         if state[clock.FAULT]:
@@ -160,23 +162,23 @@ class Particles(Solver):
         first, second, third, fourth = (compile_formula(each, AXES[:d]) for each in formulas)
         self._programs = first, second, third, fourth
         pair_rows = d if equation.pair_potential else 0
-        self._felt = np.zeros((pair_rows + bool(equation.kernel), count))
+        self._felt = zeros(pair_rows + bool(equation.kernel), count)
         self._swarm = Swarm(
             self.clock,
-            np.zeros((d, count)),
-            np.zeros((d * holds, count), np.float32),
+            zeros(d, count),
+            zeros(d * holds, count, dtype=np.float32),
             self._felt[:pair_rows],
-            np.zeros((d if equation.external_potential else 0, count)),
-            np.zeros(count if equation.local else 0),
+            zeros(d if equation.external_potential else 0, count),
+            zeros(count if equation.local else 0),
             self._felt[pair_rows:].reshape(-1),
-            np.zeros(1 if equation.constant_diffusivity else count),
+            zeros(1 if equation.constant_diffusivity else count),
             np.array(grid.length, float),
             grid.periodic,
             np.array(grid.shape),
-            np.zeros(count, np.uint32),
-            np.zeros(grid.size, np.int32),
-            np.zeros((self._crew.parts, BLOCK), np.float32),
-            np.zeros((self._crew.parts, 2, BLOCK + 8)),
+            zeros(count, dtype=np.uint32),
+            zeros(grid.size, dtype=np.int32),
+            zeros(self._crew.parts, BLOCK, dtype=np.float32),
+            zeros(self._crew.parts, 2, ROW),
         )
         self._state |= {"positions": self._swarm.x, "held": self._swarm.held}
 

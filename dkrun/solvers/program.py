@@ -12,6 +12,7 @@ import numpy as np
 
 from dkrun.config.formula import Call, Expression
 from dkrun.models.grid import Array
+from dkrun.solvers.buffers import zeros
 from dkrun.solvers.compiled import copy, inline, kernel
 from dkrun.solvers.elementary import exp, log, sin_turns
 
@@ -57,7 +58,7 @@ def compile_formula(expression: Expression, inputs: Sequence[Expression]) -> Pro
         return register[node]
 
     result = emit(expression)
-    registers = np.zeros((len(register), _LANES))
+    registers = zeros(len(register), _LANES)
     for node, row in register.items():
         if isinstance(node, float):
             registers[row] = node

@@ -9,6 +9,7 @@ from dkrun.solvers.cell_list import CellList, tabulate
 from dkrun.solvers.chebyshev import Chebyshev
 from dkrun.solvers.finite_volume import FiniteVolume
 from dkrun.solvers.lattice import Lattice
+from dkrun.solvers.lines import ImplicitLines
 from dkrun.solvers.mesh import Mesh, mesh_for
 from dkrun.solvers.particles import Particles
 from dkrun.solvers.spectral import Spectral
@@ -34,7 +35,10 @@ def make_solver(config: Config, framework: Framework, threads: int = 1) -> Solve
         plain = settings.N or settings.dt or settings.published or equation.has_drift
         solver = Spectral if plain or equation.constant_diffusivity else Chebyshev
         return solver(equation, settings)
-    return (Lattice if scheme == "lattice" else FiniteVolume)(equation, settings)
+    if scheme == "lattice":
+        return Lattice(equation, settings)
+    implicit = settings.N and settings.dt is None and _diffuses_by_kernel(equation)
+    return (ImplicitLines if implicit else FiniteVolume)(equation, settings)
 
 
 def method_name(config: Config, framework: Framework) -> str:
@@ -68,9 +72,14 @@ def _scheme(config: Config, framework: Framework, equation: Equation) -> str:
     if equation.pair_potential and equation.constant_diffusivity:
         return "spectral"
     # A smooth D makes the spectral method more accurate, and Chebyshev steps make it cheaper.
-    smooth = equation.kernel and equation.homogeneous and not (equation.local or equation.has_drift)
     automatic = framework == "deterministic" and config.time.step_for(framework) is None
-    return "spectral" if smooth and automatic else "finite_volume"
+    return "spectral" if automatic and _diffuses_by_kernel(equation) else "finite_volume"
+
+
+def _diffuses_by_kernel(equation: Equation) -> bool:
+    """Whether the whole model is a D(ρ_G) that is positive in the uniform state."""
+    plain = equation.homogeneous and not (equation.local or equation.has_drift)
+    return bool(equation.kernel and plain and equation.uniform_response()[0] > 0)
 
 
 def _interactions(config: Config, equation: Equation) -> str | None:

@@ -18,6 +18,7 @@ from dkrun.models.grid import Array
 from dkrun.models.term import Term
 from dkrun.solvers import clock, timescales
 from dkrun.solvers.base import RUNAWAY, Settings, Solver
+from dkrun.solvers.buffers import BLOCK, ROW, zeros
 from dkrun.solvers.compiled import kernel
 from dkrun.solvers.convolution import filter_spectrum
 from dkrun.solvers.crew import Crew
@@ -26,7 +27,6 @@ from dkrun.solvers.fft import Transforms
 from dkrun.solvers.forces import external_force
 from dkrun.solvers.program import evaluate
 from dkrun.solvers.random import gaussians
-from dkrun.solvers.stencil import BLOCK
 
 #: dt: auto as a fraction of the explicit stability limit.
 _SAFETY, _PUBLISHED_SAFETY = 0.8, 0.2
@@ -95,28 +95,32 @@ def _update(
     spectrum: Array,
     spread: Array,
     fluxes: Array,
-    axes: tuple[int, ...],
     k: Array,
     decay: Array,
     growth: Array,
+    scratch: Array,
     dt: float,
     pade: float,
     part: int,
     lo: int,
     hi: int,
 ) -> None:
-    """The step in the module's formula. Only the length of `axes` matters: it unrolls the sum."""
-    for i in range(np.uint64(lo), np.uint64(hi)):
-        real, imag = -dt * decay[i] * spread[i].real, -dt * decay[i] * spread[i].imag
-        for axis in range(len(axes)):
-            real -= k[axis, i] * fluxes[axis, i].imag
-            imag += k[axis, i] * fluxes[axis, i].real
-        z = dt * growth[i]
-        M = 1 / (1 + z * (pade * z - 0.5))
-        fluxes[0, i] = complex(M * real, M * imag)
-    change, target = fluxes[0][lo:hi].view(np.float64), spectrum[lo:hi].view(np.float64)
-    for i in range(change.size):
-        target[i] += change[i]
+    """The step in the module's formula; `decay` times `spread` is k²·(Dρ)^."""
+    real, imag = scratch[part, 0], scratch[part, 1]
+    for start in range(lo, hi, BLOCK):
+        n, u, rate = min(BLOCK, hi - start), spread[start:], decay[start:]
+        for i in range(n):
+            real[i], imag[i] = -dt * rate[i] * u[i].real, -dt * rate[i] * u[i].imag
+        for axis in range(len(k)):
+            slope, flux = k[axis][start:], fluxes[axis][start:]
+            for i in range(n):
+                real[i] -= slope[i] * flux[i].imag
+                imag[i] += slope[i] * flux[i].real
+        rho, sigma = spectrum[start:], growth[start:]
+        for i in range(n):
+            z = dt * sigma[i]
+            M = 1 / (1 + z * (pade * z - 0.5))
+            rho[i] = complex(rho[i].real + M * real[i], rho[i].imag + M * imag[i])
 
 
 class Spectral(Solver):
@@ -155,11 +159,11 @@ class Spectral(Solver):
         self._to_spectral = transforms.forward(fields[sent], spectra[sent])
         self._density_to_spectral = transforms.forward(fields[:1], spectra[:1])
 
-        self._k = np.array(slopes) / grid.size * self._has_flux
+        self._k = np.array(slopes)[: d * self._has_flux] / grid.size
         self._decay = transforms.flat(k**2 * (self._D0 if self._constant else 1 / grid.size))
         growth = -(k**2) * equation.collective_diffusivity(k) if self._implicit else 0.0
         self._growth = transforms.flat(growth)
-        self._axes = (0,) * d
+        self._scratch = zeros(self._mode_crew.parts, 2, ROW)
         self._fastest_mode = float(k.max()) ** 2 * timescales.kernel_stiffening(equation, k**2)
         self._pair_rate = timescales.PairRate(pair, transforms) if pair else None
         self._external_rate = timescales.external_rate(equation)
@@ -172,16 +176,16 @@ class Spectral(Solver):
         self._external = -np.array([Term("", "", f)(**grid.coordinates()) for f in forces]).reshape(
             len(forces), grid.size
         )
-        self._noise = np.zeros((self._crew.parts, 2, BLOCK + 16), np.float32)
+        self._noise = zeros(self._crew.parts, 2, ROW, dtype=np.float32)
         self._particle = 1 / (settings.N * grid.cell_volume) if settings.N else 0.0
         holds = bool(settings.N) and not (self._constant or settings.published)
-        self._held = np.zeros((d * holds, grid.size), np.float32)
+        self._held = zeros(d * holds, grid.size, dtype=np.float32)
         self._state |= {"spectrum": self._spectrum, "held": self._held}
         self._mean = 1 / grid.volume
 
     def density(self) -> Array:
         self._density_to_real()
-        return self._rho.reshape(self.grid.shape).copy()
+        return np.array(self._rho.reshape(self.grid.shape))
 
     def _load(self, initial: Mapping[str, Array]) -> None:
         self._rho[:] = initial["density"].ravel() / self.grid.size
@@ -206,7 +210,7 @@ class Spectral(Solver):
             self._crew.each(_fluxes, *fields, bool(self._turned), *numbers)
         self._transform_products()
         spectra = self._spectrum, self._spread, self._flux_spectra
-        tables = self._axes, self._k, self._decay, self._growth
+        tables = self._k, self._decay, self._growth, self._scratch
         self._mode_crew.each(_update, *spectra, *tables, dt, 0.0 if self._particle else 1 / 12)
         clock.tick(state, until, dt)
         if state[clock.TIME] == until and not self._bounded():
@@ -232,11 +236,11 @@ class Spectral(Solver):
 
     def _set_limits(self) -> None:
         state, time_for = self.clock, timescales.time_for
-        state[clock.FAULT] = (
-            clock.diffusivity_fault(self._D) if self._bounded() else clock.NOT_FINITE
-        )
+        top = clock.check_diffusivity(state, self._D)
+        if not self._bounded():
+            state[clock.FAULT] = clock.NOT_FINITE
         stiffening = local_stiffening(self._diffusivity, self._rho, self._rho_G)
-        diffusion = self._fastest_mode * largest(self._D) * stiffening
+        diffusion = self._fastest_mode * top * stiffening
         pair = self._pair_rate(self._spectrum) if self._pair_rate else 0.0
         if self._implicit:
             stable = time_for(2, pair)

@@ -1,6 +1,7 @@
 """Neighbours of cells in a flat array, for any dimension.
 
-Along an axis, neighbours lie `stride` apart, and the pattern repeats every `span` cells.
+A cell has 2d ways out: way 2·axis leads to the next cell along that axis, and way 2·axis + 1 to
+the previous one.
 """
 
 import math
@@ -8,23 +9,22 @@ import math
 import numpy as np
 
 from dkrun.models.grid import Array, Grid
-from dkrun.solvers.compiled import copy, kernel
-
-#: Cells per pass, so that a pass's temporaries stay in the nearest cache.
-BLOCK = 1024
+from dkrun.solvers.compiled import copy, inner
 
 
 def layout(grid: Grid) -> Array:
-    """The stride and the span of each axis."""
-    spans = [math.prod(grid.shape[axis:]) for axis in range(grid.dimension + 1)]
-    return np.array([[spans[axis + 1], spans[axis]] for axis in range(grid.dimension)])
+    """A row for each way: stride, the span after which the pattern repeats, shift, wall."""
+    ways = []
+    for axis in range(grid.dimension):
+        span, stride = math.prod(grid.shape[axis:]), math.prod(grid.shape[axis + 1 :])
+        ways += [[stride, span, stride, span - stride], [stride, span, span - stride, 0]]
+    return np.array(ways)
 
 
-@kernel
-def neighbours(out: Array, field: Array, start: int, axis: Array, sign: int) -> None:
-    """out[j] = the field in the next (sign 1) or previous (sign −1) cell from start + j, wrapping."""
-    stride, span, stop = axis[0], axis[1], start + out.size
-    shift = stride if sign > 0 else span - stride
+@inner
+def neighbours(out: Array, field: Array, start: int, way: Array) -> None:
+    """out[j] = the field in the cell that lies this way from cell start + j, wrapping around."""
+    span, shift, stop = way[1], way[2], start + out.size
     for base in range(start - start % span, stop, span):
         turn = base + span - shift
         low, high = max(base, start), min(turn, stop)
@@ -35,9 +35,10 @@ def neighbours(out: Array, field: Array, start: int, axis: Array, sign: int) -> 
             copy(out, low - start, field, low + shift - span, high - low)
 
 
-@kernel
-def close_walls(out: Array, start: int, axis: Array, sign: int) -> None:
-    """out[j] = 0 where cell start + j has a wall on that side."""
-    stride, span, stop = axis[0], axis[1], start + out.size
-    for wall in range(start - start % span + (span - stride if sign > 0 else 0), stop, span):
-        out[max(wall - start, 0) : max(wall + stride - start, 0)] = 0
+@inner
+def close_walls(out: Array, start: int, way: Array) -> None:
+    """out[j] = 0 where cell start + j has a wall this way."""
+    stride, span, stop = way[0], way[1], start + out.size
+    for wall in range(start - start % span + way[3], stop, span):
+        for cell in range(max(wall, start), min(wall + stride, stop)):
+            out[cell - start] = 0

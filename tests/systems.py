@@ -1,0 +1,88 @@
+"""Configs and solvers for tests, and the statistics that tolerances come from."""
+
+import numpy as np
+
+from dkrun.config import derive_seed, load_config
+from dkrun.models.initial import initial_state
+from dkrun.observables.structure import StructureFunction
+from dkrun.solvers.select import make_solver
+
+#: A measurement may lie this many standard errors from its expected value.
+SIGMAS = 4
+#: The wrong noise that each statistical test must reject: an amplitude too large by this factor.
+WRONG = 2**0.25
+
+
+def configure(model, shape, *, end=1.0, start=0.0, dt="auto", length=1.0, boundary=None, **keys):
+    grid = {"shape": shape, "length": length} | ({"boundary": boundary} if boundary else {})
+    defaults = {"framework": ["particles", "dk", "deterministic"], "N": 1000, "seed": 1}
+    time = {"start": start, "end": end, "dt": dt}
+    return load_config({**defaults, "model": model, "grid": grid, "time": time, **keys})
+
+
+def model_iii(p, **others):
+    return {"name": "III", "p": p, **others}
+
+
+def model_iv(D_tilde, **others):
+    return {"name": "IV", "D_tilde": D_tilde, **others}
+
+
+def custom(diffusivity="1", **terms):
+    return {"name": "custom", "diffusivity": diffusivity, **terms}
+
+
+def started(config, framework, density=None, *, realization=0, threads=1, solver=None):
+    """A solver at time.start. The framework "lattice" is dk with that scheme."""
+    if framework == "lattice":
+        config, framework = config.updated({"scheme": "lattice"}), "dk"
+    solver = solver or make_solver(config, framework, threads)
+    initial = initial_state(config, framework) if density is None else {"density": density}
+    solver.start(initial, config.time.start, derive_seed(config.seed, framework, realization))
+    return solver
+
+
+def with_wrong_noise(config):
+    """The noise amplitude goes as N^(−1/2)."""
+    return config.updated({"N": round(config.N / WRONG**2)})
+
+
+def series(solver, times, measure=lambda solver: solver.density()):
+    values = []
+    for time in times:
+        solver.advance(time)
+        values.append(measure(solver))
+    return np.array(values)
+
+
+def ensemble(config, framework, realizations):
+    """The final density of each realization."""
+    solver, finals = None, []
+    for realization in range(realizations):
+        solver = started(config, framework, realization=realization, solver=solver)
+        solver.advance(config.time.end)
+        finals.append(solver.density())
+    return np.array(finals)
+
+
+def structure_series(solver, times):
+    """The shells' wavenumbers, and s(k) at each time."""
+    structure = StructureFunction(solver.grid)
+
+    def measure(solver):
+        x = solver.positions()
+        return structure.of_density(solver.density()) if x is None else structure.of_positions(x)
+
+    return structure.k, series(solver, times, measure)
+
+
+def mean_and_error(samples, blocks=20):
+    """The mean along the first axis, and its standard error from blocks of samples."""
+    means = np.array([block.mean(axis=0) for block in np.array_split(samples, blocks)])
+    return samples.mean(axis=0), means.std(axis=0, ddof=1) / np.sqrt(blocks)
+
+
+def agrees(samples, expected, bias=0.0):
+    """Whether the mean is within its errors, plus a stated relative bias, of the expected value."""
+    mean, error = mean_and_error(samples)
+    return bool(np.all(np.abs(mean - expected) <= SIGMAS * error + bias * np.abs(expected)))
