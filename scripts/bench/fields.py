@@ -1,0 +1,125 @@
+"""The field solvers beside py-pde, the FFT floor and the paper's method."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+import dkrun
+from dkrun.config import Config
+from dkrun.models import theory
+from dkrun.observables.structure import StructureFunction
+from scripts.bench import peers
+from scripts.bench.measure import (
+    MissingPeer,
+    Row,
+    duration,
+    example,
+    in_turns,
+    scratch,
+    started,
+    stepping,
+    times,
+    whole_run,
+)
+
+
+def one_dimension() -> Iterator[Row]:
+    for model in "I", "II":
+        for cells in 300, 1200:
+            work = f"{model}, dk, {cells} cells, per step, beside py-pde"
+            config = example(
+                model, "dk", grid={"shape": cells}, N=20 * cells, initial={"kind": "uniform"}
+            )
+            try:
+                peer = peers.py_pde(model, cells, 20 * cells, 1000)
+            except MissingPeer as missing:
+                yield Row(work, f"skipped: {missing}", "", "≥ 15×", None)
+                continue
+            ours, theirs = in_turns(stepping(started(config), 10_000), peer)
+            ratio = _variance_over_theory(config)
+            yield Row(
+                work,
+                f"{duration(ours / cells)} a cell against {duration(theirs / cells)}",
+                times(theirs / ours),
+                "≥ 15×",
+                theirs / ours >= 15 and abs(ratio - 1) < 0.08,
+                f"cell variance {ratio:.3f} of theory",
+            )
+
+
+def _variance_over_theory(config: Config) -> float:
+    """From differences between neighbours, which settle long before the profile does."""
+    solver, ratios = started(config), []
+    occupancy = (config.N or 1) * solver.grid.cell_volume
+    stiffening = 2 if solver.equation.local else 1
+    for _ in range(400):
+        solver.advance(solver.time + 200 * solver.dt)
+        rho = solver.density()
+        ratios.append(np.mean(np.diff(rho) ** 2) / 2 * occupancy * stiffening / rho.mean())
+    return float(np.mean(ratios[20:]))
+
+
+def fft_floor() -> Iterator[Row]:
+    config = example("IV", "dk", model__D_tilde=0.1)
+    solver = started(config)
+    ours, floor = in_turns(
+        stepping(solver, 128), peers.bare_transforms(solver.grid.shape, 128), rounds=31
+    )
+    structure, samples = StructureFunction(solver.grid), []
+    for _ in range(300):
+        solver.advance(solver.time + 1)
+        samples.append(structure.of_density(solver.density()))
+    ratio = np.mean(samples, axis=0) / theory.structure_function(config, structure.k)
+    worst = float(np.abs(ratio[9:49] - 1).max())
+    yield Row(
+        "IV, dk, 100², per step, beside its five bare FFTW transforms",
+        f"{duration(ours)} against {duration(floor)}",
+        times(ours / floor),
+        "≤ 1.25×",
+        ours / floor <= 1.25 and worst < 0.08,
+        f"s(k) within {worst:.1%} of theory in shells 10 to 49",
+    )
+
+
+def whole_points() -> Iterator[Row]:
+    for model, dt, target, size in (
+        ("IV", 1e-3, 200, "100², D̃ = 0.07"),
+        ("III", 1e-8, 2000, "128², p = 8"),
+    ):
+        config = example(model, "dk")
+        baseline = peers.appendix(config, dt, 100)
+        with scratch() as directory:
+            output = directory / "run.h5"
+            started(config).advance(config.time.end, 100)
+            before, ours, after = (
+                in_turns(baseline, rounds=5),
+                whole_run(config, output),
+                in_turns(baseline, rounds=5),
+            )
+            change, error = _halving(
+                config.updated({"initial": {"kind": "file", "path": str(output)}})
+            )
+        theirs = (before[0] + after[0]) / 2 * config.time.end / dt
+        yield Row(
+            f"{model}, dk, {size}, to t = {config.time.end:g}, beside the appendix's method",
+            f"{duration(ours)} against {duration(theirs)} (1000 steps, scaled)",
+            times(theirs / ours),
+            f"≥ {target}×",
+            theirs / ours >= target and abs(change) < max(0.02, error),
+            f"halving dt moves the peak by {change:+.1%} ± {error:.1%}",
+        )
+
+
+def _halving(config: Config) -> tuple[float, float]:
+    """The relative change of the steady peak of one crystal, and its standard error."""
+    config = config.updated(
+        {"time.end": config.time.end / 8, "realizations": 4, "output": {"snapshots": 2}}
+    )
+    with scratch() as directory:
+        with dkrun.simulate(config, directory / "auto.h5", workers=1, quiet=True) as result:
+            (automatic,), steps = result.summary(), result["dk"].attrs["steps"]
+        halved = config.updated({"time.dt": config.time.end * config.realizations / steps / 2})
+        with dkrun.simulate(halved, directory / "half.h5", workers=1, quiet=True) as result:
+            (half,) = result.summary()
+    error = np.hypot(automatic["structure_peak_error"], half["structure_peak_error"])
+    return half["structure_peak"] / automatic["structure_peak"] - 1, error / half["structure_peak"]
