@@ -174,7 +174,7 @@ def _execute(
 def _interruption(error: BaseException | None, stop: Stop, share: float) -> BaseException:
     remedy = f"{share:.0%} is done and checkpointed; repeat the command with --resume to go on"
     if stop.requested():
-        return Stopped(f"stopped by {stop.reason}. {remedy}", stop.signal)
+        return Stopped(f"{stop.reason} ended the run early. {remedy}", stop.signal)
     if isinstance(error, MemoryError):
         return RunError(f"out of memory; use fewer --workers. {remedy}")
     if isinstance(error, DkrunError | None):

@@ -17,6 +17,7 @@ CONNECT_SECONDS = 10
 CENSUS_SECONDS = 2.0
 
 log = logging.getLogger("dkrun")
+_DASK_LOGGERS = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
 
 
 class Cluster:
@@ -36,6 +37,8 @@ class Cluster:
                 f"cannot reach a Dask scheduler at {address} ({error}); start one with "
                 "`dask scheduler` and give the address that it prints"
             ) from error
+        for logger in _DASK_LOGGERS:
+            logger.addFilter(_without_traceback)
         self._finished: queue.SimpleQueue[Finished] = queue.SimpleQueue()
         self._futures: set[Any] = set()
         self._threads = 1
@@ -74,6 +77,8 @@ class Cluster:
 
     def close(self) -> None:
         self._client.close()
+        for logger in _DASK_LOGGERS:
+            logger.removeFilter(_without_traceback)
 
     def _collect(self, task: Task, future: Any) -> None:
         try:
@@ -88,10 +93,16 @@ def advance(payload: bytes) -> Outcome:
     return run_task(pickle.loads(payload))
 
 
+def _without_traceback(record: logging.LogRecord) -> bool:
+    """Dask logs a lost scheduler with tracebacks; the run reports it in a line."""
+    return not record.exc_info
+
+
 def _failure(error: BaseException) -> RunError:
     if isinstance(error, RunError):
         return error
+    cause = f"{type(error).__name__}: {error}".splitlines()[0]
     return RunError(
-        f"the Dask cluster failed a task ({type(error).__name__}: {error}). Check that the "
+        f"the Dask cluster failed a task ({cause}). Check that the "
         "scheduler is up, and that its workers have dkrun and enough memory"
     )

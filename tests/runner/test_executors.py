@@ -127,7 +127,7 @@ def dask_cluster(folder):
         wait_for(lambda: contact.exists() and contact.read_text().strip().endswith("}"), scheduler)
         address = json.loads(contact.read_text())["address"]
         options = ["--nthreads", "1", "--no-nanny", "--local-directory", str(folder)]
-        yield address, [dask("worker", address, *options) for _ in range(2)]
+        yield address, scheduler, [dask("worker", address, *options) for _ in range(2)]
 
 
 def test_dask_gives_the_same_bits_though_a_worker_is_killed(
@@ -136,13 +136,25 @@ def test_dask_gives_the_same_bits_though_a_worker_is_killed(
     from distributed import Client
 
     monkeypatch.chdir(tmp_path)
-    with dask_cluster(tmp_path_factory.mktemp("dask")) as (address, workers):
+    with dask_cluster(tmp_path_factory.mktemp("dask")) as (address, _, workers):
         with Client(address, set_as_default=False) as client:
             wait_for(lambda: len(client.nthreads()) == 2, *workers)
         after_outcomes(monkeypatch, 2, workers[0].kill)
         found = run(SMALL_LOOP, "out.h5", workers=None, scheduler=address)
         assert workers[0].wait() == -9
     assert differences(found, reference) == []
+
+
+@pytest.mark.validate
+def test_a_lost_scheduler_stops_the_run_with_a_checkpoint(
+    out, reference, tmp_path_factory, monkeypatch, caplog
+):
+    with dask_cluster(tmp_path_factory.mktemp("dask")) as (address, scheduler, _):
+        after_outcomes(monkeypatch, 2, scheduler.kill)
+        with pytest.raises(RunError, match=r"Dask.*--resume"):
+            run(SMALL_LOOP, out, workers=None, scheduler=address)
+    assert "Traceback" not in caplog.text
+    assert differences(run(SMALL_LOOP, out, resume=True), reference) == []
 
 
 def test_an_absent_scheduler_is_reported_before_anything_is_written(out, monkeypatch):

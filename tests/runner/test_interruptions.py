@@ -74,7 +74,8 @@ def test_a_run_that_is_killed_again_and_again_ends_with_the_right_bits(out, refe
 @pytest.mark.validate
 def test_fifty_kills_at_random_moments(tmp_path):
     chance = random.Random(0)
-    config = changed(SMALL_LOOP, time__end=8, output__checkpoint_interval=0.01)
+    config = changed(SMALL_LOOP, N=5000, interactions="mesh", time__end=3)
+    config = changed(config, output__checkpoint_interval=0.01)
     expected, kills, trial = run(config, tmp_path / "expected.h5"), 0, 0
     while kills < 50:
         trial += 1
