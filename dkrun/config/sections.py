@@ -84,6 +84,8 @@ class Time(Section):
     end: Real
     dt: Annotated[float | Literal["auto"] | Steps, BeforeValidator(_read_steps)] = "auto"
     """auto, a number, or one of these per framework."""
+    dt_scale: Annotated[Real, Field(ge=1e-3, le=1)] = 1.0
+    """A factor on dt: auto. Repeat a run with 0.5 to see that its step does not matter."""
     extended_from: Annotated[tuple[Real, ...], BeforeValidator(listed)] = ()
     """Earlier ends of a run that --resume extended; dkrun writes this."""
 

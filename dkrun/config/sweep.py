@@ -33,7 +33,7 @@ Exact = Annotated[Decimal, BeforeValidator(exact)]
 _WHOLE_KEYS = ("N", "realizations", "seed", "grid.shape", "output.snapshots", "output.samples")
 _REAL_KEYS = (
     "grid.length",
-    *(f"time.{key}" for key in ("start", "end", "dt")),
+    *(f"time.{key}" for key in ("start", "end", "dt", "dt_scale")),
     *(f"time.dt.{framework}" for framework in FRAMEWORKS),
     *(f"initial.{key}" for key in ("perturbation", "width", "wavelength")),
     *(f"output.{key}" for key in ("average_from", "front_threshold", "checkpoint_interval")),

@@ -46,7 +46,7 @@ def _accuracy(
 ) -> Iterator[str]:
     """Particles take any step without blowing up, so nothing else would show a bad one."""
     if framework == "particles":
-        automatic = make_solver(config.updated({"time.dt": "auto"}), framework)
+        automatic = make_solver(config.updated({"time.dt": "auto", "time.dt_scale": 1}), framework)
         automatic.start(initial, config.time.start, 0)
         if given > 10 * automatic.dt:
             yield (

@@ -23,6 +23,7 @@ class Settings:
     dt: float | None = None
     published: bool = False
     threads: int = 1
+    dt_scale: float = 1.0
 
 
 class Solver(abc.ABC):
@@ -60,6 +61,7 @@ class Solver(abc.ABC):
         for array in self._state.values():
             array[...] = 0
         self.clock[clock.TIME] = time
+        self.clock[clock.SCALE] = self.settings.dt_scale
         self.key = key
         # A density that comes from a box of another size keeps its shape, and unit mass.
         density = np.asarray(initial["density"], float)
@@ -116,7 +118,9 @@ class Solver(abc.ABC):
 
     def _cause(self) -> str:
         diffusivity, given = self.equation.diffusivity, self.settings.dt
-        shorter = "Use dt: auto or a shorter dt" if given else "Refine the grid or set a shorter dt"
+        shorter = (
+            "Use dt: auto or a shorter dt" if given else "Refine the grid or lower time.dt_scale"
+        )
         match int(self.clock[clock.FAULT]):
             case clock.NEGATIVE_DIFFUSIVITY:
                 return f"{diffusivity} became negative. Keep it positive, as in max(..., 0)"

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from dkrun.solvers.compiled import inline, kernel
+from dkrun.solvers.compiled import inline, large_kernel
 from dkrun.solvers.random import philox, unit_interval
 
 #: A draw may use this many consecutive streams; it needs more with probability below 1e-50.
@@ -16,7 +16,7 @@ STREAMS_PER_DRAW = 128
 INVERSION_MEAN = 10.0
 
 
-@kernel
+@large_kernel
 def binomial(n: float, p: float, key: int, step: int, stream: int, index: int) -> float:
     """The number of successes in n trials of probability p."""
     q = min(p, 1 - p)
@@ -29,7 +29,7 @@ def binomial(n: float, p: float, key: int, step: int, stream: int, index: int) -
     return k if q == p else n - k
 
 
-@kernel
+@inline
 def invert(n: float, p: float, u: float) -> float:
     """The smallest k at which the distribution function passes u, for p ≤ ½ and a small mean."""
     probability = (1 - p) ** int(n) if n < 1024 else math.exp(n * math.log1p(-p))
@@ -49,7 +49,7 @@ def _log_factorial_ratio(a: float, b: float) -> float:
     return (a + 0.5) * math.log1p((a - b) / b) + (a - b) * (math.log(b) - 1) + (1 / a - 1 / b) / 12
 
 
-@kernel
+@inline
 def _reject(n: float, p: float, key: int, step: int, stream: int, index: int) -> float:
     deviation = math.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * deviation

@@ -97,6 +97,7 @@ class Chebyshev(Spectral):
                 + _OF_PATTERN * _norm(kept[0, 1:])
                 + _OF_MEAN * self._mean
             )
+        error /= self.settings.dt_scale**2
         self._proposal[0] = dt * (min(0.8 / math.sqrt(error + 1e-9), 2.0) if error < 64 else 0.1)
         if error <= 1 or self.time + dt == self.time:
             state[clock.STABLE] = math.inf

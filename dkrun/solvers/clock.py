@@ -16,7 +16,9 @@ EXCESS = 4
 #: What a solver last measured about the state's stiffness, at every few steps.
 STIFFNESS = 5
 FAULT = 6
-SLOTS = 7
+#: The factor on dt: auto.
+SCALE = 7
+SLOTS = 8
 
 NOT_FINITE, NEGATIVE_DIFFUSIVITY, UNSTABLE, STALLED = 1, 2, 3, 4
 #: Noise lifts the stability bound over a given dt for moments; only a lasting excess is a fault.
@@ -27,7 +29,7 @@ _MOST_EXCESS = 10.0
 def set_limit(clock: Array, given: float, automatic: float, stable: float) -> None:
     """Record the step to take next; `given` is 0 for dt: auto."""
     clock[STABLE] = stable
-    clock[LIMIT] = given if given > 0 else automatic
+    clock[LIMIT] = given if given > 0 else clock[SCALE] * automatic
 
 
 @kernel

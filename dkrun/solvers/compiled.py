@@ -34,9 +34,18 @@ def _cache_path() -> str:
 
 def kernel(function: Function) -> Function:
     """Compile on first call, and keep the result on disk for every process."""
+    return _cached(function, forceinline=True)
+
+
+def large_kernel(function: Function) -> Function:
+    """A kernel that its callers call instead of absorbing it, which saves compile time."""
+    return _cached(function, forceinline=False)
+
+
+def _cached(function: Function, *, forceinline: bool) -> Function:
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_path()
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, forceinline=forceinline, **_OPTIONS)(function))
     finally:
         numba.config.CACHE_DIR = previous
 

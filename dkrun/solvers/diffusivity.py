@@ -9,7 +9,7 @@ from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
 from dkrun.models.term import Term
 from dkrun.solvers.buffers import zeros
-from dkrun.solvers.compiled import float64_from_bits, kernel, larger_magnitude
+from dkrun.solvers.compiled import float64_from_bits, kernel, large_kernel, larger_magnitude
 from dkrun.solvers.program import Program, compile_formula, evaluate
 
 
@@ -52,7 +52,7 @@ def largest(values: Array) -> float:
     return float(float64_from_bits(bits))
 
 
-@kernel
+@large_kernel
 def local_stiffening(diffusivity: Diffusivity, rho: Array, rho_G: Array) -> float:
     """max ∂(Dρ)/∂ρ over max D, and at least 1. For D = ρⁿ it is n + 1."""
     D, nudged = diffusivity.values, diffusivity.nudged

@@ -63,10 +63,7 @@ def update_rates(cells: Cells) -> None:
     if int(state[clock.STEP]) % 16 == 0:
         state[clock.STIFFNESS] = local_stiffening(diffusivity, cells.rho, cells.rho_G)
     top = clock.check_diffusivity(state, D)
-    if cells.potential.size:
-        leaving = _drift_rates(cells)
-    else:
-        leaving = 2 * top * cells.inverse_h2.sum()
+    leaving = _drift_rates(cells) if cells.potential.size else 2 * top * cells.inverse_h2.sum()
     # No mode decays faster than twice the largest rate of leaving a cell (Gershgorin).
     half_rate = leaving * state[clock.STIFFNESS] * cells.kernel_stiffening
     if cells.pair_response:

@@ -15,7 +15,7 @@ from dkrun.solvers import clock
 from dkrun.solvers.base import Settings
 from dkrun.solvers.binomial import INVERSION_MEAN, STREAMS_PER_DRAW, binomial, invert
 from dkrun.solvers.buffers import BLOCK, zeros
-from dkrun.solvers.compiled import inner, kernel
+from dkrun.solvers.compiled import inline, kernel
 from dkrun.solvers.hopping import Cells, HoppingSolver, update_rates
 from dkrun.solvers.random import philox, unit_interval
 from dkrun.solvers.stencil import close_walls, neighbours
@@ -68,7 +68,7 @@ def _draw(cells: Cells, hops: Hops, key: int, dt: float, part: int, lo: int, hi:
                 close_walls(moves, start, cells.ways[way])
 
 
-@inner
+@inline
 def _share(
     moves: Array, cell: int, leavers: float, chances: Array, u: float, key: int, step: int
 ) -> None:

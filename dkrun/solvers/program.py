@@ -13,7 +13,7 @@ import numpy as np
 from dkrun.config.formula import Call, Expression
 from dkrun.models.grid import Array
 from dkrun.solvers.buffers import zeros
-from dkrun.solvers.compiled import copy, inline, kernel
+from dkrun.solvers.compiled import copy, inline, large_kernel
 from dkrun.solvers.elementary import exp, log, sin_turns
 
 #: Values per pass through a program: small enough that all registers stay in the nearest cache.
@@ -100,7 +100,7 @@ def _lower(node: Call) -> Expression | None:
     }.get(node.operation)
 
 
-@kernel
+@large_kernel
 def evaluate(
     program: Program, inputs: Array, rho: Array, rho_G: Array, scale: float, out: Array
 ) -> None:

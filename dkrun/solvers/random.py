@@ -7,7 +7,13 @@ import numpy as np
 from numpy import float32, int32, uint64
 
 from dkrun.models.grid import Array
-from dkrun.solvers.compiled import float32_bits, float32_from_bits, fma, inline, kernel
+from dkrun.solvers.compiled import (
+    float32_bits,
+    float32_from_bits,
+    fma,
+    inline,
+    large_kernel,
+)
 
 #: Gaussians come in batches of this many, which start at multiples of it.
 BATCH = 64
@@ -66,7 +72,7 @@ def _direction(bits: np.uint32) -> tuple[float32, float32]:
     return float32_from_bits(int32(float32_bits(cos) ^ int32(bits << 31))), sin * x
 
 
-@kernel
+@large_kernel
 def gaussians(out: Array, key: int, step: int, stream: int, first: int, count: int) -> None:
     """Numbers first, …, first + count − 1 of a stream, by Box-Muller in single precision.
 

@@ -23,7 +23,8 @@ _PAIRS_PER_NODE = 2
 def make_solver(config: Config, framework: Framework, threads: int = 1) -> Solver:
     equation = build_equation(config)
     N = None if framework == "deterministic" else config.N
-    settings = Settings(N, config.time.step_for(framework), config.scheme == "published", threads)
+    dt, published = config.time.step_for(framework), config.scheme == "published"
+    settings = Settings(N, dt, published, threads, config.time.dt_scale)
     if framework == "particles":
         count, interactions = N or 1, _interactions(config, equation)
         if interactions == "mesh":

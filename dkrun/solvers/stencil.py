@@ -25,7 +25,8 @@ def layout(grid: Grid) -> Array:
 def neighbours(out: Array, field: Array, start: int, way: Array) -> None:
     """out[j] = the field in the cell that lies this way from cell start + j, wrapping around."""
     span, shift, stop = way[1], way[2], start + out.size
-    for base in range(start - start % span, stop, span):
+    base = start - start % span if start else 0
+    while base < stop:
         turn = base + span - shift
         low, high = max(base, start), min(turn, stop)
         if low < high:
@@ -33,12 +34,15 @@ def neighbours(out: Array, field: Array, start: int, way: Array) -> None:
         low, high = max(turn, start), min(base + span, stop)
         if low < high:
             copy(out, low - start, field, low + shift - span, high - low)
+        base += span
 
 
 @inner
 def close_walls(out: Array, start: int, way: Array) -> None:
     """out[j] = 0 where cell start + j has a wall this way."""
     stride, span, stop = way[0], way[1], start + out.size
-    for wall in range(start - start % span + way[3], stop, span):
+    wall = (start - start % span if start else 0) + way[3]
+    while wall < stop:
         for cell in range(max(wall, start), min(wall + stride, stop)):
             out[cell - start] = 0
+        wall += span

@@ -112,14 +112,11 @@ def whole_points() -> Iterator[Row]:
 
 def _halving(config: Config) -> tuple[float, float]:
     """The relative change of the steady peak of one crystal, and its standard error."""
-    config = config.updated(
-        {"time.end": config.time.end / 8, "realizations": 4, "output": {"snapshots": 2}}
-    )
+    sweep = {"parameters": {"time.dt_scale": [1, 0.5]}}
+    short = {"time.end": config.time.end / 8, "realizations": 4, "output": {}, "sweep": sweep}
     with scratch() as directory:
-        with dkrun.simulate(config, directory / "auto.h5", workers=1, quiet=True) as result:
-            (automatic,), steps = result.summary(), result["dk"].attrs["steps"]
-        halved = config.updated({"time.dt": config.time.end * config.realizations / steps / 2})
-        with dkrun.simulate(halved, directory / "half.h5", workers=1, quiet=True) as result:
-            (half,) = result.summary()
-    error = np.hypot(automatic["structure_peak_error"], half["structure_peak_error"])
-    return half["structure_peak"] / automatic["structure_peak"] - 1, error / half["structure_peak"]
+        whole_run(config.updated(short), directory / "halving.h5")
+        with dkrun.open_result(directory / "halving.h5") as result:
+            whole, half = sorted(result.summary(), key=lambda row: -row["time.dt_scale"])
+    error = np.hypot(whole["structure_peak_error"], half["structure_peak_error"])
+    return half["structure_peak"] / whole["structure_peak"] - 1, error / half["structure_peak"]

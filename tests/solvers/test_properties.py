@@ -101,3 +101,11 @@ def test_realizations_differ(framework):
     for solver in first, second:
         solver.advance(0.01)
     assert not np.array_equal(first.density(), second.density())
+
+
+@pytest.mark.parametrize("model", [{"name": "II"}, model_iii(4), model_iv(0.1)])
+@pytest.mark.parametrize("framework", ["particles", "dk", "lattice", "deterministic"])
+def test_dt_scale_shortens_the_automatic_step(model, framework):
+    config = configure(model, [48])
+    whole, half = (started(config.updated({"time.dt_scale": s}), framework) for s in (1, 0.5))
+    assert half.dt == pytest.approx(whole.dt / 2)
