@@ -4,6 +4,8 @@ Each command imports what it needs when it runs, so that --help and completion a
 """
 
 import contextlib
+import atexit
+import gc
 import io
 import json
 import logging
@@ -265,6 +267,9 @@ def schema() -> None:
 
 def main() -> None:
     """Run the command line, turning expected failures into a message and an exit status."""
+    # Searching the imported libraries for cycles, again and again, is a fifth of a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # Flushing each line makes a closed pipe or a full disk fail here, not at exit.

@@ -5,8 +5,8 @@
 with D = D(x, ρ, G∗ρ), ∫G = 1 and Φ = U(x) + W∗ρ.
 """
 
-import functools
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -27,33 +27,33 @@ class Equation:
     pair_potential: RadialFunction | None = None
     external_potential: Term | None = None
 
-    @property
+    @cached_property
     def local(self) -> bool:
         """Whether D depends on the density at the same point."""
         return "rho" in self.diffusivity.variables
 
-    @property
+    @cached_property
     def nonlocal_(self) -> bool:
         return bool(self.radial_functions)
 
-    @property
+    @cached_property
     def radial_functions(self) -> list[RadialFunction]:
         return [f for f in (self.kernel, self.pair_potential) if f]
 
-    @property
+    @cached_property
     def constant_diffusivity(self) -> bool:
         return not self.diffusivity.variables
 
-    @property
+    @cached_property
     def has_drift(self) -> bool:
         return bool(self.pair_potential or self.external_potential)
 
-    @property
+    @cached_property
     def linear(self) -> bool:
         """Whether the particles ignore each other."""
         return not (self.local or self.nonlocal_)
 
-    @property
+    @cached_property
     def homogeneous(self) -> bool:
         """Whether every point of the box is alike, so that the uniform state is steady."""
         return not (self.external_potential or self.diffusivity.variables & set(AXES))
@@ -135,4 +135,4 @@ def build_equation(config: Config) -> Equation:
     return Equation(grid, diffusivity, kernel, pair, external)
 
 
-_radial = functools.lru_cache(maxsize=32)(RadialFunction)
+_radial = lru_cache(maxsize=32)(RadialFunction)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,27 +20,27 @@ class Grid:
     length: tuple[float, ...]
     periodic: bool
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         return len(self.shape)
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
+    @cached_property
     def spacing(self) -> tuple[float, ...]:
         return tuple(side / cells for side, cells in zip(self.length, self.shape, strict=True))
 
-    @property
+    @cached_property
     def volume(self) -> float:
         return math.prod(self.length)
 
-    @property
+    @cached_property
     def cell_volume(self) -> float:
         return self.volume / self.size
 
-    @property
+    @cached_property
     def spectrum_shape(self) -> tuple[int, ...]:
         """The shape of a real transform, which keeps half of the last axis."""
         return (*self.shape[:-1], self.shape[-1] // 2 + 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Term:
             raise InputError(f"the {role}: {error}") from None
         return cls(role, text, _fold(expression, constants))
 
-    @property
+    @cached_property
     def variables(self) -> frozenset[str]:
         return names_in(self.expression)
 

@@ -7,6 +7,7 @@ import numpy as np
 from dkrun.models.grid import Array, Grid
 from dkrun.models.shells import Shells
 from dkrun.solvers.compiled import inline, kernel
+from dkrun.solvers.fft import Transforms
 
 
 @inline
@@ -33,6 +34,22 @@ def _spread(positions: Array, scales: Array, mesh: Array) -> None:
                     row[c] += weight * w[c]
 
 
+class _Spectrum:
+    """The half spectrum of fields on a grid, in a buffer that the next call overwrites."""
+
+    def __init__(self, grid: Grid) -> None:
+        transforms = Transforms(grid)
+        field, spectrum = transforms.fields(1), transforms.spectra(1)
+        self._transform = transforms.forward(field, spectrum)
+        self._field = field.reshape(grid.shape)
+        self._spectrum = spectrum.reshape(grid.spectrum_shape)
+
+    def __call__(self, field: Array) -> Array:
+        self._field[...] = field
+        self._transform()
+        return self._spectrum
+
+
 class StructureFunction:
     """s on the shells `k` of a grid's modes. An ideal gas has s = 1/N."""
 
@@ -40,10 +57,11 @@ class StructureFunction:
         self._grid = grid
         self._shells = Shells(grid)
         self._fine = Grid(tuple(2 * n for n in grid.shape), grid.length, periodic=True)
+        self._spectrum = functools.cache(_Spectrum)
         self.k = self._shells.k
 
     def of_density(self, rho: Array) -> Array:
-        return self._average(np.fft.rfftn(rho), self._grid.cell_volume**2)
+        return self._average(self._spectrum(self._grid)(rho), self._grid.cell_volume**2)
 
     def of_positions(self, positions: Array) -> Array:
         """|Σ e^(−ik·x)|²/N², by cubic splines on a mesh twice as fine, their window divided out.
@@ -58,14 +76,16 @@ class StructureFunction:
             layers = np.moveaxis(mesh, axis, 0)
             layers[:3] += layers[n:]
             mesh = np.moveaxis(layers[:n], 0, axis)
-        spectrum = np.fft.rfft(mesh)[..., : self._grid.spectrum_shape[-1]]
-        for axis, numbers in enumerate(self._grid.mode_numbers()[:-1]):
-            spectrum = np.fft.fft(spectrum, axis=axis).take(numbers.ravel(), axis)
-        return self._average(spectrum, self._sharpening / len(positions) ** 2)
+        modes, sharpening = self._coarse_modes
+        spectrum = self._spectrum(fine)(mesh).take(modes)
+        return self._average(spectrum, sharpening / len(positions) ** 2)
 
     @functools.cached_property
-    def _sharpening(self) -> Array:
-        return np.asarray(self._fine.window(4)[self._grid.mode_numbers()] ** -2)
+    def _coarse_modes(self) -> tuple[Array, Array]:
+        """Where the grid's modes are in the fine spectrum, and 1/window² there."""
+        fine = self._fine
+        modes = np.ravel_multi_index(self._grid.mode_numbers(), fine.spectrum_shape, mode="wrap")
+        return np.asarray(modes), fine.window(4).take(modes) ** -2
 
     def _average(self, spectrum: Array, scale: Array | float) -> Array:
         return self._shells.average(scale * (spectrum.real**2 + spectrum.imag**2))

@@ -7,15 +7,21 @@ and gives parts that threads can share.
 
 import contextlib
 import functools
+import importlib
 import itertools
+import sys
+import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-import pyfftw
 
 from dkrun.models.grid import Array, Grid
 from dkrun.solvers.buffers import zeros
 from dkrun.solvers.crew import Crew
+
+#: FFTW's planner is one for the process, and Dask's workers are threads.
+_PLANNING = threading.Lock()
 
 
 def fast_size(at_least: float) -> int:
@@ -60,9 +66,9 @@ class Transforms:
             if np.may_share_memory(source, self._between):
                 flags.append("FFTW_DESTROY_INPUT")
             direction = "FFTW_FORWARD" if forward else "FFTW_BACKWARD"
-            execute: Callable[[], None] = pyfftw.FFTW(
-                source, target, axes, direction, flags
-            ).execute
+            execute: Callable[[], None] = (
+                _pyfftw().FFTW(source, target, axes, direction, flags).execute
+            )
             return execute
 
         grid, between, crew = self.grid, self._between, self._crew
@@ -90,12 +96,28 @@ class Transforms:
         return run
 
 
+@functools.cache
+def _pyfftw() -> Any:
+    """pyFFTW, kept from importing dask.array for an interface that costs a third of a second."""
+    hide = "dask.array" not in sys.modules
+    if hide:
+        sys.modules["dask.array"] = None  # type: ignore[assignment]
+    try:
+        return importlib.import_module("pyfftw")
+    finally:
+        if hide:
+            del sys.modules["dask.array"]
+
+
 @contextlib.contextmanager
 def _without_wisdom() -> Iterator[None]:
     """FFTW_ESTIMATE would reuse plans that other code in this process has measured."""
-    wisdom = pyfftw.export_wisdom()
-    pyfftw.forget_wisdom()
-    try:
-        yield
-    finally:
-        pyfftw.import_wisdom(wisdom)
+    with _PLANNING:
+        wisdom = _pyfftw().export_wisdom()
+        _pyfftw().forget_wisdom()
+        try:
+            yield
+        finally:
+            _pyfftw().forget_wisdom()
+            if any(b"#x" in line for kind in wisdom for line in kind.splitlines()[1:]):
+                _pyfftw().import_wisdom(wisdom)

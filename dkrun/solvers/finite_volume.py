@@ -114,14 +114,14 @@ def _balance(cells: Cells, faces: Faces, part: int, lo: int, hi: int) -> None:
 
 @kernel
 def _march(cells: Cells, faces: Faces, key: int, until: float, last: int, local: bool) -> None:
-    state, size, first = cells.clock, cells.rho.size, True
+    state, size = cells.clock, cells.rho.size
     whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
     while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
-        if local and not first:
+        if local:
             update_rates(cells)
             if state[clock.FAULT]:
                 break
-        dt, first = clock.next_step(state, until), False
+        dt = clock.next_step(state, until)
         _outflows(cells, faces, key, dt, whole, whole, size)
         _fluxes(cells, faces, key, dt, whole, whole, size)
         _balance(cells, faces, whole, whole, size)

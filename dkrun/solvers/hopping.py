@@ -129,7 +129,7 @@ class HoppingSolver(Solver):
             pair_response,
         )
         self._state["density"] = self.cells.rho
-        self._rates_are_current = False
+        self._rates_are_set = False
 
     def density(self) -> Array:
         return self.cells.rho.reshape(self.grid.shape).copy()
@@ -137,14 +137,17 @@ class HoppingSolver(Solver):
     def _measure(self) -> None:
         self._convolution.update()
         update_rates(self.cells)
-        self._rates_are_current = True
+        self._rates_are_set = True
 
     def _step(self, until: float, last: int) -> None:
         equation = self.equation
-        if not (equation.linear and self._rates_are_current):
+        if self.crew.parts == 1 and self._rates_are_set and not equation.nonlocal_:
+            self._march(until, last, equation.local)
+            return
+        if not (equation.linear and self._rates_are_set):
             self._measure()
         if self.crew.parts == 1:
-            self._march(until, self.steps + 1 if equation.nonlocal_ else last, equation.local)
+            self._march(until, self.steps + 1, False)
         elif not self.clock[clock.FAULT]:
             dt = clock.next_step(self.clock, until)
             self._move_in_parts(dt)
@@ -152,7 +155,7 @@ class HoppingSolver(Solver):
 
     @abc.abstractmethod
     def _march(self, until: float, last: int, local: bool) -> None:
-        """The compiled time loop. The rates are current, and with `local` change at every step."""
+        """The compiled time loop. With `local` it updates the rates at every step."""
 
     @abc.abstractmethod
     def _move_in_parts(self, dt: float) -> None:

@@ -108,14 +108,14 @@ def _settle(cells: Cells, hops: Hops, part: int, lo: int, hi: int) -> None:
 
 @kernel
 def _march(cells: Cells, hops: Hops, key: int, until: float, last: int, local: bool) -> None:
-    state, size, first = cells.clock, cells.rho.size, True
+    state, size = cells.clock, cells.rho.size
     whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
     while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
-        if local and not first:
+        if local:
             update_rates(cells)
             if state[clock.FAULT]:
                 break
-        dt, first = clock.next_step(state, until), False
+        dt = clock.next_step(state, until)
         _draw(cells, hops, key, dt, whole, whole, size)
         _settle(cells, hops, whole, whole, size)
         clock.tick(state, until, dt)

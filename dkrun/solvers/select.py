@@ -59,7 +59,9 @@ def solver_bytes(config: Config, framework: Framework) -> int:
         return 8 * cells * (16 + 5 * d)
     equation = build_equation(config)
     nodes = mesh_for(equation).size if _interactions(config, equation) == "mesh" else 0
-    return 8 * ((config.N or 0) * (8 + 4 * d) + cells * (6 + 3 * d) + nodes * (20 + 3 * d))
+    return 8 * (
+        (config.N or 0) * (8 + 4 * d) + cells * (6 + 3 * d + 4 * 2**d) + nodes * (20 + 3 * d)
+    )
 
 
 def _scheme(config: Config, framework: Framework, equation: Equation) -> str:

@@ -33,7 +33,7 @@ _SAFETY, _PUBLISHED_SAFETY = 0.8, 0.2
 #: Crank-Nicolson may take this many explicit limits; beyond, the finest modes ring for long.
 _IMPLICIT_REACH = 5.0
 #: dt: auto as a fraction of the time of the pair interaction, of D/v², and of U's time.
-_PAIR_STEP, _EULER_PAIR_STEP, _DRIFT_STEP, _EXTERNAL_STEP = 0.3, 0.05, 1.0, 0.02
+_PAIR_STEP, _EULER_PAIR_STEP, _DRIFT_STEP, _EXTERNAL_STEP = 0.4, 0.05, 1.0, 0.02
 #: Steps between looks at the state's stiffness, where D is constant.
 _REVIEW = 32
 

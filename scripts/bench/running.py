@@ -1,20 +1,23 @@
 """The cost of all that surrounds the steps: start-up, output, workers and memory."""
 
+import itertools
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 from dkrun.config import Config
 from dkrun.runner.estimate import check
+from dkrun.solvers.base import Solver
 from scripts.bench.measure import (
     Row,
     duration,
     example,
     in_turns,
     scratch,
-    started,
     timer,
     times,
     whole_run,
@@ -76,37 +79,24 @@ def start_up() -> Iterator[Row]:
 
 
 def output() -> Iterator[Row]:
-    """A run beside the same steps with no sampling or writing."""
-    for model, framework, changes in (
-        ("II", "dk", {"realizations": 100}),
-        ("IV", "dk", {}),
-        ("IV", "particles", {"time__end": 100}),
-    ):
-        config = example(model, framework, output={}, **changes)
+    """The share of a run that is spent outside its solver's `advance`."""
+    advance, stepping = Solver.advance, []
 
-        def bare(config: Config = config) -> float:
-            solver = started(config)
-            state = solver.state()
+    def timed(solver: Solver, *arguments: float) -> None:
+        began = time.perf_counter()
+        advance(solver, *arguments)
+        stepping.append(time.perf_counter() - began)
 
-            def run() -> None:
-                for _ in range(config.realizations):
-                    solver.restore(state)
-                    solver.advance(config.time.end)
-
-            return timer(run)()
-
-        with scratch() as directory:
-            path = directory / "run.h5"
-            whole, steps = in_turns(lambda c=config, p=path: whole_run(c, p), bare, rounds=3)
-        share = 1 - steps / whole
-        measured = f"{duration(whole)}, of which steps {duration(steps)}"
-        yield Row(
-            f"{model}, {framework}: set-up, sampling and writing",
-            measured,
-            f"{share:.1%}",
-            "< 5%",
-            share < 0.05,
-        )
+    for model, framework in itertools.product(("II", "III", "IV"), ("dk", "particles")):
+        config = example(model, framework, output={}, realizations=30 if model == "II" else 1)
+        with scratch() as directory, mock.patch.object(Solver, "advance", timed):
+            whole_run(config.updated({"time.end": config.time.end / 100}), directory / "run.h5")
+            stepping.clear()
+            whole = whole_run(config, directory / "run.h5")
+        share = 1 - sum(stepping) / whole
+        work = f"{model}, {framework}: set-up, sampling and writing"
+        measured = f"{duration(share * whole)} of {duration(whole)}"
+        yield Row(work, measured, f"{share:.1%}", "< 5%", share < 0.05)
 
 
 def estimates() -> Iterator[Row]:
