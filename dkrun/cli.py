@@ -3,8 +3,8 @@
 Each command imports what it needs when it runs, so that --help and completion answer at once.
 """
 
-import contextlib
 import atexit
+import contextlib
 import gc
 import io
 import json

@@ -60,7 +60,7 @@ def solver_bytes(config: Config, framework: Framework) -> int:
     equation = build_equation(config)
     nodes = mesh_for(equation).size if _interactions(config, equation) == "mesh" else 0
     return 8 * (
-        (config.N or 0) * (8 + 4 * d) + cells * (6 + 3 * d + 4 * 2**d) + nodes * (20 + 3 * d)
+        (config.N or 0) * (8 + 4 * d) + cells * (6 + 3 * d + (4 << d)) + nodes * (20 + 3 * d)
     )
 
 

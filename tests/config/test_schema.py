@@ -24,7 +24,7 @@ def test_defaults():
         "model": {"name": "spatial_diffusivity", "D0": 0.1, "D1": 1},
         "framework": ["deterministic"],
         "grid": {"shape": [8], "length": [1], "boundary": "reflecting"},
-        "time": {"start": 0, "end": 4, "dt": "auto"},
+        "time": {"start": 0, "end": 4, "dt": "auto", "dt_scale": 1},
         "initial": {"kind": "uniform", "perturbation": 1e-3},
         "scheme": "auto",
         "interactions": "auto",
