@@ -20,12 +20,12 @@ grid:
   boundary: periodic
 
 time:
-  end: 8
+  end: 10
 
 seed: 1
 
 output:
-  average_from: 6
+  average_from: 8.5
 
 sweep:
   parameters:

@@ -87,11 +87,11 @@ def model3(files: Files) -> Iterator[Row]:
     for N in (10000, 20000):
         for framework, claim in (("dk", "6.8"), ("particles", "7.3")):
             onset = partial(measure.transition, framework=framework, N=N)
-            cells = files.cell(onset, "model3_noisy"), files.cell(onset, "model3_published")
+            published = f"model3_{framework if framework == 'particles' else N}_published"
+            cells = files.cell(onset, "model3_noisy"), files.cell(onset, published)
             yield f"III: p_c, N = {N}", framework, claim, *cells
-    yield from _waiting(
-        files, "III: waiting time, N = 20000, p", "model3_seeds", "model3_published"
-    )
+    published = {"dk": "model3_20000_published", "particles": "model3_particles_published"}
+    yield from _waiting(files, "III: waiting time, N = 20000, p", "model3_seeds", published)
 
 
 def model4(files: Files) -> Iterator[Row]:
@@ -109,10 +109,12 @@ def model4(files: Files) -> Iterator[Row]:
         claim = "narrower, the more so for smaller N" if N else "a hysteresis loop"
         yield f"IV: loop width{size}", framework, claim, *cells
     title = "IV: waiting time, N = 20000, D̃"
-    yield from _waiting(files, title, "model4_seeds", "model4_fresh_published")
+    yield from _waiting(
+        files, title, "model4_seeds", dict.fromkeys(NOISY, "model4_fresh_published")
+    )
 
 
-def _waiting(files: Files, title: str, seeds: str, published: str) -> Iterator[Row]:
+def _waiting(files: Files, title: str, seeds: str, published: dict[str, str]) -> Iterator[Row]:
     result: Result | None = files.results.get(seeds)
     if result is None or result.config.sweep is None:
         yield title, "", "", measure.NOT_RUN, ""
@@ -121,7 +123,7 @@ def _waiting(files: Files, title: str, seeds: str, published: str) -> Iterator[R
     for value in values:
         for framework in NOISY:
             how = partial(measure.waiting_times, framework=framework, N=20000, values={key: value})
-            cells = files.cell(how, seeds), files.cell(how, published)
+            cells = files.cell(how, seeds), files.cell(how, published[framework])
             yield f"{title} = {value:g}", framework, "", *cells
 
 

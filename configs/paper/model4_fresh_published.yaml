@@ -2,11 +2,11 @@
 model: soft_core
 framework: dk
 scheme: published
-N: 20000
 grid: {shape: [100, 100]}
 time: {end: 400}
 output: {snapshots: 2, samples: 201, average_from: 300}
 seed: 4
 sweep:
   parameters:
-    model.D_tilde: [0.084, 0.086, 0.088, 0.09]
+    model.D_tilde: [0.084, 0.086, 0.088, 0.09, 0.092]
+    N: [10000, 20000]

@@ -2,7 +2,6 @@
 model: soft_core
 framework: dk
 scheme: published
-N: 20000
 grid: {shape: [100, 100]}
 time: {end: 150}
 initial: hexagonal
@@ -11,4 +10,5 @@ seed: 4
 sweep:
   parameters:
     model.D_tilde: [0.094, 0.096, 0.098, 0.1]
+    N: [10000, 20000]
   branches: up

@@ -30,6 +30,11 @@ def front_position(
     return np.where(reached.any(axis=-1), last, np.nan)
 
 
+def at_wall(front: float, grid: "Grid") -> bool:
+    """Whether a front position says no more than that the density fills the box."""
+    return front >= min(0.97 * grid.length[0] / 2, grid.length[0] / 2 - grid.spacing[0])
+
+
 def effective_diffusivity(mean: NDArray[np.float64], variance: NDArray[np.float64]) -> float:
     """D̂, the least-squares slope through the origin of ⟨ρ²⟩ = mean² + variance against mean²."""
     return float(1 + np.sum(mean**2 * variance) / np.sum(mean**4))

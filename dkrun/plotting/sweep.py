@@ -11,7 +11,7 @@ from matplotlib.ticker import NullFormatter
 from dkrun.errors import InputError
 from dkrun.models.grid import Array
 from dkrun.models.threshold import find_threshold
-from dkrun.observables.front import fit_power_law, front_position
+from dkrun.observables.front import at_wall, fit_power_law, front_position
 from dkrun.plotting import labels, layout, scan, style
 from dkrun.plotting.runs import Options, Run
 from dkrun.storage.result import summary_row
@@ -41,7 +41,7 @@ def _diffusivity(run: Run, _: Sequence[Run]) -> Reading | None:
 def _advance(run: Run, runs: Sequence[Run]) -> Reading | None:
     """The lead over the deterministic run at the same point, or else over Barenblatt's profile."""
     front, grid = summary_row(run.series.attrs)["front_position"], run.equation.grid
-    if front is None or not (run.noisy and run.spreads):
+    if front is None or not (run.noisy and run.spreads) or at_wall(front, grid):
         return None
     twins = [
         summary_row(other.series.attrs)["front_position"]
@@ -86,13 +86,14 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
             if error.any():
                 curve.draw_bars(axes, x, y, error)
             if scaling:
-                _draw_scaling(axes, curve, x, y)
+                _draw_scaling(axes, curve, x, y, error)
             else:
                 curve.draw(axes, x, y, markevery=1)
             if name == "peak":
                 _mark_drift(axes, line, x, y)
         if scaling:
-            _use_log_axes(axes, panel.runs, lowest=min(readings[run][0] for run in panel.runs))
+            positive = [value for run in panel.runs if (value := readings[run][0]) > 0]
+            _use_log_axes(axes, panel.runs, lowest=min(positive, default=0))
         _mark_threshold(axes, [line[0] for line in lines], key)
         if name == "peak":
             axes.sharey(slots[0])
@@ -114,15 +115,18 @@ def _read(runs: Sequence[Run], wanted: str | None) -> tuple[str, dict[Run, Readi
     return name, found[name]
 
 
-def _draw_scaling(axes: Axes, curve: style.Curve, x: Array, y: Array) -> None:
-    """Points with their power law. Leaving out points that are not positive would bias the fit."""
-    law = fit_power_law(x, y) if (y > 0).all() else None
+def _draw_scaling(axes: Axes, curve: style.Curve, x: Array, y: Array, bars: Array) -> None:
+    """Points with their power law, fitted up to the first point that its bar cannot tell from 0."""
+    fitted = np.logical_and.accumulate(y > 1.001 * bars)
+    law = fit_power_law(x[fitted], y[fitted])
     if law is None:
         curve.draw(axes, x, y, markevery=1)
         return
     error = "" if np.isnan(law.error) else f" ± {law.error:.2f}"
-    curve.draw(axes, x, y, f"exponent {law.exponent:.2f}{error}", markevery=1, linestyle="none")
-    fine = np.geomspace(x[0], x[-1], 50)
+    reach = "" if fitted.all() else f" up to N = {x[fitted][-1]:g}"
+    label = f"exponent {law.exponent:.2f}{error}{reach}"
+    curve.draw(axes, x, y, label, markevery=1, linestyle="none")
+    fine = np.geomspace(x[0], x[fitted][-1], 50)
     curve.draw(axes, fine, law.prefactor * fine**law.exponent, marker="", label=None)
 
 

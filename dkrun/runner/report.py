@@ -3,6 +3,8 @@
 from collections import Counter
 from typing import Any
 
+from dkrun.models.equation import build_equation
+from dkrun.observables.front import at_wall
 from dkrun.observables.transitions import describe_transitions
 from dkrun.runner.plan import describe
 from dkrun.storage.result import Result, Series
@@ -43,7 +45,8 @@ def _run_line(series: Series, row: dict[str, Any]) -> str:
         error = "" if row["structure_peak_error"] is None else " ± {structure_peak_error:.2g}"
         drift = " (still drifting)" if row["drifting"] else ""
         parts.append(f"peak s = {{structure_peak:.4g}}{error} at k = {{peak_k:.4g}}{drift}")
-    if row["front_position"] is not None:
+    front = row["front_position"]
+    if front is not None and not at_wall(front, build_equation(series.config).grid):
         parts.append("front at {front_position:.4g}")
     if row["effective_diffusivity"] is not None:
         parts.append("effective diffusivity {effective_diffusivity:.4g}")

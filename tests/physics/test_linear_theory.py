@@ -107,8 +107,8 @@ def case(*values, slow=False):
     [
         case(model_iii(4, R=0.25), [32, 32], 8000, 0.08),
         case(model_iv(0.15, R=0.25), [32, 32], 8000, 80),
-        case(model_iii(2.5, R=0.2), [64], 2000, 0.2),
-        case(model_iv(0.25, R=0.2), [64], 2000, 100),
+        case(model_iii(2.5, R=0.2), [64], 1000, 1.5),
+        case(model_iv(0.25, R=0.2), [64], 1000, 400),
         case(model_iii(5, R=0.33), [16, 16, 16], 30_000, 0.06, slow=True),
         case(model_iv(0.13, R=0.25), [18, 18, 18], 40_000, 100, slow=True),
         case(model_iii(6.5), [128, 128], 200_000, 0.03, slow=True),
