@@ -71,6 +71,9 @@ def _reconcile(old: Plan, config: Config) -> Plan:
             _refuse(f"sweep.parameters was over {', '.join(before.sweep.values())}")
         for key, earlier in before.sweep.values().items():
             _check_kept(f"sweep.parameters.{key}", earlier, values[key])
+        first = next(iter(before.sweep.values()))
+        if first != next(iter(values)) and set(before.sweep.branches) != {"fresh"}:
+            _refuse(f"sweep.parameters began with {first}, along which the branches ran")
         _check_kept("sweep.branches", before.sweep.branches, config.sweep.branches)
     judged = set()
     if not swept & {"time.start", *_TIMELINE_KEYS} and before.time.start == config.time.start:
@@ -101,9 +104,8 @@ def _continued_timeline(old: Config, new: Config) -> Config:
             "extended, as each point began from the last one's state at that time"
         )
     before, after = build_timeline(old), build_timeline(new)
-    if (after.samples[: len(before.samples)], after.snapshots[: len(before.snapshots)]) == before[
-        :2
-    ]:
+    pairs = (before.samples, after.samples), (before.snapshots, after.snapshots)
+    if all(later[: len(earlier)] == earlier for earlier, later in pairs):
         return new
     for key in ("samples", "snapshots"):
         if (was := getattr(old.output, key)) != (now := getattr(new.output, key)):

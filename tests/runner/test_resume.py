@@ -178,3 +178,12 @@ def test_a_checkpoint_is_never_paired_with_another_runs_file(out, other):
     with pytest.raises(InputError, match="checkpoint exists"):
         run(FRONT, out)
     assert run(FRONT, out, force=True) == contents(other)
+
+
+def test_branches_cannot_turn_to_another_key(out):
+    config = changed(LOOP, framework=["deterministic"], sweep__branches=["up"])
+    before = run(config, out)
+    turned = dict(reversed(LOOP["sweep"]["parameters"].items()))
+    with pytest.raises(InputError, match=r"began with model\.D_tilde"):
+        run(changed(config, sweep__parameters=turned), out, resume=True)
+    assert not differences(before, contents(out))
