@@ -6,22 +6,22 @@ Each command imports what it needs when it runs, so that --help and completion a
 import atexit
 import contextlib
 import gc
-import io
 import json
 import logging
-import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 import dkrun
-from dkrun.errors import DkrunError, InputError, RunError
+from dkrun.console import reporting
+from dkrun.errors import InputError, RunError
 
 if TYPE_CHECKING:
+    from dkrun.config import Config
     from dkrun.storage.result import Result
 
 app = typer.Typer(
@@ -38,8 +38,9 @@ Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Override a key, as in time.end=10. Repeatable."),
 ]
+# Outputs stay text, as a Path forgets the slash that ends a folder's name.
 ResultFile = Annotated[
-    Path | None,
+    str | None,
     Option("--output", "-o", metavar="OUT.h5", help="Default: the config's name with .h5, here."),
 ]
 Workers = Annotated[
@@ -75,7 +76,7 @@ def init(
         str | None, Argument(metavar="[EXAMPLE]", help="A name, or I to IV.")
     ] = None,
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="CONFIG", help="Default: EXAMPLE.yaml.")
+        str | None, Option("--output", "-o", metavar="CONFIG", help="Default: EXAMPLE.yaml.")
     ] = None,
 ) -> None:
     """Write a commented example config, or list the examples."""
@@ -91,12 +92,11 @@ def check(
     as_json: Annotated[bool, Option("--json", help="Print only the resolved config.")] = False,
 ) -> None:
     """Validate a config; show its methods, threshold and cost."""
-    loaded = dkrun.load_config(config, settings or ())
+    with _loading(config, settings) as loaded:
+        from dkrun.overview import overview
+        from dkrun.runner import estimate
 
-    from dkrun.overview import overview
-    from dkrun.runner import estimate
-
-    report = estimate.check(loaded, timed=not as_json)
+        report = estimate.check(loaded, timed=not as_json)
     for warning in report.warnings:
         logging.getLogger("dkrun").warning("%s", warning)
     print(json.dumps(loaded.to_dict(), indent=2) if as_json else overview(loaded, report))
@@ -114,17 +114,8 @@ def simulate(
     max_wall_time: WallTime = None,
 ) -> None:
     """Run a config in each of its frameworks."""
-    _run(
-        "simulate",
-        config,
-        output,
-        settings,
-        max_wall_time,
-        quiet,
-        workers=workers,
-        resume=resume,
-        force=force,
-    )
+    options = {"workers": workers, "resume": resume, "force": force}
+    _run("simulate", config, output, settings, quiet, max_wall_time=max_wall_time, **options)
 
 
 @app.command()
@@ -143,37 +134,45 @@ def sweep(
 ) -> None:
     """Run every point and branch of a config's sweep."""
     options = {"workers": workers, "resume": resume, "force": force, "scheduler": scheduler}
-    _run("sweep", config, output, settings, max_wall_time, quiet, **options)
+    _run("sweep", config, output, settings, quiet, max_wall_time=max_wall_time, **options)
+
+
+@contextlib.contextmanager
+def _loading(path: Path, settings: list[str] | None) -> Iterator["Config"]:
+    """The config, unless it is plainly too large. Later refusals of its keys get their lines."""
+    from dkrun.config.loading import locating
+    from dkrun.runner.resources import refuse_oversized
+
+    config = dkrun.load_config(path, settings or ())
+    refuse_oversized(config)
+    with locating(path, settings or ()):
+        yield config
 
 
 def _run(
     command: str,
     config: Path,
-    output: Path | None,
+    output: str | None,
     settings: list[str] | None,
-    wall_time: str | None,
     quiet: bool,
     **options: object,
 ) -> None:
-    from dkrun.config.duration import seconds
     from dkrun.config.loading import warn_of_replaced
 
-    limit = None if wall_time is None else seconds(wall_time)
-    loaded = dkrun.load_config(config, settings or ())
-    if command == "sweep":
-        warn_of_replaced(loaded, settings or ())
-    output = output or Path(f"{config.stem}.h5")
-    run: Callable[..., Result] = dkrun.simulate if command == "simulate" else dkrun.sweep
+    output = f"{config.stem}.h5" if output is None else output
+    with _loading(config, settings) as loaded:
+        from dkrun.runner.report import closing_summary
 
-    from dkrun.runner.report import closing_summary
-
-    try:
-        result = run(loaded, output, quiet=quiet, max_wall_time=limit, **options)
-    except RunError:
-        with contextlib.suppress(InputError), dkrun.open_result(output) as partial:
-            if partial.status == "failed" and not quiet:
-                print(closing_summary(partial), flush=True)
-        raise
+        if command == "sweep":
+            warn_of_replaced(loaded, settings or ())
+        run: Callable[..., Result] = getattr(dkrun, command)
+        try:
+            result = run(loaded, output, quiet=quiet, **options)
+        except RunError:
+            with contextlib.suppress(InputError), dkrun.open_result(output) as partial:
+                if partial.status == "failed" and not quiet:
+                    print(closing_summary(partial), flush=True)
+            raise
     with result:
         if not quiet:
             print(closing_summary(result))
@@ -183,7 +182,7 @@ def _run(
 def plot(
     files: Annotated[list[Path], Argument(metavar="FILE.h5...", help="Several files overlay.")],
     output: Annotated[
-        Path | None,
+        str | None,
         Option(
             "--output", "-o", metavar="FIGURE", help=".png, .pdf, .svg or .gif. Default: FILE.png."
         ),
@@ -235,26 +234,17 @@ def plot(
 def export(
     file: Annotated[Path, Argument(metavar="FILE.h5", help="A run or a sweep.")],
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="TABLE.csv", help="Default: standard output.")
+        str | None, Option("--output", "-o", metavar="TABLE.csv", help="Default: standard output.")
     ] = None,
 ) -> None:
     """Write a result's summary as a CSV table."""
-    from dkrun.storage.export import export_table
+    from dkrun.storage.export import export_table, save_table
 
-    table = io.StringIO()
     with dkrun.open_result(file) as result:
-        export_table(result, table)
-    if output is None:
-        print(table.getvalue(), end="")
-        return
-    if output.is_file() and (output.suffix.lower() != ".csv" or output.samefile(file)):
-        raise InputError(f"{output} exists and is not a .csv table; choose another name with -o")
-    try:
-        stream = output.open("w", encoding="utf-8", newline="")
-    except OSError as error:
-        raise InputError(f"cannot write {output}: {error.strerror}; choose another -o") from None
-    with stream:
-        stream.write(table.getvalue())
+        if output is None:
+            export_table(result, sys.stdout)
+        else:
+            save_table(result, output)
 
 
 @app.command()
@@ -266,34 +256,9 @@ def schema() -> None:
 
 
 def main() -> None:
-    """Run the command line, turning expected failures into a message and an exit status."""
+    """Run the command line."""
     # Searching the imported libraries for cycles, again and again, is a fifth of a short run.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            # Flushing each line makes a closed pipe or a full disk fail here, not at exit.
-            stream.reconfigure(errors="backslashreplace", line_buffering=True)
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("warning: %(message)s"))
-    logging.getLogger("dkrun").addHandler(handler)
-    try:
+    with reporting():
         app(prog_name="dkrun")  # Typer itself ends quietly on Ctrl-C and on a closed pipe.
-    except DkrunError as error:
-        _fail(str(error), error.exit_status)
-    except MemoryError:
-        _fail("out of memory; use a smaller grid, fewer particles or fewer --workers", 1)
-    except OSError as error:
-        _fail(": ".join(map(str, filter(None, (error.filename, error.strerror or error)))), 1)
-    finally:
-        logging.getLogger("dkrun").removeHandler(handler)
-
-
-def _fail(message: str, status: int) -> NoReturn:
-    print(f"{'stopped' if status > 128 else 'error'}: {message}", file=sys.stderr)
-    try:
-        sys.stdout.flush()
-    except OSError:
-        # Python would try the unwritten output again at exit, and change the status.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    sys.exit(status)

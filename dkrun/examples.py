@@ -5,6 +5,7 @@ from pathlib import Path
 from dkrun.config.model import NUMERALS
 from dkrun.config.values import choose
 from dkrun.errors import InputError
+from dkrun.storage.output_file import Location, prepare
 
 
 def example_files() -> dict[str, Path]:
@@ -26,7 +27,7 @@ def list_examples() -> str:
     )
 
 
-def write_example(name: str, output: Path | None = None) -> Path:
+def write_example(name: str, output: Location | None = None) -> Path:
     """Copy an example, by default to NAME.yaml, without overwriting anything."""
     files = example_files()
     try:
@@ -34,7 +35,7 @@ def write_example(name: str, output: Path | None = None) -> Path:
     except ValueError as error:
         raise InputError(f"no such example: {error}") from None
     source = files[NUMERALS.get(name, name)]
-    target = output or Path(source.name)
+    target = prepare(source.name if output is None else output)
     try:
         file = target.open("xb")
     except FileExistsError:

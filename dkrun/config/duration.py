@@ -21,5 +21,6 @@ def seconds(text: str) -> float:
             if total := sum(float(count or 0) * unit for count, unit in parts):
                 return total
     raise InputError(
-        f"{text!r} is not a positive duration; write seconds, or 90m, 2h, 1h30m or HH:MM:SS"
+        f"--max-wall-time: {text!r} is not a positive duration; "
+        "write seconds, or 90m, 2h, 1h30m or HH:MM:SS"
     )

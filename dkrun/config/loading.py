@@ -1,8 +1,10 @@
 """Load a config from a file, text or a mapping, with overrides, reporting all problems at once."""
 
+import contextlib
 import logging
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,8 @@ Overrides = Mapping[str, Any] | Sequence[str]
 
 #: Top-level keys that start like this are ignored, so that they can hold YAML anchors.
 ANCHOR_PREFIXES = ("x-", ".")
+#: A dotted key that opens a message or a clause of it, as in "initial.path: ..." or "time.dt = 1".
+_BLAMED_KEY = re.compile(r"(?:^|: )([a-z]+(?:\.\w+)+)(?::| =) ")
 
 
 def load_config(source: Source, overrides: Overrides = ()) -> Config:
@@ -37,8 +41,7 @@ def load_config(source: Source, overrides: Overrides = ()) -> Config:
     elif isinstance(source, Mapping):
         draft = _Draft({key: _plain(value) for key, value in source.items()})
     else:
-        path = Path(source)
-        draft = _Draft.from_text(read_text(path), str(path), path.parent)
+        draft = _Draft.from_file(Path(source))
     draft.override(overrides)
     config = draft.validate(every_point=True)
     if isinstance(config.model, Custom):
@@ -52,6 +55,21 @@ def load_config(source: Source, overrides: Overrides = ()) -> Config:
 def config_from_yaml(text: str) -> Config:
     """The config that `Config.to_yaml` wrote."""
     return _Draft.from_text(text, "config", Path()).validate(every_point=False)
+
+
+@contextlib.contextmanager
+def locating(source: Source, overrides: Overrides = ()) -> Iterator[None]:
+    """Add the file and line to refusals of a key that come after loading, as of initial.path."""
+    try:
+        yield
+    except InputError as error:
+        blamed = _BLAMED_KEY.search(str(error))
+        if blamed and isinstance(source, str | os.PathLike) and Path(source).is_file():
+            draft = _Draft.from_file(Path(source))
+            draft.override(overrides)
+            if line := line_of(draft.tree, split_key(blamed[1])):
+                raise InputError(f"{draft.name}, line {line}: {error}") from error
+        raise
 
 
 def warn_of_replaced(config: Config, settings: Sequence[str]) -> None:
@@ -80,6 +98,10 @@ class _Draft:
         self.folder = folder
         self.overridden = False
         self.complaints: list[tuple[int, str]] = []
+
+    @classmethod
+    def from_file(cls, path: Path) -> "_Draft":
+        return cls.from_text(read_text(path), str(path), path.parent)
 
     @classmethod
     def from_text(cls, text: str, name: str, folder: Path) -> "_Draft":

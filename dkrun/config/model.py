@@ -120,7 +120,7 @@ class SoftCore(Model):
 
 
 def _formula_text(value: object) -> str:
-    if isinstance(value, list | Mapping):
+    if isinstance(value, list | Mapping) or callable(value):
         raise ValueError(f"expected a formula in quotes, not {shown(value)}")
     return value.strip() if isinstance(value, str) else str(exact(value))
 

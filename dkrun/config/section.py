@@ -46,7 +46,7 @@ def problems_in(error: ValueError, *prefix: str) -> Iterator[Problem]:
             if "error" in context:
                 yield from problems_in(context["error"], *key)
             elif bound := next((name for name in _BOUNDS if name in context), None):
-                limit, given = f"{context[bound]:.19g}", detail["input"]
+                limit, given = str(context[bound]).removesuffix(".0"), detail["input"]
                 yield Problem(key, f"must be {_BOUNDS[bound]} {limit}, not {given}")
             elif detail["type"] == "missing":
                 yield Problem(key, "is missing and has no default; add it")

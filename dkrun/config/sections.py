@@ -19,6 +19,8 @@ from dkrun.config.values import REAL, WHOLE, fold, listed, one_of, per_axis, rea
 
 MAX_CELLS_PER_AXIS = 10**9
 MAX_FRAMES = 10**6
+#: Lengths and times stay within these, so that their powers fit in floating point.
+MIN_SCALE, MAX_SCALE = 1e-30, 1e30
 
 Framework = Literal["particles", "dk", "deterministic"]
 Boundary = Literal["periodic", "reflecting"]
@@ -26,6 +28,8 @@ InitialKind = Literal["uniform", "gaussian", "barenblatt", "steady", "hexagonal"
 
 Cells = Annotated[int, Field(ge=2, le=MAX_CELLS_PER_AXIS), WHOLE]
 Frames = Annotated[int, Field(ge=2, le=MAX_FRAMES), WHOLE]
+Side = Annotated[float, Field(ge=MIN_SCALE, le=MAX_SCALE), REAL]
+Instant = Annotated[float, Field(ge=-MAX_SCALE, le=MAX_SCALE), REAL]
 
 
 class Grid(Section):
@@ -33,7 +37,7 @@ class Grid(Section):
 
     shape: Annotated[tuple[Cells, ...], BeforeValidator(per_axis)]
     """Cells along each of one to three axes."""
-    length: Annotated[tuple[Positive, ...], BeforeValidator(per_axis)] = (1.0,)
+    length: Annotated[tuple[Side, ...], BeforeValidator(per_axis)] = (1.0,)
     """The sides of the box; one number serves every axis."""
     boundary: Annotated[Boundary, one_of(Boundary)] = "periodic"
     """The default is the paper's for the model."""
@@ -80,8 +84,8 @@ def _read_steps(value: object) -> Steps | float | str:
 class Time(Section):
     """The span of the run and its step."""
 
-    start: Real = 0.0
-    end: Real
+    start: Instant = 0.0
+    end: Instant
     dt: Annotated[float | Literal["auto"] | Steps, BeforeValidator(_read_steps)] = "auto"
     """auto, a number, or one of these per framework."""
     dt_scale: Annotated[Real, Field(ge=1e-3, le=1)] = 1.0

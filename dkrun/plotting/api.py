@@ -3,23 +3,21 @@
 import contextlib
 import io
 import os
-import uuid
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from dkrun.cache import cache_directory
-from dkrun.config.values import choose, real
-from dkrun.errors import InputError, RunError
+from dkrun.config.values import choose, listed, real
+from dkrun.errors import InputError
 from dkrun.plotting.runs import Options, select
-from dkrun.storage.result import open_result
+from dkrun.storage.output_file import Location, file_named, prepare, replace
+from dkrun.storage.result import Result, open_result
 
 FORMATS = ("png", "pdf", "svg", "gif")
 
-Location = str | os.PathLike[str]
-
 
 def plot(
-    paths: Location | Sequence[Location],
+    paths: Location | Result | Sequence[Location | Result],
     output: Location | None = None,
     kind: str | None = None,
     *,
@@ -33,6 +31,7 @@ def plot(
 ) -> Path:
     """Draw one figure from one or more result files, and return where it was written.
 
+    paths: files, or results, whose files are then read anew.
     output: a .png, .pdf, .svg or .gif; by default beside the first file and named after it.
     kind: density, profile, front, structure, growth, peak, sweep, health or animation;
         by default the one that suits the files.
@@ -42,7 +41,8 @@ def plot(
     view: how a 3D density is shown: slice or projection.
     dpi: pixels per inch; an animation takes half as many.
     """
-    files = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
+    given = [paths] if isinstance(paths, Result) else listed(paths)
+    files = [each.path if isinstance(each, Result) else Path(each) for each in given]
     if not files:
         raise InputError("give at least one result file to plot")
     if not 20 <= dpi <= 1200:
@@ -51,23 +51,22 @@ def plot(
     from dkrun.plotting import kinds, sweep
 
     kind = kind and _choice("--kind", kind, kinds.FITS)
-    times = () if time is None else time if isinstance(time, Sequence) else [time]
+    times = () if time is None else listed(time)
     options = Options(
         times=tuple(_number("--time", each) for each in times),
         quantity=quantity and _choice("--quantity", quantity, sweep.QUANTITIES),
         view=_choice("--view", view, ("slice", "projection")),
     )
-    target = _target(files, output, kind)
-    suffix = target.suffix.lower()[1:]
-    if suffix == "gif":
-        kind = "animation"
-    names = [framework] if isinstance(framework, str) else framework
     with contextlib.ExitStack() as stack:
         results = [stack.enter_context(open_result(file)) for file in dict.fromkeys(files)]
-        runs = select(results, _points(at), branch, names)
+        runs = select(results, _points(at), branch, listed(framework))
+        target = _target(files, output, kind)
+        suffix = target.suffix.lower()[1:]
+        if suffix == "gif":
+            kind = "animation"
         picture = io.BytesIO()
         kinds.render(runs, kind, options, picture, suffix, dpi)
-    _replace(target, picture.getvalue())
+    replace(target, picture.getvalue())
     return target
 
 
@@ -110,7 +109,7 @@ def _target(files: Sequence[Path], output: Location | None, kind: str | None) ->
     if output is None:
         ending = ".gif" if kind == "animation" else f"-{kind}.png" if kind else ".png"
         output = files[0].parent / (files[0].stem + ending)
-    target = Path(output)
+    target = file_named(output)
     suffix = target.suffix.lower()[1:]
     if suffix not in FORMATS:
         raise InputError(f"cannot write {target}; end its name in .{', .'.join(FORMATS)}")
@@ -119,28 +118,4 @@ def _target(files: Sequence[Path], output: Location | None, kind: str | None) ->
             f"cannot write kind {kind} to {target}; an animation is a .gif, "
             "and every other kind a .png, .pdf or .svg"
         )
-    try:
-        if target.is_dir():
-            raise InputError(f"{target} is a folder; give the figure's file name with -o")
-        if target.exists() and any(file.exists() and target.samefile(file) for file in files):
-            raise InputError(f"{target} is one of the results; choose another name with -o")
-        target.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror}; choose another -o") from error
-    if not os.access(target.parent, os.W_OK):
-        raise InputError(f"cannot write in {target.parent}; choose another folder with -o")
-    return target
-
-
-def _replace(target: Path, content: bytes) -> None:
-    """An earlier figure stays whole until the new one is."""
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_bytes(content)
-        draft.replace(target)
-    except OSError as error:
-        raise RunError(
-            f"cannot write {target}: {error.strerror}; make room or choose another -o"
-        ) from error
-    finally:
-        draft.unlink(missing_ok=True)
+    return prepare(target, files)

@@ -15,7 +15,7 @@ from dkrun.errors import InputError
 from dkrun.models import theory
 from dkrun.models.equation import Equation, build_equation
 from dkrun.models.grid import Array
-from dkrun.storage.result import Result, Series
+from dkrun.storage.result import Result, Series, swept_key
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,10 @@ def select(
     swept = list(dict.fromkeys(key for run in runs for key in run.series.values))
     wanted: dict[str, set[float | None]] = {}
     for name, value in at:
-        key = _swept_key(name, swept)
+        try:
+            key = swept_key(name, swept)
+        except InputError as error:
+            raise InputError(f"--at: {error}") from None
         present = sorted({run.series.values[key] for run in runs if key in run.series.values})
         nearest = min(present, key=lambda each: abs(each - value))
         if not math.isclose(nearest, value):
@@ -124,30 +127,20 @@ def select(
         wanted.setdefault(key, {None}).add(nearest)
     runs = [run for run in runs if all(run.series.values.get(key) in wanted[key] for key in wanted)]
     if branch is not None:
-        _require("--branch", [branch], [run.series.branch for run in runs])
+        branch = _present("--branch", branch, [run.series.branch for run in runs])
         runs = [run for run in runs if run.series.branch == branch]
     if frameworks:
-        _require("--framework", frameworks, [run.framework for run in runs])
-        runs = [run for run in runs if run.framework in frameworks]
+        known = [run.framework for run in runs]
+        names = [_present("--framework", name, known) for name in frameworks]
+        runs = [run for run in runs if run.framework in names]
     return runs
 
 
-def _swept_key(name: str, swept: Sequence[str]) -> str:
-    """The swept key that a name stands for: all of it or its last part."""
-    if name in swept:
-        return name
-    matches = [key for key in swept if spelled(name, [key, key.rsplit(".", 1)[-1]])]
-    if len(matches) != 1:
-        remedy = f"use one of {', '.join(swept)}" if swept else "these files hold no sweep"
-        raise InputError(f"--at: {name!r} does not name one swept key; {remedy}")
-    return matches[0]
-
-
-def _require(option: str, wanted: Sequence[str], present: Sequence[str]) -> None:
-    for name in wanted:
-        if name not in present:
-            choices = ", ".join(dict.fromkeys(present))
-            raise InputError(f"{option}: there is no {name!r} here; use one of {choices}")
+def _present(option: str, name: str, present: Sequence[str]) -> str:
+    if found := spelled(name, present):
+        return found
+    choices = ", ".join(dict.fromkeys(present))
+    raise InputError(f"{option}: there is no {name!r} here; use one of {choices}")
 
 
 def _flatten(prefix: str, mapping: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

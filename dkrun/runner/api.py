@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import logging
-import os
+import numbers
 import secrets
 import sys
 from typing import NamedTuple
 
 from dkrun.config import Config, load_config
-from dkrun.config.loading import Source
+from dkrun.config.loading import Source, locating
 from dkrun.errors import DkrunError, InputError, RunError, Stopped
 from dkrun.runner.cluster import Cluster
 from dkrun.runner.coordinator import Coordinator
@@ -26,6 +26,7 @@ from dkrun.runner.schedule import Schedule
 from dkrun.runner.stopping import Stop
 from dkrun.storage.checkpoint import Store, remove_checkpoint
 from dkrun.storage.lock import run_lock
+from dkrun.storage.output_file import Location
 from dkrun.storage.result import Result, open_result
 
 log = logging.getLogger("dkrun")
@@ -42,36 +43,37 @@ class _Options(NamedTuple):
 
 def simulate(
     config: Source,
-    output: str | os.PathLike[str] | None = None,
+    output: Location | None = None,
     *,
     workers: int | None = None,
     resume: bool = False,
     force: bool = False,
     quiet: bool = False,
-    max_wall_time: float | None = None,
+    max_wall_time: float | str | None = None,
 ) -> Result:
     """Run a config in each of its frameworks, and return the open result.
 
     `output` defaults to the config's name with .h5, or to result.h5. `workers` defaults to the
-    cores that this process may use. `max_wall_time` is in seconds.
+    cores that this process may use. `max_wall_time` is in seconds, or text such as "90m".
 
     Raises InputError before anything is changed, RunError if a framework diverges or the disk
     fills, and Stopped after a signal or the time limit; `resume` then goes on.
     """
     options = _Options(workers, resume, force, quiet, Stop(max_wall_time))
     single = load_config(config).single_run()
-    return _run(single, Destination(output, config, single), options)
+    with locating(config):
+        return _run(single, Destination(output, config, single), options)
 
 
 def sweep(
     config: Source,
-    output: str | os.PathLike[str] | None = None,
+    output: Location | None = None,
     *,
     workers: int | None = None,
     resume: bool = False,
     force: bool = False,
     quiet: bool = False,
-    max_wall_time: float | None = None,
+    max_wall_time: float | str | None = None,
     scheduler: str | None = None,
 ) -> Result:
     """Run every point and branch of a config's sweep, as `simulate` runs one.
@@ -85,7 +87,8 @@ def sweep(
             "the config has no sweep section; add one, such as "
             "`sweep: {parameters: {N: [1000, 2000]}}`, or use `dkrun simulate`"
         )
-    return _run(loaded, Destination(output, config, loaded), options)
+    with locating(config):
+        return _run(loaded, Destination(output, config, loaded), options)
 
 
 def _run(config: Config, destination: Destination, options: _Options) -> Result:
@@ -117,8 +120,9 @@ def _run(config: Config, destination: Destination, options: _Options) -> Result:
 def _check_options(options: _Options) -> None:
     if options.resume and options.force:
         raise InputError("--resume continues the output and --force replaces it; choose one")
-    if options.workers is not None and options.workers < 1:
-        raise InputError(f"--workers must be at least 1, not {options.workers}")
+    workers = options.workers
+    if workers is not None and not (isinstance(workers, numbers.Integral) and workers >= 1):
+        raise InputError(f"--workers must be a whole number from 1, not {workers!r}")
     if options.workers and options.scheduler:
         log.warning("--workers has no effect with --scheduler: all of the cluster is used")
 

@@ -14,18 +14,25 @@ from dkrun.runner.record import publish, rebuild
 from dkrun.runner.resume import same_run
 from dkrun.storage.checkpoint import Store, checkpoint_directory, has_checkpoint, remove_checkpoint
 from dkrun.storage.codec import from_json, to_json
+from dkrun.storage.output_file import Location, file_named
 from dkrun.storage.result import open_result
 
 _HEADER = "header"
-_INPUT_SUFFIXES = (".yaml", ".yml", ".json", ".npy")
+#: A result under such a name could replace one of these, or be replaced by one.
+_OTHER_FILES = {
+    **dict.fromkeys((".yaml", ".yml", ".json", ".npy"), "an input"),
+    **dict.fromkeys((".png", ".pdf", ".svg", ".gif"), "a figure"),
+    ".csv": "a table",
+}
 
 
 class Destination:
     """A result file and its checkpoint. All but the constructor need the run lock."""
 
-    def __init__(self, output: str | os.PathLike[str] | None, source: object, config: Config):
+    def __init__(self, output: Location | None, source: object, config: Config):
         given = Path(source) if isinstance(source, str | os.PathLike) else None
-        self.name = Path(output or f"{given.stem if given else 'result'}.h5")
+        default = f"{given.stem if given else 'result'}.h5"
+        self.name = file_named(default if output is None else output)
         # Every way of naming the file leads to one lock, and a link to it stays a link.
         self.path = Path(os.path.realpath(self.name))
         self.checkpoint = checkpoint_directory(self.path)
@@ -35,8 +42,8 @@ class Destination:
         inputs = [os.path.realpath(path) for path in (given, config.initial.path) if path]
         if str(self.path) in inputs:
             raise InputError(f"the output {self.name} is an input of this run; choose another -o")
-        if self.name.suffix.lower() in _INPUT_SUFFIXES:
-            raise InputError(f"the output {self.name} is named like an input; end it in .h5")
+        if other := _OTHER_FILES.get(self.name.suffix.lower()):
+            raise InputError(f"the output {self.name} is named like {other}; end it in .h5")
 
     def refuse_if_taken(self) -> None:
         if self.path.exists() or has_checkpoint(self.checkpoint):

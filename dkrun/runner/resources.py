@@ -8,10 +8,10 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
+from dkrun.config import Config, Framework
 from dkrun.errors import InputError
 from dkrun.runner.plan import Job, Plan
 from dkrun.runner.timeline import build_timeline
-from dkrun.solvers.select import solver_bytes
 
 #: Python with NumPy, Numba and the kernels loaded.
 PROCESS_BYTES = 200 << 20
@@ -40,7 +40,17 @@ class Needs(NamedTuple):
         return 3 * self.file
 
 
+def refuse_oversized(config: Config) -> None:
+    """Refuse a run whose states alone exceed the memory, without waiting to load the solvers."""
+    if config.sweep and config.sweep.parameters.keys() & {"N", "grid.shape"}:
+        return
+    state = max(_state_bytes(config, framework) for framework in config.framework)
+    _check_memory(STATE_COPIES * state * 3 // 2, "more than")
+
+
 def needs_of(plan: Plan) -> Needs:
+    from dkrun.solvers.select import solver_bytes
+
     jobs = plan.jobs.values()
     copies = STATE_COPIES * max(map(state_bytes, jobs))
     solver = max(solver_bytes(job.config, job.framework) for job in jobs)
@@ -51,8 +61,7 @@ def needs_of(plan: Plan) -> Needs:
 
 def state_bytes(job: Job) -> int:
     """About the size of a realization's carry: its state, its final state and window sums."""
-    cells, coordinates = _sizes(job)
-    return 8 * (5 * cells + 3 * coordinates) + 1024
+    return _state_bytes(job.config, job.framework)
 
 
 def available_cores() -> int:
@@ -63,14 +72,8 @@ def available_cores() -> int:
 
 def affordable_workers(needs: Needs, wanted: int) -> int:
     """As many of the wanted workers as fit in memory; InputError if not even one does."""
-    limit = available_memory()
-    if needs.memory(1) > limit:
-        raise InputError(
-            f"this run needs about {format_bytes(needs.memory(1))} of memory, but "
-            f"{format_bytes(limit)} is available; use a smaller grid.shape, or for particles "
-            "a smaller N"
-        )
-    return max(1, min(wanted, (limit - needs.coordinator) // needs.worker))
+    _check_memory(needs.memory(1), "about")
+    return max(1, min(wanted, (available_memory() - needs.coordinator) // needs.worker))
 
 
 def check_disk(needs: Needs, directory: Path, reusable: int = 0) -> None:
@@ -103,6 +106,14 @@ def format_bytes(size: float) -> str:
     return f"{size / 1000**power:.3g} {units[power]}"
 
 
+def _check_memory(needed: int, how: str) -> None:
+    if needed > (limit := available_memory()):
+        raise InputError(
+            f"this run needs {how} {format_bytes(needed)} of memory, but {format_bytes(limit)} "
+            "is available; use a smaller grid.shape, or for particles a smaller N"
+        )
+
+
 def _cgroup_limit_files() -> list[Path]:
     root, files = Path("/sys/fs/cgroup"), []
     with contextlib.suppress(OSError):
@@ -116,10 +127,15 @@ def _cgroup_limit_files() -> list[Path]:
     return files
 
 
-def _sizes(job: Job) -> tuple[int, int]:
+def _state_bytes(config: Config, framework: Framework) -> int:
+    cells, coordinates = _sizes(config, framework)
+    return 8 * (5 * cells + 3 * coordinates) + 1024
+
+
+def _sizes(config: Config, framework: Framework) -> tuple[int, int]:
     """The number of cells, and of particle coordinates."""
-    shape = job.config.grid.shape
-    particles = job.config.N or 0 if job.framework == "particles" else 0
+    shape = config.grid.shape
+    particles = config.N or 0 if framework == "particles" else 0
     return math.prod(shape), particles * len(shape)
 
 
@@ -131,7 +147,7 @@ def _profile_bytes(job: Job) -> int:
 
 def _series_bytes(job: Job) -> int:
     grid, timeline = job.config.grid, build_timeline(job.config)
-    cells, coordinates = _sizes(job)
+    cells, coordinates = _sizes(job.config, job.framework)
     fields = 3 if job.realizations > 1 else 1
     shells = 0
     if grid.boundary == "periodic":

@@ -7,13 +7,16 @@ import threading
 import time
 from collections.abc import Iterator
 
+from dkrun.config.duration import seconds
 from dkrun.errors import InputError
 
 
 class Stop:
     """Whether the run should stop. The wall time counts from this object's creation."""
 
-    def __init__(self, max_wall_time: float | None) -> None:
+    def __init__(self, max_wall_time: float | str | None) -> None:
+        if isinstance(max_wall_time, str):
+            max_wall_time = seconds(max_wall_time)
         if max_wall_time is not None and not max_wall_time > 0:
             raise InputError(f"--max-wall-time must be above zero, not {max_wall_time}")
         self._deadline = time.monotonic() + (max_wall_time or math.inf)

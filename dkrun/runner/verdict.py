@@ -7,7 +7,7 @@ import numpy as np
 
 from dkrun.models.equation import Equation, build_equation
 from dkrun.models.grid import Array, Grid
-from dkrun.observables.front import effective_diffusivity, front_position, reaches_wall
+from dkrun.observables.front import at_wall, effective_diffusivity, front_position, reaches_wall
 from dkrun.observables.steady import steady_peak
 from dkrun.runner.datasets import shell_wavenumbers
 from dkrun.runner.ensemble import Ensemble
@@ -15,6 +15,8 @@ from dkrun.runner.ensemble import Ensemble
 #: Negative mass above these shares of the total is worth a warning.
 NOISY_NEGATIVE_MASS = 0.02
 DETERMINISTIC_NEGATIVE_MASS = 0.01
+#: These starts fill the box; an edge can be empty by chance, but no front sets out.
+_FILLING = ("uniform", "steady", "hexagonal")
 
 
 def conclude(ensemble: Ensemble) -> None:
@@ -50,7 +52,8 @@ def _spreading(ensemble: Ensemble, equation: Equation) -> dict[str, Any]:
         threshold = job.config.output.front_threshold
         for _, means in ensemble.sample_means():
             front = front_position(means["profile"][-1], equation.grid, threshold)
-        measures["front_position"] = float(front)
+        if not (job.config.initial.kind in _FILLING and at_wall(float(front), equation.grid)):
+            measures["front_position"] = float(front)
     if equation.local and job.framework == "deterministic":
         measures["effective_diffusivity"] = 1.0
     elif equation.local and job.realizations > 1:
@@ -66,8 +69,8 @@ def _mean_density(ensemble: Ensemble, index: int) -> Array:
 
 def _wall(ensemble: Ensemble, grid: Grid) -> Iterator[str]:
     config = ensemble.job.config
-    if config.initial.kind in ("uniform", "steady", "hexagonal"):
-        return  # These fill the box; an edge can be empty by chance, but there is no front.
+    if config.initial.kind in _FILLING:
+        return
     first = _mean_density(ensemble, 0)
     for index, time in enumerate(ensemble.timeline.snapshots):
         if reaches_wall(first, _mean_density(ensemble, index), config.output.front_threshold):

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkrun.config import Config, config_from_yaml
+from dkrun.config.values import spelled
 from dkrun.errors import InputError
 
 FORMAT_VERSION = 1
@@ -26,6 +27,8 @@ MEASURES = (
     "front_position",
     "effective_diffusivity",
 )
+#: The checkpoint's records, and axes without coordinates.
+_NOT_DATA = ("restart", "particle", "axis")
 
 
 class Series:
@@ -49,13 +52,21 @@ class Series:
         with self._result.reading():
             return name in self._group
 
+    def __iter__(self) -> Iterator[str]:
+        """The names of the datasets."""
+        with self._result.reading():
+            return iter([name for name in self._group if name not in _NOT_DATA])
+
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self.frame(name, slice(None))
 
     def frame(self, name: str, index: int | slice) -> NDArray[Any]:
         """Read part of a dataset, along its first axis."""
         if name not in self:
-            raise KeyError(f"{self.framework} ({self.status}) has no dataset {name!r}")
+            known = ", ".join(self) or "none"
+            raise KeyError(
+                f"{self.framework} ({self.status}) has no dataset {name!r}; it has {known}"
+            )
         with self._result.reading():
             return np.asarray(self._group[name][index])
 
@@ -92,9 +103,15 @@ class Result:
                 parents = [branch for point in points for branch in point.values()]
             return [Series(self, group) for parent in parents for group in parent.values()]
 
+    def __iter__(self) -> Iterator[str]:
+        """The names of the frameworks."""
+        return iter(dict.fromkeys(series.framework for series in self.series))
+
     def __getitem__(self, framework: str) -> Series:
         found = self.select(framework=framework)
-        if len(found) != 1:
+        if not found:
+            raise KeyError(f"{self.path} has no {framework!r}; it has {', '.join(self)}")
+        if len(found) > 1:
             raise KeyError(f"{self.path} has {len(found)} series of {framework!r}; use select()")
         return found[0]
 
@@ -104,13 +121,15 @@ class Result:
         branch: str | None = None,
         values: Mapping[str, float] | None = None,
     ) -> list[Series]:
-        """The series that match everything given."""
+        """The series that match everything given. Values match to rounding."""
+        swept = self.series[0].values
+        wanted = {swept_key(name, swept): value for name, value in (values or {}).items()}
         return [
             series
             for series in self.series
             if framework in (None, series.framework)
             and branch in (None, series.branch)
-            and (values or {}).items() <= series.values.items()
+            and all(_same(series.values[key], value) for key, value in wanted.items())
         ]
 
     def summary(self) -> list[dict[str, Any]]:
@@ -147,6 +166,17 @@ def open_result(path: str | os.PathLike[str]) -> Result:
     return Result(path)
 
 
+def swept_key(name: str, swept: Collection[str]) -> str:
+    """The swept key that a name stands for: all of it or its last part."""
+    if name in swept:
+        return name
+    matches = [key for key in swept if spelled(name, [key, key.rsplit(".", 1)[-1]])]
+    if len(matches) != 1:
+        remedy = f"use one of {', '.join(swept)}" if swept else "there is no sweep here"
+        raise InputError(f"{name!r} does not name one swept key; {remedy}")
+    return matches[0]
+
+
 def summary_row(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """A series' row of the summary, from its attributes."""
     measures = {name: attrs.get(name, math.nan) for name in MEASURES}
@@ -157,6 +187,12 @@ def summary_row(attrs: Mapping[str, Any]) -> dict[str, Any]:
         "drifting": bool(attrs["drifting"]) if "drifting" in attrs else None,
         "cause": attrs["cause"] or None,
     }
+
+
+def _same(stored: float, wanted: float) -> bool:
+    if isinstance(stored, int):  # Neighbouring seeds are closer than any tolerance.
+        return stored == wanted
+    return math.isclose(stored, wanted, rel_tol=1e-12)
 
 
 def _attributes(group: h5py.Group) -> dict[str, Any]:

@@ -31,6 +31,13 @@ def test_help_imports_nothing_heavy():
     assert not imported & {"numpy", "numba", "pydantic", "h5py", "matplotlib"}
 
 
+def test_a_huge_grid_is_refused_before_the_solvers_load(dkrun):
+    command = [sys.executable, "-X", "importtime", "-m", "dkrun", "simulate", "tiny.yaml"]
+    done = subprocess.run([*command, "--set=grid.shape=1e6x1e6"], capture_output=True, text=True)
+    assert "TB of memory" in done.stderr
+    assert "numba" not in done.stderr
+
+
 def test_every_public_name_resolves():
     assert all(callable(getattr(package, name)) for name in package.__all__)
     assert not hasattr(package, "simulation")
@@ -73,7 +80,12 @@ def test_schema(dkrun):
     ("line", "expected"),
     [
         ("init softcor", "did you mean soft_core?"),
-        ("init I -o absent/a.yaml", "cannot write"),
+        ("init I -o tiny.yaml/a.yaml", "cannot write"),
+        ("simulate tiny.yaml -o run.png", "like a figure"),
+        ("simulate tiny.yaml -o run.csv", "like a table"),
+        ("check tiny.yaml --set grid.length=1e300", "at most 1e+30"),
+        ("check tiny.yaml --set grid.length=1e-300", "at least 1e-30"),
+        ("check tiny.yaml --set time.end=1e308", "at most 1e+30"),
         ("simulate absent.yaml", "no such file"),
         ("simulate tiny.yaml --set [bold]N=1", "[bold]N: unknown key"),
         ("simulate tiny.yaml --max-wall-time 1:30", "HH:MM:SS"),

@@ -2,12 +2,16 @@
 
 import csv
 import json
+import os
 import re
+import resource
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from dkrun import load_config, open_result
+from dkrun import InputError, RunError, load_config, open_result, simulate
+from dkrun.storage.export import save_table
 
 SWEEP = "sweep tiny.yaml --workers 1 --set sweep.parameters.N=[1e4,2e4]"
 
@@ -91,3 +95,73 @@ def test_check_refuses_what_a_run_refuses(dkrun, command, setting, expected):
     status, out, err = dkrun(f"{command} tiny.yaml --set {setting}")
     assert (status, out) == (2, "")
     assert expected in err
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("init I", "a.yaml"),
+        ("simulate tiny.yaml --workers 1", "a.h5"),
+        ("plot tiny.h5 --dpi 30 --framework DK --branch Fresh", "a.png"),
+        ("export tiny.h5", "a.csv"),
+    ],
+)
+def test_every_command_makes_the_output_folder_and_refuses_a_folder_as_output(dkrun, line, name):
+    dkrun("simulate tiny.yaml --workers 1")
+    assert dkrun(line, "-o", f"mes données/{name}").status == 0
+    assert Path("mes données", name).stat().st_size
+    for folder in ("mes données", "new/", ""):
+        status, _, err = dkrun(line, "-o", folder)
+        assert status == 2
+        assert "is a folder" in err
+    assert not Path("new").exists()
+
+
+def test_a_table_survives_a_failed_export(dkrun):
+    dkrun("simulate tiny.yaml --workers 1")
+    Path("a.csv").write_text("earlier")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with open_result("tiny.h5") as result, pytest.raises(RunError, match="make room"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20, limits[1]))
+        try:
+            save_table(result, "a.csv")
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert Path("a.csv").read_text() == "earlier"
+    assert sorted(path.name for path in Path().iterdir()) == ["a.csv", "tiny.h5", "tiny.yaml"]
+
+
+def test_export_writes_into_a_named_pipe(dkrun):
+    dkrun("simulate tiny.yaml --workers 1")
+    os.mkfifo("pipe")
+    with os.fdopen(os.open("pipe", os.O_RDONLY | os.O_NONBLOCK)) as pipe:
+        assert dkrun("export tiny.h5 -o pipe").status == 0
+        assert pipe.read() == dkrun("export tiny.h5").out
+
+
+def test_a_density_that_always_filled_the_box_has_no_front(dkrun):
+    dkrun("simulate tiny.yaml --workers 1")
+    rows = csv.DictReader(dkrun("export tiny.h5").out.splitlines())
+    assert [row["front_position"] for row in rows] == ["", ""]
+
+
+@pytest.mark.parametrize("command", ["check", "simulate", "sweep"])
+@pytest.mark.parametrize(
+    ("last", "expected"),
+    [
+        ("initial: {kind: file, path: absent.npy}", "cannot read"),
+        ("initial: {kind: file, path: short.npy}", "shape [5]"),
+        ("time: {end: 0.01, dt: 0.005}", "stable"),
+    ],
+)
+def test_refusals_after_loading_name_the_line(dkrun, command, last, expected):
+    np.save("short.npy", np.ones(5))
+    lines = ["model: I", "framework: dk", "N: 1e4", "grid: {shape: 16}", last]
+    lines += ["sweep: {parameters: {seed: [1]}}"] + ["time: {end: 1}"] * ("time" not in last)
+    Path("bad.yaml").write_text("\n".join(lines))
+    status, _, err = dkrun(f"{command} bad.yaml")
+    assert status == 2
+    assert "error: bad.yaml, line 5: " in err
+    assert expected in err
+    with pytest.raises(InputError, match=r"^bad\.yaml, line 5: "):
+        simulate("bad.yaml")

@@ -111,7 +111,7 @@ def test_a_result_is_never_overwritten(copy):
         ("steady", {"output": "f.gif", "kind": "health"}, "an animation is a .gif"),
         ("steady", {"time": 3}, "outside the run; choose from 0 to 2"),
         ("steady", {"time": 1, "kind": "health"}, "--time is for kinds"),
-        ("steady", {"at": ["N=5"]}, "hold no sweep"),
+        ("steady", {"at": ["N=5"]}, "no sweep here"),
         ("steady", {"dpi": 0}, "between 20 and 1200"),
         ("scan", {"at": ["N=5"]}, "no point has N = 5; there are 10000, 20000"),
         ("scan", {"at": ["N"]}, "write KEY=VALUE"),

@@ -125,7 +125,14 @@ def test_inputs_are_never_overwritten(out, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [{"workers": 0}, {"resume": True, "force": True}, {"max_wall_time": 0}]
+    "options",
+    [
+        {"workers": 0},
+        {"workers": 1.5},
+        {"max_wall_time": "soon"},
+        {"resume": True, "force": True},
+        {"max_wall_time": 0},
+    ],
 )
 def test_senseless_options_are_refused(out, options):
     with pytest.raises(InputError, match="--"):

@@ -112,3 +112,23 @@ def test_unusable_initial_files_are_refused(v1):
     }.items():
         with pytest.raises(InputError, match=rf"initial\.path.*{message}"):
             read_initial(v1 / name, "dk")
+
+
+def test_select_matches_to_rounding_and_refuses_a_key_that_was_not_swept():
+    with open_result(FIXTURES / "sweep.h5") as result:
+        exact = result.select(values={"model.D_tilde": 0.1})
+        assert exact
+        assert result.select(values={"D_tilde": 0.3 - 0.2}) == exact
+        assert not result.select(values={"D_tilde": 0.1000001})
+        with pytest.raises(InputError, match=r"use one of model\.D_tilde"):
+            result.select(values={"R": 0.1})
+
+
+def test_results_list_their_frameworks_and_series_their_datasets():
+    with open_result(FIXTURES / "run.h5") as result:
+        assert list(result) == ALL
+        assert "dk" in result
+        series = result["particles"]
+        assert {"density", "positions", "x"} <= {name: series[name] for name in series}.keys()
+        with pytest.raises(KeyError, match=r"it has .*density"):
+            series["rho"]
