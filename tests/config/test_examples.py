@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from dkrun import load_config
-from dkrun.config import Config, config_from_yaml, expand
+from dkrun.config import Config, config_from_yaml
 from dkrun.config.formula import FUNCTIONS
 from dkrun.config.json_schema import json_schema
 from dkrun.config.model import MODELS
@@ -52,12 +52,8 @@ def test_the_schema_takes_shorthands_and_rejects_mistakes(change, fits):
     assert VALIDATOR.is_valid(yaml.safe_load(CLEAN) | change) == fits
 
 
-def test_the_reference_has_working_configs_and_names_every_key_and_function():
+def test_the_reference_names_every_key_and_function():
     page = (Path(__file__).parents[2] / "docs/config.md").read_text(encoding="utf-8")
-    configs = re.findall(r"```yaml\n(.*?)```", page, flags=re.DOTALL)
-    assert configs
-    for text in configs:
-        assert expand(config_from_yaml(text))
     sections = (Config, Grid, Time, Initial, Output, Sweep, *MODELS.values())
     names = {key for section in sections for key in section.known_keys()} | set(FUNCTIONS)
     assert names <= set(re.findall(r"\w+", page))

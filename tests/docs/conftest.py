@@ -1,0 +1,3 @@
+from tests.cli.conftest import dkrun
+
+__all__ = ["dkrun"]
