@@ -45,6 +45,12 @@ class Grid:
         """The shape of a real transform, which keeps half of the last axis."""
         return (*self.shape[:-1], self.shape[-1] // 2 + 1)
 
+    def refined(self) -> "Grid":
+        """A grid to look between the centres with: each cell is cut into an odd number of parts."""
+        points = (2**11, 2**18, 2**20)[self.dimension - 1]
+        parts = int((points / self.size) ** (1 / self.dimension)) | 1
+        return Grid(tuple(parts * n for n in self.shape), self.length, self.periodic)
+
     def centres(self) -> list[Array]:
         """The cell centres along each axis."""
         return [(np.arange(n) + 0.5) * h for n, h in zip(self.shape, self.spacing, strict=True)]

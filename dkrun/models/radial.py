@@ -16,8 +16,9 @@ _SURFACE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 #: A function may keep this fraction of its largest value beyond half the box.
 _WIDEST_TAIL = 1e-2
-#: Past k·reach of this size the transform of a function without jumps is taken as zero.
-_HIGHEST_PHASE = 4000.0
+#: Past this k·reach the transform of a function without jumps is taken as zero, provided that
+#: it has fallen below this fraction of ∫|f|.
+_HIGHEST_PHASE, _NEGLIGIBLE = 4000.0, 1e-4
 #: The transform is interpolated over spans of k·reach this wide, at this degree.
 _SPAN, _DEGREE = 8.0, 19
 
@@ -54,6 +55,8 @@ class RadialFunction:
         if self.jumps and self.jumps[-1] >= r[last] * (1 - 1e-12):
             self.reach = self.jumps[-1]
         self.is_top_hat = len(self.jumps) == 1 and bool(np.all(values[: last + 1] == values[0]))
+        peak = int(np.argmax(np.abs(values)))
+        self._half_height = float(r[peak + np.argmax(np.abs(values[peak:]) <= largest / 2)])
         self.is_zero = largest == 0
         if normalise:
             self._normalise()
@@ -70,10 +73,11 @@ class RadialFunction:
 
     @functools.cached_property
     def radius(self) -> float:
-        """The radius of the top hat with the same mean square distance."""
+        """That of the top hat with the same mean square distance, unless the core is narrower."""
         r, weights = self._quadrature(0.0)
         mean_square = np.sum(np.abs(weights) * r**2) / np.sum(np.abs(weights))
-        return math.sqrt(mean_square * (self.dimension + 2) / self.dimension)
+        equivalent = math.sqrt(mean_square * (self.dimension + 2) / self.dimension)
+        return min(equivalent, 2.5 * self._half_height)
 
     @property
     def wavenumber(self) -> float:
@@ -89,10 +93,20 @@ class RadialFunction:
             return np.asarray(height * volume * _mean_wave(self.dimension + 2, k * self.reach))
         phase = k * self.reach
         wanted = phase <= (np.inf if self.jumps else _HIGHEST_PHASE)
+        if not wanted.all():
+            self._require_decayed()
         result = np.zeros(k.shape)
         if wanted.any():
             result[wanted] = self._interpolate(phase[wanted])
         return result
+
+    def _require_decayed(self) -> None:
+        left = np.abs(self._series(_HIGHEST_PHASE // _SPAN - 1)).sum()
+        if left > _NEGLIGIBLE * np.abs(self._quadrature(0.0)[1]).sum():
+            raise InputError(
+                f"{self.term} has a tail too long beside its core to be resolved in this box. "
+                f"Cut the tail off, for instance with a factor exp(-(r/{50 * self.radius:.2g})**2)"
+            )
 
     def _interpolate(self, phase: Array) -> Array:
         """The transform is band-limited, so a short Chebyshev series covers each span of k."""

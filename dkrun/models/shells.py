@@ -13,15 +13,11 @@ class Shells:
         # Without π in it, a mode halfway between two shells is rounded as exactly that.
         axes = zip(grid.mode_numbers(), grid.length, strict=True)
         radius = np.sqrt(sum((numbers * (max(grid.length) / side)) ** 2 for numbers, side in axes))
-        #: The shell number of each entry of the half spectrum.
-        self.number = np.rint(radius).astype(np.intp).ravel()
-        self.weight = grid.mode_weights().ravel()
-        modes = np.bincount(self.number, self.weight)
-        self.occupied = np.flatnonzero(modes)[1:]
-        self.k: Array = spacing * self.occupied
-        self.modes: Array = modes[self.occupied]
+        numbers, self._shell = np.unique(np.rint(radius).ravel(), return_inverse=True)
+        self._weight = grid.mode_weights().ravel()
+        self.k: Array = spacing * numbers[1:]
+        self.modes: Array = np.bincount(self._shell, self._weight)[1:]
 
     def average(self, power: Array) -> Array:
         """The mean of a quantity on the half spectrum over each shell."""
-        totals = np.bincount(self.number, self.weight * power.ravel())
-        return np.asarray(totals[self.occupied] / self.modes)
+        return np.asarray(np.bincount(self._shell, self._weight * power.ravel())[1:] / self.modes)

@@ -1,6 +1,8 @@
 """Checks that D and U describe a problem that can be solved."""
 
+import dataclasses
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -31,12 +33,38 @@ def check_terms(equation: Equation, density: Array, *, pointwise_forces: bool) -
     if equation.external_potential:
         _check_potential(equation.external_potential, grid, pointwise_forces)
     value, local, _ = equation.response(state["rho"], state["rho_G"])
+    warnings = list(_unresolved(equation))
     if np.any(value + local < -1e-6 * value):
-        return [
+        warnings.append(
             f"with {D}, D·rho falls as rho rises. That is backward diffusion, whose result is set "
             "by the grid; make D depend on rho_G with a kernel instead"
-        ]
-    return []
+        )
+    return warnings
+
+
+def _unresolved(equation: Equation) -> Iterator[str]:
+    """Compare exp(−U/D) and 1/D at the cell centres with their averages over the cells."""
+    grid, mean = equation.grid, 1 / equation.grid.volume
+    if equation.homogeneous:
+        return
+    fine = dataclasses.replace(equation, grid=grid.refined())
+    parts = fine.grid.shape[0] // grid.shape[0]
+    D, U = fine.diffusivity_on_grid(mean, mean), fine.external_on_grid()
+    if not (D.mean() > 0 and np.all(np.isfinite(D + U))):
+        return
+    for term, weight in (
+        (equation.external_potential, np.exp((U.min() - U) / D.mean())),
+        (equation.diffusivity, 1 / np.maximum(D, 1e-3 * D.mean())),
+    ):
+        cells = weight.reshape([size for n in grid.shape for size in (n, parts)])
+        averages = cells.mean(axis=tuple(range(1, cells.ndim, 2)))
+        centres = cells[(slice(None), parts // 2) * grid.dimension] + 1e-300
+        misplaced = np.abs(centres / centres.sum() - averages / averages.sum()).sum() / 2
+        if misplaced > 0.01:
+            yield (
+                f"the grid does not resolve {term}: its values at the cell centres misplace "
+                f"{misplaced:.0%} of the mass. Raise grid.shape"
+            )
 
 
 def _require_non_negative(term: Term, at: dict[str, Array]) -> None:

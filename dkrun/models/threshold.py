@@ -86,6 +86,8 @@ def _threshold_in(config: Config, key: str) -> Threshold | None:
         return build_equation(config.model_copy(update={"model": model}))
 
     def margin(value: float, in_box: bool) -> float:
+        if parameters is None and value < 0:  # No named model with a threshold allows that.
+            return math.nan
         try:
             equation = equation_at(value)
         except InputError:

@@ -7,14 +7,19 @@ from dkrun.config import Config, Framework
 from dkrun.errors import InputError
 from dkrun.models.equation import Equation, build_equation
 from dkrun.models.grid import Array
+from dkrun.models.radial import RadialFunction
 from dkrun.models.soundness import check_terms
+from dkrun.solvers.base import Solver
+from dkrun.solvers.mesh import FORCE_ERROR, force_resolution
 from dkrun.solvers.select import make_solver, method_name
 
 #: Below this many particles a cell, over 1% of the cells of a Gaussian field are negative.
 _FEW_PER_CELL = 5
 #: A radius needs this many cells; under the second number the grid cannot see it at all.
 _CELLS_PER_RADIUS, _INVISIBLE = 4, 0.25
-_MOST_STEPS = 1e13
+_MOST_STEPS = 1e12
+#: Each step is rounded as it is added to the time.
+_FEWEST_ULPS = 1e4
 
 
 def review(config: Config, framework: Framework, initial: Mapping[str, Array]) -> list[str]:
@@ -26,33 +31,50 @@ def review(config: Config, framework: Framework, initial: Mapping[str, Array]) -
     warnings += _resolution(equation, framework)
     if framework == "dk" and method != "lattice":
         warnings += _occupancy(config.N or 1, equation)
-    solver = make_solver(config, framework)
-    solver.start(initial, config.time.start, 0)
-    given = config.time.step_for(framework)
-    if given is None:
-        return warnings
-    if given > solver.stable_dt:
+    if method.endswith("mesh") and (pair := equation.pair_potential):
+        warnings += _mesh_error(pair)
+    return [*warnings, *_step(config, framework, initial)]
+
+
+def _step(config: Config, framework: Framework, initial: Mapping[str, Array]) -> Iterator[str]:
+    def started(config: Config) -> Solver:
+        solver = make_solver(config, framework)
+        solver.start(initial, config.time.start, 0)
+        return solver
+
+    solver, given, start = started(config), config.time.step_for(framework), config.time.start
+    if given and given > solver.stable_dt:
         raise InputError(
             f"time.dt = {given:g} is unstable for {framework} from the start; the largest stable "
             f"step is {_rounded_down(solver.stable_dt):g}. Use that or less, or dt: auto"
         )
-    if (steps := (config.time.end - config.time.start) / given) > _MOST_STEPS:
-        raise InputError(f"time.dt = {given:g} would take {steps:.0e} steps; use dt: auto")
-    return warnings + list(_accuracy(config, framework, initial, given))
+    if solver.dt < _FEWEST_ULPS * math.ulp(start):
+        raise InputError(
+            f"steps of {solver.dt:.2g} would be lost to rounding at time.start = {start:g}; "
+            "start nearer to 0"
+        )
+    if (steps := (config.time.end - start) / solver.dt) > _MOST_STEPS:
+        message = (
+            f"at its first step of {solver.dt:.2g}, the run would take {steps:.0e} steps. Check "
+            "time.end, time.dt and the units of the model"
+        )
+        if given or solver.equation.linear:
+            raise InputError(message)
+        yield message
+    # Particles and implicit steps stay bounded at any dt, so nothing else would show a bad one.
+    if given and given > 10 * started(config.updated({"time.dt": "auto", "time.dt_scale": 1})).dt:
+        yield (
+            f"time.dt = {given:g} is over ten times the step that dt: auto starts with, and may "
+            "bias the results. Compare with half the step, or use dt: auto"
+        )
 
 
-def _accuracy(
-    config: Config, framework: Framework, initial: Mapping[str, Array], given: float
-) -> Iterator[str]:
-    """Particles take any step without blowing up, so nothing else would show a bad one."""
-    if framework == "particles":
-        automatic = make_solver(config.updated({"time.dt": "auto", "time.dt_scale": 1}), framework)
-        automatic.start(initial, config.time.start, 0)
-        if given > 10 * automatic.dt:
-            yield (
-                f"time.dt = {given:g} is over ten times the step that dt: auto starts with for "
-                "particles, and may bias the results. Compare with half the step, or use dt: auto"
-            )
+def _mesh_error(pair: RadialFunction) -> Iterator[str]:
+    if (error := force_resolution(pair)[1]) > FORCE_ERROR:
+        yield (
+            f"{pair.term} is too sharp for a mesh, whose forces will be off by {error:.1%} or "
+            "more. Use interactions: direct"
+        )
 
 
 def _resolution(equation: Equation, framework: Framework) -> Iterator[str]:

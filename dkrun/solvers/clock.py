@@ -36,7 +36,10 @@ def set_limit(clock: Array, given: float, automatic: float, stable: float) -> No
 def next_step(clock: Array, until: float) -> float:
     """The step that reaches `until` in equal steps no longer than the limit."""
     remaining = until - clock[TIME]
-    return float(remaining / max(np.ceil(remaining / clock[LIMIT] * (1 - 1e-9)), 1.0))
+    dt = remaining / max(np.ceil(remaining / clock[LIMIT] * (1 - 1e-9)), 1.0)
+    if not dt > 0:
+        clock[FAULT] = STALLED
+    return float(dt)
 
 
 @kernel

@@ -24,7 +24,7 @@ from dkrun.solvers.base import RUNAWAY, Settings
 from dkrun.solvers.buffers import BLOCK, zeros
 from dkrun.solvers.compiled import kernel
 from dkrun.solvers.diffusivity import largest
-from dkrun.solvers.hopping import Cells, HoppingSolver, update_rates
+from dkrun.solvers.hopping import Cells, HoppingSolver, begin_step
 from dkrun.solvers.random import gaussians
 from dkrun.solvers.stencil import close_walls, neighbours
 
@@ -114,18 +114,12 @@ def _balance(cells: Cells, faces: Faces, part: int, lo: int, hi: int) -> None:
 
 @kernel
 def _march(cells: Cells, faces: Faces, key: int, until: float, last: int, local: bool) -> None:
-    state, size = cells.clock, cells.rho.size
     whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
-    while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
-        if local:
-            update_rates(cells)
-            if state[clock.FAULT]:
-                break
-        dt = clock.next_step(state, until)
-        _outflows(cells, faces, key, dt, whole, whole, size)
-        _fluxes(cells, faces, key, dt, whole, whole, size)
-        _balance(cells, faces, whole, whole, size)
-        clock.tick(state, until, dt)
+    while dt := begin_step(cells, until, last, local):
+        _outflows(cells, faces, key, dt, whole, whole, cells.rho.size)
+        _fluxes(cells, faces, key, dt, whole, whole, cells.rho.size)
+        _balance(cells, faces, whole, whole, cells.rho.size)
+        clock.tick(cells.clock, until, dt)
 
 
 class FiniteVolume(HoppingSolver):

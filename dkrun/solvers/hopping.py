@@ -17,7 +17,7 @@ from dkrun.models.grid import Array
 from dkrun.solvers import clock, timescales
 from dkrun.solvers.base import Settings, Solver
 from dkrun.solvers.buffers import BLOCK, ROW, zeros
-from dkrun.solvers.compiled import inner, kernel
+from dkrun.solvers.compiled import inline, inner, kernel
 from dkrun.solvers.convolution import Convolution
 from dkrun.solvers.crew import Crew
 from dkrun.solvers.diffusivity import Diffusivity, largest, local_stiffening, on_cells
@@ -70,6 +70,17 @@ def update_rates(cells: Cells) -> None:
         half_rate += cells.pair_response * largest(cells.rho) / 2
     automatic = min(cells.safety / half_rate, cells.longest_dt)
     clock.set_limit(state, cells.given_dt, automatic, 1 / half_rate)
+
+
+@inline
+def begin_step(cells: Cells, until: float, last: int, local: bool) -> float:
+    """The next step of a compiled time loop, or 0 where the loop ends."""
+    state = cells.clock
+    if state[clock.TIME] >= until or state[clock.STEP] >= last or state[clock.FAULT]:
+        return 0.0
+    if local:
+        update_rates(cells)
+    return 0.0 if state[clock.FAULT] else clock.next_step(state, until)
 
 
 @inner

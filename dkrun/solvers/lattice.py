@@ -16,7 +16,7 @@ from dkrun.solvers.base import Settings
 from dkrun.solvers.binomial import INVERSION_MEAN, STREAMS_PER_DRAW, binomial, invert
 from dkrun.solvers.buffers import BLOCK, zeros
 from dkrun.solvers.compiled import inline, kernel
-from dkrun.solvers.hopping import Cells, HoppingSolver, update_rates
+from dkrun.solvers.hopping import Cells, HoppingSolver, begin_step
 from dkrun.solvers.random import philox, unit_interval
 from dkrun.solvers.stencil import close_walls, neighbours
 
@@ -53,9 +53,11 @@ def _draw(cells: Cells, hops: Hops, key: int, dt: float, part: int, lo: int, hi:
                 moves[i] = 0
         for i in range(n):
             count, p, cell = counts[i], leaving[i], start + i
-            if luck[i] <= 1 - count * p:  # Nobody leaves, as (1 − p)ⁿ ≥ 1 − np.
+            if count == 0:
                 continue
             if p <= 0.5 and count * p < INVERSION_MEAN:
+                if luck[i] <= 1 - count * p:  # Inversion would give 0, as (1 − p)ⁿ ≥ 1 − np.
+                    continue
                 leavers = invert(count, p, luck[i])
             else:
                 leavers = binomial(count, min(p, 1.0), key, step, STREAMS_PER_DRAW, cell)
@@ -108,17 +110,11 @@ def _settle(cells: Cells, hops: Hops, part: int, lo: int, hi: int) -> None:
 
 @kernel
 def _march(cells: Cells, hops: Hops, key: int, until: float, last: int, local: bool) -> None:
-    state, size = cells.clock, cells.rho.size
     whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
-    while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
-        if local:
-            update_rates(cells)
-            if state[clock.FAULT]:
-                break
-        dt = clock.next_step(state, until)
-        _draw(cells, hops, key, dt, whole, whole, size)
-        _settle(cells, hops, whole, whole, size)
-        clock.tick(state, until, dt)
+    while dt := begin_step(cells, until, last, local):
+        _draw(cells, hops, key, dt, whole, whole, cells.rho.size)
+        _settle(cells, hops, whole, whole, cells.rho.size)
+        clock.tick(cells.clock, until, dt)
 
 
 class Lattice(HoppingSolver):

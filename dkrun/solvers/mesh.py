@@ -32,7 +32,7 @@ def mesh_for(equation: Equation) -> Grid:
     box = equation.grid
     spacings = [(box.volume / _FEWEST_NODES[box.dimension]) ** (1 / box.dimension)]
     if equation.pair_potential:
-        spacings.append(_force_spacing(equation.pair_potential))
+        spacings.append(force_resolution(equation.pair_potential)[0])
     if equation.kernel:
         spacings.append(equation.kernel.radius / _CELLS_PER_RADIUS[box.dimension])
     return mesh_with_spacing(box, min(spacings))
@@ -45,7 +45,8 @@ def mesh_with_spacing(box: Grid, spacing: float) -> Grid:
 
 
 @functools.lru_cache(maxsize=32)
-def _force_spacing(potential: RadialFunction) -> float:
+def force_resolution(potential: RadialFunction) -> tuple[float, float]:
+    """The spacing that meets FORCE_ERROR, or else the finest worth trying, and its error."""
     d = potential.dimension
     for highest in 40, 400:
         k = np.geomspace(1e-2, highest, 2000) / potential.radius
@@ -55,9 +56,9 @@ def _force_spacing(potential: RadialFunction) -> float:
     for spacing in potential.radius / 1.03 ** np.arange(24, 160):
         # Deposit and gather each alias Σ(kᵢh)⁴/720 of a mode's power; modes off the mesh are lost.
         lost = np.where(k * spacing < np.pi, (k * spacing) ** 4 / 360 * 3 / (d + 2), 1.0)
-        if np.sum(power * lost) <= FORCE_ERROR**2 * power.sum():
+        if (error := math.sqrt(np.sum(power * lost) / power.sum())) <= FORCE_ERROR:
             break
-    return float(spacing)
+    return float(spacing), error
 
 
 @kernel

@@ -1,5 +1,6 @@
 """dt: auto for particles. Their steps are rarely unstable, so accuracy sets every bound."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ _FASTEST_ALLOWANCE = 25.0
 _GRADIENT_STEP, _CURVATURE_STEP = 2e-4, 5e-3
 #: dt as a fraction of the pair interaction's time, for second-order steps and for Euler's.
 _PAIR_STEP, _EULER_PAIR_STEP = 0.12, 0.008
-_EXTERNAL_STEP = 0.01
+#: dt as a fraction of the times of drift, and of diffusion, across the features of U.
+_EXTERNAL_STEP = 0.003
 
 
 class StepRule(NamedTuple):
@@ -39,19 +41,31 @@ def step_rule(equation: Equation, given_dt: float | None, *, second_order: bool)
     slope, bend = timescales.derivatives(D, grid)
     # Where D falls to zero, a jump is held to a small part of a cell instead.
     steepness = slope**2 / np.maximum(D, 10 * slope * min(grid.spacing) + 1e-300)
+    external_rate, external_k2, curvature = _external_scales(equation)
     fixed = max(
         float(steepness.max()) / _GRADIENT_STEP,
         float(bend.max()) / _CURVATURE_STEP,
-        timescales.external_rate(equation) / _EXTERNAL_STEP,
+        external_rate / _EXTERNAL_STEP,
     )
     pair_step = _PAIR_STEP if second_order else _EULER_PAIR_STEP
     per_diffusivity = max(
+        external_k2 / _EXTERNAL_STEP,
         1 / (_CELL_STEP * min(grid.spacing) ** 2) if equation.local else 0.0,
         equation.kernel.wavenumber**2 / _KERNEL_STEP if equation.kernel else 0.0,
         equation.pair_potential.wavenumber**2 / pair_step if equation.pair_potential else 0.0,
     )
-    curvature = float(timescales.derivatives(equation.external_on_grid(), grid)[1].max())
     return StepRule(given_dt or 0.0, fixed, per_diffusivity, 1 / pair_step, curvature)
+
+
+def _external_scales(equation: Equation) -> tuple[float, float, float]:
+    """U's rate, the k² of its features and its curvature. Particles feel what the grid misses."""
+    if equation.external_potential is None:
+        return 0.0, 0.0, 0.0
+    fine = dataclasses.replace(equation, grid=equation.grid.refined())
+    U = fine.external_on_grid()
+    slope, curvature = timescales.derivatives(U, fine.grid)
+    k = np.pi * slope.max() / np.ptp(U) if np.ptp(U) else 0.0
+    return timescales.external_rate(fine), float(k**2), float(curvature.max())
 
 
 @inner

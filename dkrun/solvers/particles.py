@@ -1,6 +1,6 @@
 """Brownian particles: dx = −∇Φ dt + √(2D) dW, in Itô's sense.
 
-With constant D and a force, half of each step's noise is held back until the next
+With constant D and a pair force, half of each step's noise is held back until the next
 (Leimkuhler-Matthews), which makes steady states accurate to second order in dt. Otherwise, and in
 the published scheme, steps are Euler's. Walls are mirrors.
 """
@@ -153,7 +153,11 @@ class Particles(Solver):
         grid, d, count = self.grid, self.grid.dimension, settings.N or 1
         self._interactions = interactions
         self._crew = Crew(count, settings.threads)
-        holds = equation.constant_diffusivity and equation.has_drift and not settings.published
+        holds = (
+            bool(equation.pair_potential)
+            and equation.constant_diffusivity
+            and not settings.published
+        )
         self._rule = step_rule(equation, settings.dt, second_order=holds)
         formulas = [
             equation.diffusivity.expression,

@@ -10,7 +10,7 @@ from dkrun.solvers.chebyshev import Chebyshev
 from dkrun.solvers.finite_volume import FiniteVolume
 from dkrun.solvers.lattice import Lattice
 from dkrun.solvers.lines import ImplicitLines
-from dkrun.solvers.mesh import Mesh, mesh_for
+from dkrun.solvers.mesh import FORCE_ERROR, Mesh, force_resolution, mesh_for
 from dkrun.solvers.particles import Particles
 from dkrun.solvers.spectral import Spectral
 
@@ -97,6 +97,8 @@ def _interactions(config: Config, equation: Equation) -> str | None:
         return count * ball * radius**equation.grid.dimension / equation.grid.volume
 
     if kernel and neighbours(kernel.radius) < _FEW_NEIGHBOURS:
+        return "direct"
+    if pair and force_resolution(pair)[1] > FORCE_ERROR:
         return "direct"
     reach = max(tabulate(f, forces=f is pair)[0] for f in equation.radial_functions)
     pairs = count * (neighbours(reach) + 50)

@@ -115,3 +115,9 @@ def test_the_structure_function_is_the_sum_that_defines_it(shape, length):
     below = structure.k + np.pi < nyquist
     np.testing.assert_allclose(found[below], exact[below], atol=0.05 / 200)
     np.testing.assert_allclose(found[0], exact[0], rtol=2e-3)
+
+
+def test_a_threshold_is_a_value_that_the_model_allows():
+    assert find_threshold(configure(model_iii(0), [64, 64])).infinite == pytest.approx(
+        7.5598, rel=1e-4
+    )

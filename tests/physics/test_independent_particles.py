@@ -124,3 +124,44 @@ def test_the_lattice_takes_a_billion_particles():
     assert solver.state()["counts"].sum() == N
     mean, error = mean_and_error(rho.var(axis=(1, 2)) * N / 1023)
     assert abs(mean - 1) < SIGMAS * error < 0.05
+
+
+@pytest.mark.parametrize("per_cell", [0.1, 1, 5, 40])
+def test_lattice_particles_hop_at_their_rate_however_few_share_a_cell(per_cell):
+    """From every third cell, so that those who stay can be told from those who arrive."""
+    density = np.tile([1.0, 0, 0], 10_000)
+    N = round(per_cell * 10_000)
+    for dt_scale in 1, 0.5:
+        config = configure(custom(), [30_000], N=N, end=1e-6).updated({"time.dt_scale": dt_scale})
+        solver = started(config, "lattice", density)
+        p = 2 * solver.dt * 30_000**2
+        solver.advance(solver.dt)
+        left = N - solver.state()["counts"][::3].sum()
+        assert abs(left - N * p) < SIGMAS * np.sqrt(N * p * (1 - p))
+
+
+def test_particles_spread_rightly_in_a_weak_potential():
+    model, N = custom(external_potential="0.1*x"), 100_000
+    solver = started(
+        configure(
+            model, [200], boundary="reflecting", N=N, initial={"kind": "gaussian", "width": 0.01}
+        ),
+        "particles",
+    )
+    before, after = series(solver, [0, 1e-3], lambda solver: solver.positions())
+    assert abs(np.var(after - before) / 2e-3 - 1) < SIGMAS * np.sqrt(2 / N)
+
+
+def test_particles_feel_a_weak_potential_between_rare_outputs():
+    config = configure(custom(external_potential="0.2*x"), [20], boundary="reflecting", N=4000)
+    centres = series(started(config, "particles"), np.arange(1, 41), lambda s: s.positions().mean())
+    assert agrees(centres, 1 / 0.2 - 1 / np.expm1(0.2))
+    assert not agrees(centres, 0.5)
+
+
+def test_particles_feel_a_well_that_the_grid_misses():
+    config = configure(custom(external_potential="-3*exp(-((x-0.5)/0.02)**2)"), [8], N=600)
+    rho = series(started(config, "particles"), np.linspace(0.1, 0.3, 40))
+    weight = np.exp(3 * np.exp(-(((np.arange(4000) + 0.5) / 4000 - 0.5) ** 2) / 0.02**2))
+    share, expected = rho[:, 3:5].mean() / 4, weight[1500:2500].sum() / weight.sum()
+    assert abs(share - expected) < SIGMAS * np.sqrt(expected * (1 - expected) / 600) < share - 0.25

@@ -8,6 +8,7 @@ import pytest
 from dkrun.errors import Diverged, InputError
 from dkrun.models.initial import initial_state
 from dkrun.solvers.advice import review
+from dkrun.solvers.select import method_name
 from tests.systems import configure, custom, model_iii, model_iv, started
 
 
@@ -106,3 +107,43 @@ def test_a_step_in_the_potential_is_refused_only_where_it_would_not_be_felt():
     assert advice(config, "dk") == ""
     with pytest.raises(InputError, match=r"jumps at x = 0\.3"):
         advice(config, "particles")
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"external_potential": "-3*exp(-((x-0.5)/0.01)**2)"},
+        {"diffusivity": "1 - 0.9*exp(-((x-0.5)/0.01)**2)"},
+        {"pair_potential": "1/(1 + (r/0.01)**2)"},
+    ],
+)
+def test_a_feature_between_the_cell_centres_is_warned_of(terms):
+    (formula,) = terms.values()
+    warning = advice(configure(custom(**terms), [16]), "deterministic")
+    assert "does not resolve" in warning
+    assert repr(formula) in warning
+    assert advice(configure(custom(**terms), [256]), "deterministic") == ""
+
+
+def test_a_force_too_sharp_for_the_mesh_is_summed_directly():
+    config = configure(model_iv(0.1, alpha=1), [100], N=500)
+    assert method_name(config.updated({"N": 20_000}), "particles") == "direct"
+    assert "interactions: direct" in advice(config.updated({"interactions": "mesh"}), "particles")
+
+
+def test_a_tail_that_cannot_be_transformed_is_refused():
+    config = configure(custom(pair_potential="1/(1 + (r/0.1)**4)"), [10_000], length=100)
+    with pytest.raises(InputError, match="Cut the tail off"):
+        advice(config, "deterministic")
+
+
+def test_a_long_implicit_step_is_warned_of():
+    assert "bias" in advice(configure(custom(), [200], dt=1e-3, scheme="spectral"), "deterministic")
+
+
+def test_steps_that_the_clock_cannot_count_are_refused():
+    with pytest.raises(InputError, match="lost to rounding"):
+        advice(configure(custom(), [2000], start=1e8, end=1e8 + 1), "deterministic")
+    with pytest.raises(InputError, match=r"would take \de\+\d+ steps"):
+        advice(configure({"name": "I"}, [100], length=1e-6), "deterministic")
+    assert "would take" in advice(configure({"name": "II"}, [100], length=1e-6), "deterministic")
