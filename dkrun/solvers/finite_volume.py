@@ -115,7 +115,10 @@ def _balance(cells: Cells, faces: Faces, part: int, lo: int, hi: int) -> None:
 @kernel
 def _march(cells: Cells, faces: Faces, key: int, until: float, last: int, local: bool) -> None:
     whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
-    while dt := begin_step(cells, until, last, local):
+    while True:
+        dt = begin_step(cells, until, last, local)
+        if not dt:
+            return
         _outflows(cells, faces, key, dt, whole, whole, cells.rho.size)
         _fluxes(cells, faces, key, dt, whole, whole, cells.rho.size)
         _balance(cells, faces, whole, whole, cells.rho.size)

@@ -111,7 +111,10 @@ def _settle(cells: Cells, hops: Hops, part: int, lo: int, hi: int) -> None:
 @kernel
 def _march(cells: Cells, hops: Hops, key: int, until: float, last: int, local: bool) -> None:
     whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
-    while dt := begin_step(cells, until, last, local):
+    while True:
+        dt = begin_step(cells, until, last, local)
+        if not dt:
+            return
         _draw(cells, hops, key, dt, whole, whole, cells.rho.size)
         _settle(cells, hops, whole, whole, cells.rho.size)
         clock.tick(cells.clock, until, dt)
