@@ -1,8 +1,11 @@
-"""The force of the external potential, as a formula."""
+"""The force of the external potential."""
+
+import numpy as np
 
 from dkrun.config.formula import Call, Expression
 from dkrun.models.equation import Equation
-from dkrun.models.grid import AXES
+from dkrun.models.grid import AXES, Array
+from dkrun.models.term import Term
 
 
 def external_force(equation: Equation, axis: int) -> Expression:
@@ -18,6 +21,14 @@ def external_force(equation: Equation, axis: int) -> Expression:
     centre = Call("min", (Call("max", (name, step)), length - step))
     behind, ahead = (_substitute(U, name, Call("add", (centre, each))) for each in (-step, step))
     return Call("mul", (Call("sub", (behind, ahead)), 0.5 / step))
+
+
+def external_slopes(equation: Equation) -> Array:
+    """∇U at the cell centres, one flat row an axis; no rows without U."""
+    grid = equation.grid
+    axes = range(grid.dimension if equation.external_potential else 0)
+    forces = [Term("", "", external_force(equation, axis))(**grid.coordinates()) for axis in axes]
+    return -np.array(forces).reshape(len(axes), grid.size)
 
 
 def _substitute(expression: Expression, name: str, value: Expression) -> Expression:

@@ -15,18 +15,16 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
-from dkrun.models.term import Term
 from dkrun.solvers import clock, timescales
 from dkrun.solvers.base import RUNAWAY, Settings, Solver
-from dkrun.solvers.buffers import BLOCK, ROW, zeros
-from dkrun.solvers.compiled import kernel
+from dkrun.solvers.buffers import ROW, zeros
 from dkrun.solvers.convolution import filter_spectrum
 from dkrun.solvers.crew import Crew
 from dkrun.solvers.diffusivity import largest, local_stiffening, on_cells
 from dkrun.solvers.fft import Transforms
-from dkrun.solvers.forces import external_force
+from dkrun.solvers.forces import external_slopes
 from dkrun.solvers.program import evaluate
-from dkrun.solvers.random import gaussians
+from dkrun.solvers.spectral_kernels import form_fluxes, step_spectrum
 
 #: dt: auto as a fraction of the explicit stability limit.
 _SAFETY, _PUBLISHED_SAFETY = 0.8, 0.2
@@ -36,91 +34,6 @@ _IMPLICIT_REACH = 5.0
 _PAIR_STEP, _EULER_PAIR_STEP, _DRIFT_STEP, _EXTERNAL_STEP = 0.4, 0.05, 1.0, 0.02
 #: Steps between looks at the state's stiffness, where D is constant.
 _REVIEW = 32
-
-
-@kernel
-def _fluxes(
-    rho: Array,
-    D: Array,
-    slopes: Array,
-    external: Array,
-    held: Array,
-    noise: Array,
-    pair: bool,
-    key: int,
-    step: int,
-    dt: float,
-    particle: float,
-    mean: float,
-    part: int,
-    lo: int,
-    hi: int,
-) -> None:
-    """Turn `slopes`, which hold ∇W∗ρ if `pair`, into F. D has one value if it is constant."""
-    xi, amplitude = noise[part, 0], noise[part, 1]
-    variance = 2 * dt * particle / mean**2
-    for start in range(lo, hi, BLOCK):
-        n, here = min(BLOCK, hi - start), rho[start:]
-        if particle and D.size == 1:
-            scale = variance * D[0]
-            for i in range(n):
-                amplitude[i] = np.sqrt(np.float32(max(scale * here[i], 0.0)))
-        elif particle:
-            local = D[start:]
-            for i in range(n):
-                amplitude[i] = np.sqrt(np.float32(max(variance * local[i] * here[i], 0.0)))
-        for axis in range(len(slopes)):
-            flux = slopes[axis][start : start + n]
-            if not pair:
-                flux[:] = 0
-            if external.size:
-                slope = external[axis][start:]
-                for i in range(n):
-                    flux[i] += slope[i]
-            if particle:
-                gaussians(xi, key, step, axis, start, n)
-            if held.size:
-                earlier = held[axis][start:]
-                for i in range(n):
-                    half = np.float32(0.5) * amplitude[i] * xi[i]
-                    flux[i] = dt * here[i] * flux[i] + mean * (half + earlier[i])
-                    earlier[i] = half
-            else:
-                for i in range(n):
-                    flux[i] = dt * here[i] * flux[i] + mean * (amplitude[i] * xi[i])
-
-
-@kernel
-def _update(
-    spectrum: Array,
-    spread: Array,
-    fluxes: Array,
-    k: Array,
-    decay: Array,
-    growth: Array,
-    scratch: Array,
-    dt: float,
-    pade: float,
-    part: int,
-    lo: int,
-    hi: int,
-) -> None:
-    """The step in the module's formula; `decay` times `spread` is k²·(Dρ)^."""
-    real, imag = scratch[part, 0], scratch[part, 1]
-    for start in range(lo, hi, BLOCK):
-        n, u, rate = min(BLOCK, hi - start), spread[start:], decay[start:]
-        for i in range(n):
-            real[i], imag[i] = -dt * rate[i] * u[i].real, -dt * rate[i] * u[i].imag
-        for axis in range(len(k)):
-            slope, flux = k[axis][start:], fluxes[axis][start:]
-            for i in range(n):
-                real[i] -= slope[i] * flux[i].imag
-                imag[i] += slope[i] * flux[i].real
-        rho, sigma = spectrum[start:], growth[start:]
-        for i in range(n):
-            z = dt * sigma[i]
-            M = 1 / (1 + z * (pade * z - 0.5))
-            rho[i] = complex(rho[i].real + M * real[i], rho[i].imag + M * imag[i])
 
 
 class Spectral(Solver):
@@ -139,26 +52,14 @@ class Spectral(Solver):
         self._diffusivity = on_cells(equation)
         self._D0 = equation.uniform_response()[0]
         self._D = np.array([self._D0]) if self._constant else self._diffusivity.values
+        self._plan(transforms)
 
-        # Row 0 is ρ, the next d rows hold ∇W∗ρ and then F, and the last holds ρ_G and then Dρ.
-        spectra, fields = transforms.spectra(d + 2), transforms.fields(d + 2)
-        self._spectrum, self._rho = spectra[0], fields[0]
-        self._flux_spectra, self._flux = spectra[1:-1], fields[1:-1]
-        self._spread, self._rho_G = (self._spectrum if self._constant else spectra[-1]), fields[-1]
         k = grid.wavenumbers()
         slopes = [transforms.flat(each) for each in grid.derivative_wavevectors()]
         filters = [each * transforms.flat(pair.transform(k)) for each in slopes] if pair else []
         self._turned = len(filters)
         filters += [transforms.flat(equation.kernel.transform(k))] if equation.kernel else []
         self._filters = np.array(filters).reshape(len(filters), transforms.modes)
-        derived = slice(1 if pair else d + 1, d + 2 if equation.kernel else d + 1)
-        self._derived = spectra[derived]
-        self._density_to_real = transforms.inverse(spectra[:1], fields[:1])
-        self._derived_to_real = transforms.inverse(spectra[derived], fields[derived])
-        sent = slice(1 if self._has_flux else d + 1, d + 1 if self._constant else d + 2)
-        self._to_spectral = transforms.forward(fields[sent], spectra[sent])
-        self._density_to_spectral = transforms.forward(fields[:1], spectra[:1])
-
         self._k = np.array(slopes)[: d * self._has_flux] / grid.size
         self._decay = transforms.flat(k**2 * (self._D0 if self._constant else 1 / grid.size))
         growth = -(k**2) * equation.collective_diffusivity(k) if self._implicit else 0.0
@@ -168,20 +69,30 @@ class Spectral(Solver):
         self._pair_rate = timescales.PairRate(pair, transforms) if pair else None
         self._external_rate = timescales.external_rate(equation)
         self._kernel_rate = timescales.kernel_rate(equation)
-        forces = (
-            [external_force(equation, axis) for axis in range(d)]
-            if equation.external_potential
-            else []
-        )
-        self._external = -np.array([Term("", "", f)(**grid.coordinates()) for f in forces]).reshape(
-            len(forces), grid.size
-        )
+        self._external = external_slopes(equation)
         self._noise = zeros(self._crew.parts, 2, ROW, dtype=np.float32)
         self._particle = 1 / (settings.N * grid.cell_volume) if settings.N else 0.0
         holds = bool(settings.N) and not (self._constant or settings.published)
         self._held = zeros(d * holds, grid.size, dtype=np.float32)
         self._state |= {"spectrum": self._spectrum, "held": self._held}
         self._mean = 1 / grid.volume
+
+    def _plan(self, transforms: Transforms) -> None:
+        """Row 0 is ρ; the next d hold ∇W∗ρ and then F; the last holds ρ_G and then Dρ."""
+        equation, d = self.equation, self.grid.dimension
+        spectra, fields = transforms.spectra(d + 2), transforms.fields(d + 2)
+        self._spectrum, self._rho = spectra[0], fields[0]
+        self._flux_spectra, self._flux = spectra[1:-1], fields[1:-1]
+        self._spread, self._rho_G = (self._spectrum if self._constant else spectra[-1]), fields[-1]
+        derived = slice(
+            1 if equation.pair_potential else d + 1, d + 2 if equation.kernel else d + 1
+        )
+        self._derived = spectra[derived]
+        self._density_to_real = transforms.inverse(spectra[:1], fields[:1])
+        self._derived_to_real = transforms.inverse(spectra[derived], fields[derived])
+        sent = slice(1 if self._has_flux else d + 1, d + 1 if self._constant else d + 2)
+        self._to_spectral = transforms.forward(fields[sent], spectra[sent])
+        self._density_to_spectral = transforms.forward(fields[:1], spectra[:1])
 
     def density(self) -> Array:
         self._density_to_real()
@@ -207,11 +118,13 @@ class Spectral(Solver):
         if self._has_flux:
             fields = self._rho, self._D, self._flux, self._external, self._held, self._noise
             numbers = self.key, step, dt, self._particle, self._mean
-            self._crew.each(_fluxes, *fields, bool(self._turned), *numbers)
+            self._crew.each(form_fluxes, *fields, bool(self._turned), *numbers)
         self._transform_products()
         spectra = self._spectrum, self._spread, self._flux_spectra
         tables = self._k, self._decay, self._growth, self._scratch
-        self._mode_crew.each(_update, *spectra, *tables, dt, 0.0 if self._particle else 1 / 12)
+        self._mode_crew.each(
+            step_spectrum, *spectra, *tables, dt, 0.0 if self._particle else 1 / 12
+        )
         clock.tick(state, until, dt)
         if state[clock.TIME] == until and not self._bounded():
             state[clock.FAULT] = clock.NOT_FINITE
