@@ -19,9 +19,9 @@ BEGIN, END = "<!-- validation table: begin -->", "<!-- validation table: end -->
 NOISY = ("dk", "particles")
 HEADER = ("quantity", "framework", "the paper", "dkrun, default scheme", "dkrun, `published`")
 NOTES = """\
-- ± is one standard error. For the variance it comes from the scatter between cells; for D̂ from
-  the sampling error of each cell's variance; for the exponent from the fit alone, which
-  understates it, as successive fronts are correlated. The ± of the advance is one cell.
+- ± is one standard error. For D̂ it comes from the sampling error of each cell's variance. For the
+  variance it comes from the scatter between cells, and for the exponent from the fit; both
+  understate it, as cells and successive fronts are correlated. The ± of the advance is one cell.
 - A transition is given as the two neighbouring points that differ, with the length of the runs.
   A noisy onset is a nucleation event, so longer runs and other seeds move it.
 - A waiting time runs from a uniform start until the pattern is there to stay.

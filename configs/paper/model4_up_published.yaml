@@ -1,9 +1,9 @@
-# Model IV's melting with the appendix's method for the field.
+# Model IV's melting with the appendix's methods. The particles' step is the paper's at N = 20000.
 model: soft_core
-framework: dk
+framework: [particles, dk]
 scheme: published
 grid: {shape: [100, 100]}
-time: {end: 150}
+time: {end: 150, dt: {particles: 6.66e-3}}
 initial: hexagonal
 output: {snapshots: 2, average_from: 100}
 seed: 4
