@@ -17,6 +17,8 @@ from dkrun.solvers.select import make_solver, method_name
 PROBED_POINTS = 5
 #: Setting a series up and writing it takes about this long.
 SERIES_SECONDS = 0.05
+#: About how long workers take to import the libraries and load the kernels.
+WORKER_START_SECONDS = 1.2
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,8 @@ def _wall_time(plan: Plan, workers: int, cores: int) -> tuple[float, bool]:
     for job in plan.jobs.values():
         chains[job] = chains[job.parent] + costs[job].seconds * max(job.realizations / workers, 1)
     work = sum(cost.seconds * job.realizations for job, cost in costs.items())
-    seconds = max(work / workers, *chains.values()) + SERIES_SECONDS * len(plan.entries)
+    shared = max(work / workers, *chains.values()) + WORKER_START_SECONDS
+    seconds = min(work, shared) + SERIES_SECONDS * len(plan.entries)
     return seconds, any(cost.rough for cost in costs.values())
 
 

@@ -122,7 +122,8 @@ def workers() -> Iterator[Row]:
         return example("IV", "dk", sweep={"parameters": {"model.D_tilde": values}})
 
     with scratch() as directory:
-        one, two = (_together(_command(scan(16), directory, "scan", "--workers", n)) for n in "12")
+        runs = [_together(_command(scan(16), directory, "scan", "--workers", n)) for n in "1221"]
+        one, two = (runs[0] + runs[3]) / 2, (runs[1] + runs[2]) / 2
         alone, other = (_command(scan(4), directory, name, "--workers", "1") for name in "ab")
         ceiling = 2 * _together(alone) / _together(alone, other)
     yield Row(
