@@ -88,7 +88,7 @@ def _negative_mass(ensemble: Ensemble) -> Iterator[str]:
         if worst > DETERMINISTIC_NEGATIVE_MASS:
             yield (
                 f"the negative mass reaches {worst:.2g}, so the grid does not resolve the "
-                "density. Use a finer grid.shape"
+                "density. Use a finer grid.shape, or `scheme: finite_volume`, which does not ring"
             )
     elif worst > NOISY_NEGATIVE_MASS:
         yield (
