@@ -1,5 +1,6 @@
 """A process of the local pool: tasks come on standard input, outcomes go to standard output."""
 
+import gc
 import os
 import pickle
 import queue
@@ -17,6 +18,7 @@ def main() -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
+    gc.set_threshold(50_000)  # Collecting during the imports only slows them.
 
     from dkrun.runner.task import run_task
 

@@ -1,5 +1,6 @@
 """The field solvers beside py-pde, the FFT floor and the paper's method."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -87,22 +88,18 @@ def whole_points() -> Iterator[Row]:
         ("III", 1e-8, 2000, "128², p = 8"),
     ):
         config = example(model, "dk")
-        baseline = peers.appendix(config, dt, 100)
+        baseline = peers.appendix(config, dt, 500)
         with scratch() as directory:
             output = directory / "run.h5"
-            started(config).advance(config.time.end, 100)
-            before, ours, after = (
-                in_turns(baseline, rounds=5),
-                whole_run(config, output),
-                in_turns(baseline, rounds=5),
-            )
+            run = functools.partial(whole_run, config, output)
+            ours, per_step = in_turns(run, baseline, rounds=5)
             change, error = _halving(
                 config.updated({"initial": {"kind": "file", "path": str(output)}})
             )
-        theirs = (before[0] + after[0]) / 2 * config.time.end / dt
+        theirs = per_step * config.time.end / dt
         yield Row(
             f"{model}, dk, {size}, to t = {config.time.end:g}, beside the appendix's method",
-            f"{duration(ours)} against {duration(theirs)} (1000 steps, scaled)",
+            f"{duration(ours)} against {duration(theirs)} (500 steps, scaled)",
             times(theirs / ours),
             f"≥ {target}×",
             theirs / ours >= target and abs(change) < max(0.02, error),

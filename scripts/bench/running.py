@@ -122,10 +122,11 @@ def workers() -> Iterator[Row]:
         return example("IV", "dk", sweep={"parameters": {"model.D_tilde": values}})
 
     with scratch() as directory:
-        runs = [_together(_command(scan(16), directory, "scan", "--workers", n)) for n in "1221"]
-        one, two = (runs[0] + runs[3]) / 2, (runs[1] + runs[2]) / 2
+        scans = [[_command(scan(16), directory, "scan", "--workers", n)] for n in "12"]
         alone, other = (_command(scan(4), directory, name, "--workers", "1") for name in "ab")
-        ceiling = 2 * _together(alone) / _together(alone, other)
+        cases = [*scans, [alone], [alone, other]]
+        one, two, single, pair = in_turns(*(lambda c=c: _together(*c) for c in cases), rounds=3)
+    ceiling = 2 * single / pair
     yield Row(
         "IV, dk, 16 points, 2 workers beside 1",
         f"{duration(two)} against {duration(one)}",
