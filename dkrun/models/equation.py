@@ -5,7 +5,7 @@
 with D = D(x, ρ, G∗ρ), ∫G = 1 and Φ = U(x) + W∗ρ.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -57,6 +57,10 @@ class Equation:
     def homogeneous(self) -> bool:
         """Whether every point of the box is alike, so that the uniform state is steady."""
         return not (self.external_potential or self.diffusivity.variables & set(AXES))
+
+    def refined(self) -> "Equation":
+        """The same terms on a grid that shows what lies between the cell centres."""
+        return replace(self, grid=self.grid.refined())
 
     def smoothed(self, density: Array) -> Array:
         """ρ_G on the grid, or ρ itself where there is no kernel."""

@@ -88,7 +88,7 @@ class RadialFunction:
         """∫ f(|x|) e^(−ik·x) dx: exact for a top hat, and to about 1e-10 of ∫|f| otherwise."""
         k = np.abs(np.asarray(k, float))
         if self.is_top_hat:
-            volume = _SURFACE[self.dimension] / self.dimension * self.reach**self.dimension
+            volume = ball_volume(self.dimension, self.reach)
             height = self(np.zeros(1))[0]
             return np.asarray(height * volume * _mean_wave(self.dimension + 2, k * self.reach))
         phase = k * self.reach
@@ -151,6 +151,10 @@ class RadialFunction:
         if not weights.sum() > 1e-6 * np.abs(weights).sum():
             raise InputError(f"{self.term} cannot be normalised: its integral is not positive")
         self.factor = 1 / float(weights.sum())
+
+
+def ball_volume(dimension: int, radius: float) -> float:
+    return _SURFACE[dimension] / dimension * radius**dimension
 
 
 def _mean_wave(dimension: int, q: Array) -> Array:

@@ -1,6 +1,5 @@
 """Checks that D and U describe a problem that can be solved."""
 
-import dataclasses
 import functools
 from collections.abc import Iterator
 
@@ -47,7 +46,7 @@ def _unresolved(equation: Equation) -> Iterator[str]:
     grid, mean = equation.grid, 1 / equation.grid.volume
     if equation.homogeneous:
         return
-    fine = dataclasses.replace(equation, grid=grid.refined())
+    fine = equation.refined()
     parts = fine.grid.shape[0] // grid.shape[0]
     D, U = fine.diffusivity_on_grid(mean, mean), fine.external_on_grid()
     if not (D.mean() > 0 and np.all(np.isfinite(D + U))):

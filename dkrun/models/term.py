@@ -57,12 +57,16 @@ class Term:
         return names_in(self.expression)
 
     def __call__(self, **values: Array | float) -> Array:
-        """Evaluate on the broadcast shape of the values; undefined results are NaN."""
-        shape = np.broadcast_shapes(*map(np.shape, values.values()))
-        return np.array(np.broadcast_to(_evaluate(self.expression, values), shape))
+        return values_of(self.expression, values)
 
     def __str__(self) -> str:
         return f"the {self.role} {self.text!r}"
+
+
+def values_of(expression: Expression, values: Mapping[str, Array | float]) -> Array:
+    """Evaluate on the broadcast shape of the values; undefined results are NaN."""
+    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    return np.array(np.broadcast_to(_evaluate(expression, values), shape))
 
 
 def _evaluate(expression: Expression, values: Mapping[str, Array | float]) -> Array:

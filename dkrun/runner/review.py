@@ -40,6 +40,5 @@ def condense(found: Iterable[tuple[Job, str]]) -> list[str]:
             others = f" (likewise {', '.join(labels[1:])})" if labels[1:] else ""
         else:
             others = f" (likewise {len(cases) - 1} more)" if labels[1:] else ""
-        named = text.startswith(f"{first.label}:")
-        lines.append(f"{text}{others}" if named else f"{first.label}: {text}{others}")
+        lines.append(f"{first.label}: {text}{others}")
     return lines

@@ -9,6 +9,7 @@ import numpy as np
 from dkrun.errors import Diverged
 from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
+from dkrun.models.theory import normalised
 from dkrun.solvers import clock
 
 #: A field has blown up when a cell or a wave holds this many times the total mass.
@@ -65,7 +66,7 @@ class Solver(abc.ABC):
         self.key = key
         # A density that comes from a box of another size keeps its shape, and unit mass.
         density = np.asarray(initial["density"], float)
-        self._load({**initial, "density": density / (density.sum() * self.grid.cell_volume)})
+        self._load({**initial, "density": normalised(density, self.grid)})
         self._measure()
 
     def advance(self, until: float, max_steps: int = 2**62) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from dkrun.config.formula import Call, Expression, names_in
 from dkrun.models.equation import Equation
 from dkrun.models.grid import Array
-from dkrun.models.term import Term
+from dkrun.models.term import values_of
 from dkrun.solvers.buffers import zeros
 from dkrun.solvers.compiled import float64_from_bits, kernel, large_kernel, larger_magnitude
 from dkrun.solvers.program import Program, compile_formula, evaluate
@@ -26,7 +26,7 @@ class Diffusivity(NamedTuple):
 def on_cells(equation: Equation) -> Diffusivity:
     grid = equation.grid
     parts = list(dict.fromkeys(_fixed_parts(equation.diffusivity.expression)))
-    values = [Term("", "", part)(**grid.coordinates()) for part in parts]
+    values = [values_of(part, grid.coordinates()) for part in parts]
     return Diffusivity(
         compile_formula(equation.diffusivity.expression, parts),
         np.array(values, float).reshape(len(parts), grid.size),

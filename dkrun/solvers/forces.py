@@ -5,7 +5,7 @@ import numpy as np
 from dkrun.config.formula import Call, Expression
 from dkrun.models.equation import Equation
 from dkrun.models.grid import AXES, Array
-from dkrun.models.term import Term
+from dkrun.models.term import values_of
 
 
 def external_force(equation: Equation, axis: int) -> Expression:
@@ -27,7 +27,7 @@ def external_slopes(equation: Equation) -> Array:
     """∇U at the cell centres, one flat row an axis; no rows without U."""
     grid = equation.grid
     axes = range(grid.dimension if equation.external_potential else 0)
-    forces = [Term("", "", external_force(equation, axis))(**grid.coordinates()) for axis in axes]
+    forces = [values_of(external_force(equation, axis), grid.coordinates()) for axis in axes]
     return -np.array(forces).reshape(len(axes), grid.size)
 
 

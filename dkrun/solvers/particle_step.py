@@ -1,6 +1,5 @@
 """dt: auto for particles. Their steps are rarely unstable, so accuracy sets every bound."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +60,7 @@ def _external_scales(equation: Equation) -> tuple[float, float, float]:
     """U's rate, the k² of its features and its curvature. Particles feel what the grid misses."""
     if equation.external_potential is None:
         return 0.0, 0.0, 0.0
-    fine = dataclasses.replace(equation, grid=equation.grid.refined())
+    fine = equation.refined()
     U = fine.external_on_grid()
     slope, curvature = timescales.derivatives(U, fine.grid)
     k = np.pi * slope.max() / np.ptp(U) if np.ptp(U) else 0.0

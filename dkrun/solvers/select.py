@@ -4,6 +4,7 @@ import math
 
 from dkrun.config import Config, Framework
 from dkrun.models.equation import Equation, build_equation
+from dkrun.models.radial import ball_volume
 from dkrun.solvers.base import Settings, Solver
 from dkrun.solvers.cell_list import CellList, tabulate
 from dkrun.solvers.chebyshev import Chebyshev
@@ -93,8 +94,7 @@ def _interactions(config: Config, equation: Equation) -> str | None:
     count, kernel, pair = config.N or 1, equation.kernel, equation.pair_potential
 
     def neighbours(radius: float) -> float:
-        ball = (2, math.pi, 4 / 3 * math.pi)[equation.grid.dimension - 1]
-        return count * ball * radius**equation.grid.dimension / equation.grid.volume
+        return count * ball_volume(equation.grid.dimension, radius) / equation.grid.volume
 
     if kernel and neighbours(kernel.radius) < _FEW_NEIGHBOURS:
         return "direct"
