@@ -165,7 +165,7 @@ class Config(Section):
         if initial.kind == "gaussian" and "grid.length" not in swept:
             initial = initial.with_defaults(width=min(self.grid.length) / 10)
         if not swept & {"time.start", "time.end"}:
-            output = output.with_defaults(average_from=self.time.start / 2 + self.time.end / 2)
+            output = output.with_defaults(average_from=self.time.midpoint)
         vars(self).update(initial=initial, output=output)
         return self
 

@@ -93,6 +93,11 @@ class Time(Section):
     extended_from: Annotated[tuple[Real, ...], BeforeValidator(listed)] = ()
     """Earlier ends of a run that --resume extended; dkrun writes this."""
 
+    @property
+    def midpoint(self) -> float:
+        """Where the averaging window starts by default."""
+        return self.start / 2 + self.end / 2
+
     def step_for(self, framework: Framework) -> float | None:
         """The step that a framework was given, or None where it chooses its own."""
         step = getattr(self.dt, framework) if isinstance(self.dt, Steps) else self.dt

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from dkrun.config import Config, config_from_yaml
 from dkrun.errors import InputError
 from dkrun.runner.plan import Plan
-from dkrun.runner.timeline import build_timeline, midpoint
+from dkrun.runner.timeline import build_timeline
 
 #: `_continued_timeline` and `_continued_window` judge these, unless a sweep varies them.
 _TIMELINE_KEYS = {
@@ -121,7 +121,7 @@ def _continued_window(old: Config, new: Config) -> Config:
     past_old_samples = new.time.end > old.time.end <= timeline.samples[timeline.window]
     if now == was or past_old_samples:
         return new
-    if now != midpoint(new):
+    if now != new.time.midpoint:
         _refuse(
             f"output.average_from was {was} and is now {now} (it can only move when the run is "
             f"extended, and then to {old.time.end} or later)"

@@ -24,14 +24,10 @@ def build_timeline(config: Config) -> Timeline:
     time, output = config.time, config.output
     ends = (*time.extended_from, time.end)
     samples = _times(time.start, ends, output.samples)
-    average_from = midpoint(config) if output.average_from is None else output.average_from
+    average_from = time.midpoint if output.average_from is None else output.average_from
     rounding = 8 * math.ulp(max(abs(average_from), abs(time.start)))
     window = min(bisect.bisect_left(samples, average_from - rounding), len(samples) - 1)
     return Timeline(samples, _times(time.start, ends, output.snapshots), window)
-
-
-def midpoint(config: Config) -> float:
-    return config.time.start / 2 + config.time.end / 2
 
 
 def _exact(value: float) -> Fraction:
