@@ -1,38 +1,120 @@
-"""Write the tiny run, sweep and checkpoint of the present format: python -m scripts.make_fixtures.
+"""Write the tiny files of the present format: python -m scripts.make_fixtures [NAME]...
 
-Run it once for each new format version. The files of a released version are never rewritten.
+Each case NAME gives a run that stopped within its second realization (`NAME.h5` and its
+checkpoint), and what the same code made of it on resuming (`NAME.resumed.h5`). Only missing cases
+are written. Those of a released version can be added to, by that release's code, but not replaced.
 """
 
-import contextlib
+import argparse
 import shutil
+import sys
+import tempfile
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 import dkrun
-from dkrun.errors import Stopped
 from dkrun.storage.result import FORMAT_VERSION
 
-FOLDER = Path(__file__).parents[1] / "tests" / "fixtures" / f"v{FORMAT_VERSION}"
-RUN = {
-    "model": {"name": "soft_core", "D_tilde": 0.07, "R": 0.16},
-    "framework": ["particles", "dk", "deterministic"],
-    "N": 200,
-    "grid": {"shape": [24]},
-    "time": {"end": 1.0},
-    "realizations": 2,
+FOLDER = Path(__file__).parents[1] / "tests" / "fixtures" / f"v{FORMAT_VERSION}" / "steppers"
+#: The format versions that users have files of.
+RELEASED = (1,)
+#: The density that the case `from_file` starts from, beside the cases.
+START = "start.npy"
+
+COMMON = {
+    "N": 600,
+    "grid": {"shape": [12, 10], "length": [1, 0.9]},
+    "realizations": 3,
     "seed": 1,
-    "output": {"snapshots": 3, "samples": 5},
+    "output": {"snapshots": 3, "samples": 7},
 }
-SWEEP = {"parameters": {"model.D_tilde": [0.07, 0.1]}, "branches": ["up"]}
+_CRYSTAL = {"model": {"name": "IV", "D_tilde": 0.07, "R": 0.24}, "time": {"end": 1.5}}
+_CROWD = {"model": {"name": "III", "p": 5, "R": 0.3}, "time": {"end": 0.006}}
+_FRONT = {
+    "model": "II",
+    "grid": {"shape": 40, "length": 2},
+    "time": {"start": 0.001, "end": 0.007},
+    "initial": "barenblatt",
+}
+_WELL = {
+    "model": {"name": "custom", "diffusivity": "1 + rho/4", "external_potential": "cos(2*pi*x)"},
+    "time": {"end": 0.012},
+}
+_FEW = {"framework": "particles", "N": 60}
+_UP = {"parameters": {"model.D_tilde": [0.07, 0.1]}, "branches": ["up"]}
+CASES: dict[str, dict[str, Any]] = {
+    "spectral": _CRYSTAL | {"framework": "dk"},
+    "spectral_held_noise": _WELL | {"framework": "dk", "scheme": "spectral"},
+    "chebyshev": _CROWD | {"framework": "deterministic", "initial": {"perturbation": 0.2}},
+    "explicit": _FRONT | {"framework": "dk"},
+    "published": _FRONT | {"framework": "dk", "scheme": "published"},
+    "implicit": _CROWD | {"framework": "dk"},
+    "lattice": _WELL | {"framework": "dk", "scheme": "lattice"},
+    "mesh": _CRYSTAL | _FEW | {"interactions": "mesh"},
+    "direct": _CROWD | _FEW | {"interactions": "direct"},
+    "cell_counts": _FRONT | _FEW,
+    "from_file": _WELL | {"framework": "dk", "initial": {"kind": "file", "path": START}},
+    "up": _CRYSTAL | {"framework": "dk", "realizations": 2, "sweep": _UP},
+}
+
+
+def resume(config: dkrun.Config, output: Path, **options: Any) -> None:
+    run = dkrun.sweep if config.sweep else dkrun.simulate
+    run(config, output, workers=1, resume=True, quiet=True, **options).close()
+
+
+def stop_in_the_window(config: dkrun.Config, output: Path) -> None:
+    """Take one short slice at a time, until a realization is well into its averaging window."""
+    wanted = min(config.realizations, 2) if "deterministic" not in config.framework else 1
+    while True:
+        try:
+            resume(config, output, max_wall_time=1e-9)
+        except dkrun.Stopped:
+            with dkrun.open_result(output) as result:
+                first = result.series[0]
+                counts = first["realization_count"] if "realization_count" in first else []
+            if len(counts) > 4 and counts[4] >= wanted:
+                return
+        else:
+            sys.exit(f"{output.name} finished before it could be stopped")
+
+
+def write_case(name: str, folder: Path) -> None:
+    # The stored config names its initial file in full, so that lies outside any home.
+    with tempfile.TemporaryDirectory(prefix="dkrun-") as scratch:
+        source, output = Path(scratch, "case.yaml"), Path(scratch, f"{name}.h5")
+        shutil.copy(folder / START, scratch)
+        source.write_text(repr(COMMON | CASES[name]))
+        config = dkrun.load_config(source)
+        stop_in_the_window(config, output)
+        shutil.copy(output, folder)
+        shutil.copytree(f"{output}.checkpoint", folder / f"{name}.h5.checkpoint")
+        resume(config, output)
+        shutil.copy(output, folder / f"{name}.resumed.h5")
+
+
+def write_cases(names: list[str], folder: Path, version: int) -> None:
+    """Write the named cases anew, or without names those that are missing."""
+    present = [name for name in CASES if any(folder.glob(f"{name}.*"))]
+    if version in RELEASED and (taken := [name for name in names if name in present]):
+        sys.exit(f"format version {version} is released, so its {', '.join(taken)} must stay")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (folder / START).exists():
+        np.save(folder / START, 1.5 + np.sin(np.arange(120.0)).reshape(12, 10))
+    for name in names or [name for name in CASES if name not in present]:
+        shutil.rmtree(folder / f"{name}.h5.checkpoint", ignore_errors=True)
+        write_case(name, folder)
 
 
 def main() -> None:
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    dkrun.simulate(RUN, FOLDER / "run.h5", workers=1, quiet=True).close()
-    dkrun.sweep({**RUN, "framework": "dk", "sweep": SWEEP}, FOLDER / "sweep.h5", quiet=True).close()
-    for _ in range(4):  # Each attempt takes one short slice.
-        with contextlib.suppress(Stopped):
-            options = {"workers": 1, "resume": True, "quiet": True, "max_wall_time": 1e-9}
-            dkrun.simulate({**RUN, "framework": "dk"}, FOLDER / "stopped.h5", **options)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(CASES))
+    names = parser.parse_args().names
+    if unknown := set(names) - set(CASES):
+        parser.error(f"there is no case {unknown.pop()}")
+    write_cases(names, FOLDER, FORMAT_VERSION)
 
 
 if __name__ == "__main__":
