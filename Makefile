@@ -10,15 +10,16 @@ demo: .venv/has-runtime
 	$(BIN)/dkrun plot results/demo.h5 -o results/demo.png
 
 test: .venv/has-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal
 
 validate: .venv/has-test
-	$(BIN)/python -m pytest -m validate
+	$(BIN)/python -m pytest --numprocesses auto --dist worksteal -m validate
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 check-install: $(BIN)/pip
 	$(BIN)/python -m scripts.check_install

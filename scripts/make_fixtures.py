@@ -73,8 +73,7 @@ def stop_in_the_window(config: dkrun.Config, output: Path) -> None:
             resume(config, output, max_wall_time=1e-9)
         except dkrun.Stopped:
             with dkrun.open_result(output) as result:
-                first = result.series[0]
-                counts = first["realization_count"] if "realization_count" in first else []
+                counts = result.series[0]["realization_count"]
             if len(counts) > 4 and counts[4] >= wanted:
                 return
         else:

@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -10,11 +10,12 @@ from pathlib import Path
 from dkrun.errors import DkrunError
 from dkrun.storage.result import Result, open_result
 from scripts import validation_measures as measure
+from scripts.pages import markdown_table, markers, replace_part
 
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = ROOT / "results" / "paper"
 PAGE = ROOT / "docs" / "validation.md"
-BEGIN, END = "<!-- validation table: begin -->", "<!-- validation table: end -->"
+BEGIN, END = markers("validation table")
 
 NOISY = ("dk", "particles")
 HEADER = ("quantity", "framework", "the paper", "dkrun, default scheme", "dkrun, `published`")
@@ -134,19 +135,11 @@ def table(folder: Path) -> str:
         if not files.results:
             sys.exit(f"there are no results in {folder}; run `make figures` first")
         rows = [row for model in (model1, model2, model3, model4) for row in model(files)]
-    lines: Sequence[Row] = [HEADER, ("---",) * len(HEADER), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + "\n\n" + NOTES
+    return markdown_table(HEADER, rows) + "\n\n" + NOTES
 
 
 def update_page(folder: Path, page: Path) -> None:
-    """Replace what is between the page's markers with the table."""
-    text = page.read_text(encoding="utf-8") if page.exists() else ""
-    before, begin, rest = text.partition(BEGIN)
-    _, end, after = rest.partition(END)
-    if not (begin and end):
-        sys.exit(f"{page} needs the lines {BEGIN} and {END}, where the table goes")
-    page.write_text(f"{before}{BEGIN}\n\n{table(folder)}\n\n{END}{after}", encoding="utf-8")
-    print(f"wrote the table in {page}")
+    replace_part(page, "validation table", table(folder))
 
 
 def main() -> None:

@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from dkrun.models import theory
-from dkrun.models.threshold import find_threshold
+from dkrun.analysis.transitions import Branch, find_branches, loop_width, pattern_level
+from dkrun.models.equation import build_equation
+from dkrun.models.family import families
 from dkrun.observables.front import fit_front
-from dkrun.observables.transitions import Branch, find_branches, loop_width, pattern_level
 from dkrun.storage.result import Result, Series
+from dkrun.theory import exact as theory
+from dkrun.theory.threshold import find_threshold
 
 NOT_RUN = "not run"
 
@@ -26,12 +28,13 @@ def at(how: Callable[[Series], str], framework: str, N: int) -> Callable[[Result
 
 
 def mean_deviation(series: Series) -> str:
-    ratio = series["mean_density"] / theory.steady_profile(series.config)
+    ratio = series["mean_density"] / theory.steady_profile(build_equation(series.config))
     return f"{np.sqrt(np.mean((ratio - 1) ** 2)):.1%}"
 
 
 def variance_ratio(series: Series) -> str:
-    exact = theory.cell_variance(series.config, theory.steady_profile(series.config))
+    equation = build_equation(series.config)
+    exact = theory.cell_variance(equation, series.config.N, theory.steady_profile(equation))
     ratio = series["density_variance"] / exact
     return f"{ratio.mean():.3f} ± {ratio.std(ddof=1) / np.sqrt(ratio.size):.3f}"
 
@@ -66,7 +69,7 @@ def spacing(result: Result) -> str:
 
 
 def threshold(result: Result) -> str:
-    found = find_threshold(result.config)
+    found = find_threshold(families(result.config))
     return f"{found.infinite:.5g}; in the box {found.box:.5g}" if found else "none"
 
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from dkrun.config import derive_seed, load_config
-from dkrun.models.initial import initial_state
-from dkrun.observables.structure import StructureFunction
-from dkrun.solvers.select import make_solver
+from dkrun.config import load_config
+from dkrun.numerics.shells import shells_of
+from dkrun.numerics.spectrum import Spectrum
+from dkrun.numerics.streams import derive_seed
+from dkrun.solvers.choice import make_solver
+from dkrun.starts.profiles import initial_state
 
 #: A measurement may lie this many standard errors from its expected value.
 SIGMAS = 4
@@ -65,15 +67,21 @@ def ensemble(config, framework, realizations):
     return np.array(finals)
 
 
+def structure_of(grid, state):
+    """s(k) of a density, or of positions, which have a row for each particle."""
+    spectrum = Spectrum(grid)
+    transform = spectrum.of_density if state.shape == grid.shape else spectrum.of_positions
+    return shells_of(grid).average(transform(state).power())
+
+
 def structure_series(solver, times):
     """The shells' wavenumbers, and s(k) at each time."""
-    structure = StructureFunction(solver.grid)
 
     def measure(solver):
         x = solver.positions()
-        return structure.of_density(solver.density()) if x is None else structure.of_positions(x)
+        return structure_of(solver.grid, solver.density() if x is None else x)
 
-    return structure.k, series(solver, times, measure)
+    return shells_of(solver.grid).k, series(solver, times, measure)
 
 
 def mean_and_error(samples, blocks=20):

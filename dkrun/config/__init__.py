@@ -1,7 +1,7 @@
 """Reading YAML, the schema, and expanding sweeps."""
 
 from dkrun.config.loading import config_from_yaml, load_config
-from dkrun.config.points import Point, derive_seed, expand
+from dkrun.config.points import Point, expand
 from dkrun.config.schema import Config
 from dkrun.config.sections import Framework
 
@@ -10,7 +10,6 @@ __all__ = [
     "Framework",
     "Point",
     "config_from_yaml",
-    "derive_seed",
     "expand",
     "load_config",
 ]

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from dkrun.config.model import AXES, Custom, Model
+from dkrun.config.model import Custom, Model
 from dkrun.config.section import Problem
 from dkrun.config.sections import Grid, Initial, Output
 from dkrun.config.sweep import Sweep, model_keys
+from dkrun.config.terms import POSITION
 
 Earlier = Mapping[str, Any]
 
@@ -14,11 +15,11 @@ Earlier = Mapping[str, Any]
 def grid_against_model(grid: Grid, model: Model) -> Iterator[Problem]:
     """The model must fit the box's axes and boundary."""
     dimension = len(grid.shape)
-    terms = model.terms(dimension, 1.0)
+    terms = model.written_out(dimension, 1.0)
     if grid.boundary != "periodic" and (terms.kernel or terms.pair_potential):
         yield Problem(("boundary",), "kernels and pair potentials need boundary: periodic")
     for term, used in terms.names_used().items():
-        if absent := sorted(used.intersection(AXES[dimension:])):
+        if absent := sorted(used.intersection(POSITION[dimension:])):
             yield Problem(
                 ("shape",),
                 f"the box is {dimension}D, but the formula {getattr(terms, term)!r} of "

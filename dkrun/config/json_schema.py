@@ -2,10 +2,11 @@
 
 from typing import Any, get_args
 
-from dkrun.config.model import MODELS, VARIABLES
+from dkrun.config.model import MODELS
 from dkrun.config.schema import Config
 from dkrun.config.sections import InitialKind
 from dkrun.config.sweep import Range
+from dkrun.config.terms import VARIABLES
 from dkrun.config.values import NUMBER_PATTERN
 
 Schema = dict[str, Any]

@@ -2,41 +2,15 @@
 
 import unicodedata
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from dkrun.config.formula import check_name, names_in, parse
 from dkrun.config.section import NonNegative, Positive, Problem, Problems, Real, Section, refuse
+from dkrun.config.terms import VARIABLES, Terms
 from dkrun.config.tree import assigned, lookup
-from dkrun.config.values import choose, exact, shown, spelled
-
-AXES = ("x", "y", "z")
-#: The variables that each term's formula may use.
-VARIABLES = {
-    "diffusivity": (*AXES, "rho", "rho_G"),
-    "kernel": ("r",),
-    "pair_potential": ("r",),
-    "external_potential": AXES,
-}
-
-
-class Terms(NamedTuple):
-    """D, G, W and U as formulas, with the values of the constants in them."""
-
-    parameters: dict[str, float]
-    diffusivity: str
-    kernel: str | None = None
-    pair_potential: str | None = None
-    external_potential: str | None = None
-
-    def names_used(self) -> dict[str, frozenset[str]]:
-        """For each term that is present, the variables and parameters in its formula."""
-        return {
-            term: names_in(parse(text, [*variables, *self.parameters]))
-            for term, variables in VARIABLES.items()
-            if (text := getattr(self, term)) is not None
-        }
+from dkrun.config.values import choose, spelled
+from dkrun.formula.syntax import check_name, names_in, parse
 
 
 class Model(Section):
@@ -53,8 +27,8 @@ class Model(Section):
 
     name: str
 
-    def terms(self, dimension: int, volume: float) -> Terms:
-        """The terms in a box of this dimension and volume."""
+    def written_out(self, dimension: int, volume: float) -> "Custom":
+        """The custom model that this one stands for, in a box of this dimension and volume."""
         raise NotImplementedError
 
 
@@ -68,8 +42,8 @@ class SpatialDiffusivity(Model):
     D0: NonNegative = 0.1
     D1: Real = 1.0
 
-    def terms(self, dimension: int, volume: float) -> Terms:
-        return Terms({"D0": self.D0, "D1": self.D1}, "D0 + D1*x")
+    def written_out(self, dimension: int, volume: float) -> "Custom":
+        return _preset({"D0": self.D0, "D1": self.D1}, diffusivity="D0 + D1*x")
 
 
 class LocalDiffusivity(Model):
@@ -81,8 +55,8 @@ class LocalDiffusivity(Model):
     name: Literal["local_diffusivity"] = "local_diffusivity"
     n: NonNegative = 1.0
 
-    def terms(self, dimension: int, volume: float) -> Terms:
-        return Terms({"n": self.n}, "rho**n")
+    def written_out(self, dimension: int, volume: float) -> "Custom":
+        return _preset({"n": self.n}, diffusivity="rho**n")
 
 
 class NonlocalDiffusivity(Model):
@@ -95,8 +69,9 @@ class NonlocalDiffusivity(Model):
     p: NonNegative
     R: Positive = 0.1
 
-    def terms(self, dimension: int, volume: float) -> Terms:
-        return Terms({"p": self.p, "R": self.R, "V": volume}, "(V*rho_G)**p", kernel="r <= R")
+    def written_out(self, dimension: int, volume: float) -> "Custom":
+        values = {"p": self.p, "R": self.R, "V": volume}
+        return _preset(values, diffusivity="(V*rho_G)**p", kernel="r <= R")
 
 
 class SoftCore(Model):
@@ -110,51 +85,39 @@ class SoftCore(Model):
     R: Positive = 0.1
     alpha: Positive = 3.0
 
-    def terms(self, dimension: int, volume: float) -> Terms:
+    def written_out(self, dimension: int, volume: float) -> "Custom":
         values = {"D_tilde": self.D_tilde, "R": self.R, "alpha": self.alpha}
-        return Terms(
+        return _preset(
             {**values, "V": volume, "d": dimension},
-            "D_tilde * R**2",
+            diffusivity="D_tilde * R**2",
             pair_potential="V * R**(2-d) * exp(-(r/R)**alpha)",
         )
 
 
-def _formula_text(value: object) -> str:
-    if isinstance(value, list | Mapping) or callable(value):
-        raise ValueError(f"expected a formula in quotes, not {shown(value)}")
-    return value.strip() if isinstance(value, str) else str(exact(value))
-
-
-Formula = Annotated[str, BeforeValidator(_formula_text)]
-
-
-class Custom(Model):
-    """A user's own terms."""
+class _Parameters(Model):
+    """The keys that a custom model lists before its terms."""
 
     name: Literal["custom"] = "custom"
     parameters: dict[str, Real] = Field(default_factory=dict)
     """Constants that the formulas may use."""
-    diffusivity: Formula = "1"
-    """D, of x, y, z, rho and rho_G."""
-    kernel: Formula | None = None
-    """G, of r; it is normalised to integrate to 1."""
-    pair_potential: Formula | None = None
-    """W, of r."""
-    external_potential: Formula | None = None
-    """U, of x, y and z."""
 
-    def terms(self, dimension: int, volume: float) -> Terms:
-        return Terms(
-            dict(self.parameters),
-            self.diffusivity,
-            self.kernel,
-            self.pair_potential,
-            self.external_potential,
-        )
+
+class Custom(Terms, _Parameters):
+    """A user's own terms."""
+
+    def written_out(self, dimension: int, volume: float) -> "Custom":
+        return self
+
+    def names_used(self) -> dict[str, frozenset[str]]:
+        """For each term that is present, the variables and parameters in its formula."""
+        return {
+            key: names_in(parse(text, [*VARIABLES[key], *self.parameters]))
+            for key, text in self.formulas()
+        }
 
     def unused_parameters(self) -> list[str]:
         """The parameters that no formula mentions."""
-        used = frozenset().union(*self.terms(1, 1.0).names_used().values())
+        used = frozenset().union(*self.names_used().values())
         return [name for name in self.parameters if name not in used]
 
     @field_validator("parameters")
@@ -182,7 +145,7 @@ class Custom(Model):
 
     @model_validator(mode="after")
     def _check_kernel(self) -> Self:
-        smoothed = "rho_G" in self.terms(1, 1.0).names_used()["diffusivity"]
+        smoothed = "rho_G" in self.names_used()["diffusivity"]
         if smoothed and self.kernel is None:
             remedy = 'add one, such as kernel: "r <= 0.1"'
             refuse(Problem(("diffusivity",), f"rho_G needs a kernel; {remedy}"))
@@ -190,6 +153,10 @@ class Custom(Model):
             remedy = "use rho_G there, or remove the kernel"
             refuse(Problem(("kernel",), f"acts only through the diffusivity's rho_G; {remedy}"))
         return self
+
+
+def _preset(parameters: dict[str, float], **terms: Any) -> Custom:
+    return Custom.model_construct(parameters=parameters, **terms)
 
 
 MODELS: dict[str, type[Model]] = {

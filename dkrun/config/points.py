@@ -1,9 +1,6 @@
-"""The points of a sweep, and the seeds that are derived for them."""
+"""The points of a sweep."""
 
-import hashlib
 import itertools
-import json
-import numbers
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -57,19 +54,3 @@ def _blame_sweep(problem: Problem, values: dict[str, Number]) -> Problem:
         return Problem(("sweep", "parameters", key), problem.message)
     point = ", ".join(f"{name} = {value}" for name, value in values.items())
     return Problem(problem.key, f"at the point {point}: {problem.message}")
-
-
-def derive_seed(seed: int, *labels: object) -> int:
-    """A 63-bit seed that depends only on `seed` and the labels; 8 and 8.0 are the same label."""
-    text = json.dumps(_canonical((seed, *labels)))
-    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "big") >> 1
-
-
-def _canonical(label: object) -> object:
-    if isinstance(label, numbers.Integral):
-        return int(label)
-    if isinstance(label, numbers.Real):
-        return int(float(label)) if float(label).is_integer() else float(label)
-    if isinstance(label, list | tuple):
-        return [_canonical(each) for each in label]
-    return label

@@ -1,1 +1,1 @@
-"""The equation, its initial states and its theory."""
+"""The equation that a config describes: species and their terms in a box."""

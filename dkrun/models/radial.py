@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from dkrun.errors import InputError
-from dkrun.models.grid import Array
-from dkrun.models.jumps import find_jumps
-from dkrun.models.term import Term
+from dkrun.formula.term import Term
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.jumps import find_jumps
 
 #: The area of the unit sphere in each dimension.
 _SURFACE = {1: 2.0, 2: 2 * math.pi, 3: 4 * math.pi}

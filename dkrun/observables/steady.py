@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dkrun.observables.moments import Moments
+from dkrun.numerics.moments import Moments
 
 #: A change across the window below this share of the peak is not a drift.
 DRIFT_SHARE = 0.02

@@ -1,91 +1,63 @@
-"""The structure function s(k) = |∫ρ e^(−ik·x) dx|², averaged over each shell of modes."""
+"""The structure function s(k) = ⟨|ρ̂(k)|²⟩ on shells of modes, and its peak.
 
-import functools
+An ideal gas has s = 1/N.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from dkrun.models.grid import Array, Grid
-from dkrun.models.shells import Shells
-from dkrun.solvers.compiled import inline, kernel
-from dkrun.solvers.fft import Transforms
+from dkrun.config import Config
+from dkrun.numerics.buffers import Record
+from dkrun.numerics.moments import Moments
+from dkrun.numerics.shells import shells_of
+from dkrun.observables.base import Measured, Observable, Piece, Samples, Summary
+from dkrun.observables.steady import steady_peak
 
 
-@inline
-def _spline(position: float, size: int) -> tuple[int, tuple[float, float, float, float]]:
-    """The first of four nodes, and the cubic B-spline's weights on them."""
-    node = min(max(int(position), 0), size - 1)
-    f = position - node
-    g = 1 - f
-    return node, (g**3 / 6, 2 / 3 - f * f * (1 - f / 2), 2 / 3 - g * g * (1 - g / 2), f**3 / 6)
+class Structure(Observable):
+    name = averaged = "structure"
+    history = ("structure",)
+    needs_positions = True
 
+    @classmethod
+    def columns(cls, config: Config) -> Sequence[str]:
+        return "structure_peak", "structure_peak_error", "peak_k", "drifting"
 
-@kernel
-def _spread(positions: Array, scales: Array, mesh: Array) -> None:
-    """Add each particle to a 3D mesh with three ghost layers on each of the last d axes."""
-    d, alone = len(scales), (0, (1.0, 0.0, 0.0, 0.0))
-    for p in range(len(positions)):
-        i, u = _spline(positions[p, 0] * scales[0], mesh.shape[0] - 3) if d > 2 else alone
-        j, v = _spline(positions[p, -2] * scales[-2], mesh.shape[1] - 3) if d > 1 else alone
-        k, w = _spline(positions[p, -1] * scales[-1], mesh.shape[2] - 3)
-        for a in range(4 if d > 2 else 1):
-            for b in range(4 if d > 1 else 1):
-                row, weight = mesh[i + a, j + b][k:], u[a] * v[b]
-                for c in range(4):
-                    row[c] += weight * w[c]
+    def applies(self) -> bool:
+        return self.grid.periodic
 
+    def size(self) -> int:
+        nyquist = math.hypot(*(0.5 / h for h in self.grid.spacing))
+        return 2 * super().size() * min(self.grid.size, int(nyquist * max(self.grid.length)))
 
-class _Spectrum:
-    """The half spectrum of fields on a grid, in a buffer that the next call overwrites."""
+    def measure(self, samples: Samples) -> Record:
+        return {"structure": np.array([shells_of(self.grid).average(p) for p in samples.powers])}
 
-    def __init__(self, grid: Grid) -> None:
-        transforms = Transforms(grid)
-        field, spectrum = transforms.fields(1), transforms.spectra(1)
-        self._transform = transforms.forward(field, spectrum)
-        self._field = field.reshape(grid.shape)
-        self._spectrum = spectrum.reshape(grid.spectrum_shape)
+    def datasets(self, measured: Measured) -> Iterator[Piece]:
+        yield Piece("k", ("k",), shells_of(self.grid).k)
+        for start, means in measured.history("structure"):
+            yield Piece("structure_history", ("time", "k"), means, start)
+            yield Piece("structure_peak", ("time",), means.max(axis=1), start)
+        if total := measured.total(self.name):
+            yield Piece("structure_function", ("k",), Moments.unpack(total).mean)
 
-    def __call__(self, field: Array) -> Array:
-        self._field[...] = field
-        self._transform()
-        return self._spectrum
+    def summarise(self, measured: Measured) -> Summary:
+        history, between = self.in_window(measured, "structure"), measured.total(self.name)
+        k = shells_of(self.grid).k
+        peak = steady_peak(k, history, Moments.unpack(between), self.subject.noisy)
+        return {
+            "structure_peak": peak.value,
+            "structure_peak_error": peak.error,
+            "peak_k": peak.k,
+            "drifting": int(peak.drifting),
+        }
 
-
-class StructureFunction:
-    """s on the shells `k` of a grid's modes. An ideal gas has s = 1/N."""
-
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-        self._shells = Shells(grid)
-        self._fine = Grid(tuple(2 * n for n in grid.shape), grid.length, periodic=True)
-        self._spectrum = functools.cache(_Spectrum)
-        self.k = self._shells.k
-
-    def of_density(self, rho: Array) -> Array:
-        return self._average(self._spectrum(self._grid)(rho), self._grid.cell_volume**2)
-
-    def of_positions(self, positions: Array) -> Array:
-        """|Σ e^(−ik·x)|²/N², by cubic splines on a mesh twice as fine, their window divided out.
-
-        A mode's amplitude is aliased by (k/(4k_N − k))⁴ of the shot noise, where k_N is the grid's
-        Nyquist wavenumber: 1e-5 at a fifth of k_N, and 1% at k_N.
-        """
-        fine = self._fine
-        mesh = np.zeros([n + 3 for n in fine.shape])
-        _spread(positions, 1 / np.array(fine.spacing), mesh[(None,) * (3 - fine.dimension)])
-        for axis, n in enumerate(fine.shape):
-            layers = np.moveaxis(mesh, axis, 0)
-            layers[:3] += layers[n:]
-            mesh = np.moveaxis(layers[:n], 0, axis)
-        modes, sharpening = self._coarse_modes
-        spectrum = self._spectrum(fine)(mesh).take(modes)
-        return self._average(spectrum, sharpening / len(positions) ** 2)
-
-    @functools.cached_property
-    def _coarse_modes(self) -> tuple[Array, Array]:
-        """Where the grid's modes are in the fine spectrum, and 1/window² there."""
-        fine = self._fine
-        modes = np.ravel_multi_index(self._grid.mode_numbers(), fine.spectrum_shape, mode="wrap")
-        return np.asarray(modes), fine.window(4).take(modes) ** -2
-
-    def _average(self, spectrum: Array, scale: Array | float) -> Array:
-        return self._shells.average(scale * (spectrum.real**2 + spectrum.imag**2))
+    def phrases(self, summary: Mapping[str, Any]) -> Iterator[str]:
+        error = summary.get("structure_peak_error")
+        yield (
+            f"peak s = {summary['structure_peak']:.4g}{'' if error is None else f' ± {error:.2g}'} "
+            f"at k = {summary['peak_k']:.4g}{' (still drifting)' if summary['drifting'] else ''}"
+        )

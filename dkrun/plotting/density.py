@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from dkrun.models.grid import Array
+from dkrun.numerics.buffers import Array
 from dkrun.plotting import labels, layout
 from dkrun.plotting.runs import Options, Run
 

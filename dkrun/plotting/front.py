@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dkrun.models import theory
-from dkrun.observables.front import effective_diffusivity, fit_front
+from dkrun.observables.effective_diffusivity import effective_diffusivity
+from dkrun.observables.front import fit_front
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
+from dkrun.theory import exact
 
 
 def fits(run: Run) -> bool:
@@ -40,10 +41,10 @@ def _draw_front(axes: Axes, curve: style.Curve, note: str) -> None:
         curve.draw(axes, later, line, labels.join(fitted, note), markevery=[], linewidth=0.8)
     else:
         curve.draw(axes, time, front, note)
-    if run.follows_barenblatt and theory.barenblatt_front(run.config, time[-1]):
+    if run.follows_barenblatt and exact.barenblatt_front(run.equation, time[-1]):
         fine = np.linspace(run.config.time.start, run.config.time.end, 200)
-        exact = np.array([theory.barenblatt_front(run.config, t) for t in fine])
-        style.draw_theory(axes, fine, exact, "Barenblatt")
+        radii = np.array([exact.barenblatt_front(run.equation, t) for t in fine])
+        style.draw_theory(axes, fine, radii, "Barenblatt")
 
 
 def _draw_inset(axes: Axes, curve: style.Curve) -> str:

@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from dkrun.models import theory
-from dkrun.models.grid import Array
-from dkrun.models.shells import Shells
-from dkrun.models.threshold import pattern_wavelength
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.shells import Shells
 from dkrun.observables.steady import ROUNDING_PEAK
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
+from dkrun.theory import linear
 
 #: Waves count as small while the density's relative variance is below this.
 _SMALL_VARIANCE = 1e-3
@@ -31,7 +30,7 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
         fine = np.linspace(0, highest, 400)
         axes.axhline(0, color=style.GUIDE, linewidth=0.6)
         for curve in style.curves(panel.runs):
-            rate = theory.growth_rate(curve.run.config, fine)
+            rate = linear.growth_rate(curve.run.equation, fine)
             style.draw_theory(axes, fine, rate, "linear theory")
             k, measured = measured_rates(curve.run)
             if (shown := k <= highest).any():
@@ -55,5 +54,5 @@ def measured_rates(run: Run) -> tuple[Array, Array]:
 
 
 def _highest_wavenumber(run: Run) -> float:
-    k, wavelength = run.series["k"], pattern_wavelength(run.config)
+    k, wavelength = run.series["k"], linear.pattern_wavelength(run.equation)
     return float(min(k[-1], 1.5 * 2 * np.pi / wavelength if wavelength else 10 * k[0]))

@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dkrun.models import theory
-from dkrun.models.grid import AXES, Array
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.grid import AXES
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
+from dkrun.theory import exact
 
 
 class Average(NamedTuple):
@@ -67,14 +68,16 @@ def _draw_averages(
         for average in averages:
             x, mean = _line(run, average.mean, axis)
             curve.draw(means, x, mean, markersize=3)
-            exact = _draw_exact(means, run, average.time, axis)
+            known = _draw_exact(means, run, average.time, axis)
         if not run.noisy:
             continue
         deviation = np.sqrt(_line(run, averages[-1].variance, axis)[1])
         curve.draw(deviations, x, deviation, linewidth=0.8, markersize=3)
         if bars:
             curve.draw_bars(means, *(each[curve.marked(len(x))] for each in (x, mean, deviation)))
-        if exact is not None and (variance := theory.cell_variance(run.config, exact)) is not None:
+        if known is None:
+            continue
+        if (variance := exact.cell_variance(run.equation, run.config.N or 1, known)) is not None:
             style.draw_theory(deviations, *_line(run, np.sqrt(variance), axis), _exact_name(run))
     title = _title([average.time for _, averages in sets for average in averages])
     layout.annotate(means, title, AXES[axis], "⟨ρ⟩ ± standard deviation" if bars else "⟨ρ⟩")
@@ -93,12 +96,12 @@ def _crop_to_support(slots: Sequence[Axes]) -> None:
 
 def _draw_exact(axes: Axes, run: Run, time: float | None, axis: int) -> Array | None:
     if run.follows_barenblatt:
-        exact = None if time is None else run.barenblatt(time)
+        known = None if time is None else run.barenblatt(time)
     else:
-        exact = theory.steady_profile(run.config)
-    if exact is not None:
-        style.draw_theory(axes, *_line(run, exact, axis), _exact_name(run))
-    return exact
+        known = exact.steady_profile(run.equation)
+    if known is not None:
+        style.draw_theory(axes, *_line(run, known, axis), _exact_name(run))
+    return known
 
 
 def _exact_name(run: Run) -> str:

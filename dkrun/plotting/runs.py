@@ -12,10 +12,10 @@ import numpy as np
 from dkrun.config import Config
 from dkrun.config.values import spelled
 from dkrun.errors import InputError
-from dkrun.models import theory
 from dkrun.models.equation import Equation, build_equation
-from dkrun.models.grid import Array
+from dkrun.numerics.buffers import Array
 from dkrun.storage.result import Result, Series, swept_key
+from dkrun.theory import exact
 
 
 @dataclass(frozen=True)
@@ -79,10 +79,10 @@ class Run:
         """The exact profile, if the run started on it and its front is still inside the box."""
         if not self.follows_barenblatt:
             return None
-        inside = (theory.barenblatt_front(self.config, time) or 0) <= min(
+        inside = (exact.barenblatt_front(self.equation, time) or 0) <= min(
             self.config.grid.length
         ) / 2
-        return theory.barenblatt(self.config, time) if inside else None
+        return exact.barenblatt(self.equation, time) if inside else None
 
     def has(self, name: str) -> bool:
         return name in self.series

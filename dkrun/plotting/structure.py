@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from dkrun.models import theory
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
+from dkrun.theory import linear
 
 
 def fits(run: Run) -> bool:
@@ -29,10 +29,10 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
                     s = series.frame("structure_history", index)
                     curve.draw(axes, k, s, labels.times([time[index]]), alpha=0.55**order)
             fine = np.linspace(k[0], k[-1], 600)
-            linear = theory.structure_function(curve.run.config, fine)
+            expected = linear.structure_function(curve.run.equation, curve.run.config.N or 1, fine)
             # Past the threshold there is no uniform state for the theory to describe.
-            if curve.run.noisy and linear is not None and np.isfinite(linear).all():
-                style.draw_theory(axes, fine, linear, "linear theory of the uniform state")
+            if curve.run.noisy and expected is not None and np.isfinite(expected).all():
+                style.draw_theory(axes, fine, expected, "linear theory of the uniform state")
         style.use_log_scale(axes, panel.runs)
         layout.annotate(axes, panel.title, "k", "s(k)")
     return layout.finish(figure, slots, labels.heading(runs))

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 
-from dkrun.models.grid import Array
+from dkrun.numerics.buffers import Array
 from dkrun.plotting import labels
 from dkrun.plotting.runs import Run
 

@@ -9,12 +9,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from dkrun.errors import InputError
-from dkrun.models.grid import Array
-from dkrun.models.threshold import find_threshold
-from dkrun.observables.front import at_wall, fit_power_law, front_position
+from dkrun.models.family import families
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.fits import fit_power_law
+from dkrun.observables.front import at_wall, front_position
 from dkrun.plotting import labels, layout, scan, style
 from dkrun.plotting.runs import Options, Run
 from dkrun.storage.result import summary_row
+from dkrun.theory.threshold import find_threshold
 
 #: A value and its error bar.
 Reading = tuple[float, float]
@@ -155,7 +157,7 @@ def _mark_threshold(axes: Axes, runs: Sequence[Run], key: str) -> None:
     systems = {repr((run.config.model, run.config.grid)): run.config for run in runs}
     marks = {}
     for config in systems.values():
-        if found := find_threshold(config, key):
+        if found := find_threshold(families(config, key)):
             for value, system, dashes in (
                 (found.infinite, "", "--"),
                 (found.box, " in the box", ":"),

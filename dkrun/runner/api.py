@@ -11,19 +11,25 @@ from typing import NamedTuple
 from dkrun.config import Config, load_config
 from dkrun.config.loading import Source, locating
 from dkrun.errors import DkrunError, InputError, RunError, Stopped
-from dkrun.runner.cluster import Cluster
-from dkrun.runner.coordinator import Coordinator
-from dkrun.runner.destination import Destination
-from dkrun.runner.ensemble import Ensemble
-from dkrun.runner.executor import Executor, Inline
-from dkrun.runner.plan import Plan
-from dkrun.runner.pool import Pool
-from dkrun.runner.record import publish
-from dkrun.runner.resources import Needs, affordable_workers, available_cores, check_disk, needs_of
-from dkrun.runner.resume import continued_plan
-from dkrun.runner.review import condense, review_plan
-from dkrun.runner.schedule import Schedule
-from dkrun.runner.stopping import Stop
+from dkrun.runner.execution.cluster import Cluster
+from dkrun.runner.execution.coordinator import Coordinator
+from dkrun.runner.execution.executor import Executor, Inline
+from dkrun.runner.execution.pool import Pool
+from dkrun.runner.execution.schedule import Schedule
+from dkrun.runner.execution.stopping import Stop
+from dkrun.runner.planning.plan import Plan
+from dkrun.runner.planning.resources import (
+    Needs,
+    affordable_workers,
+    available_cores,
+    check_disk,
+    needs_of,
+)
+from dkrun.runner.planning.resume import continued_plan
+from dkrun.runner.planning.review import condense, review_plan
+from dkrun.runner.results.destination import Destination
+from dkrun.runner.results.ensemble import Ensemble
+from dkrun.runner.results.publishing import publish
 from dkrun.storage.checkpoint import Store, remove_checkpoint
 from dkrun.storage.lock import run_lock
 from dkrun.storage.output_file import Location

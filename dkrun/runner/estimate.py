@@ -6,12 +6,17 @@ from pathlib import Path
 
 from dkrun.config import Config, Framework
 from dkrun.errors import InputError
-from dkrun.models.initial import initial_state
-from dkrun.runner.plan import Job, Plan
-from dkrun.runner.probe import Cost, probe
-from dkrun.runner.resources import affordable_workers, available_cores, check_disk, needs_of
-from dkrun.runner.review import review_plan
-from dkrun.solvers.select import make_solver, method_name
+from dkrun.runner.planning.plan import Job, Plan
+from dkrun.runner.planning.resources import (
+    affordable_workers,
+    available_cores,
+    check_disk,
+    needs_of,
+)
+from dkrun.runner.planning.review import review_plan
+from dkrun.runner.timing import Cost, probe
+from dkrun.solvers.choice import choose, make_solver
+from dkrun.starts.profiles import initial_state
 
 #: At most this many of a framework's points are timed; the others go by the nearest.
 PROBED_POINTS = 5
@@ -56,7 +61,7 @@ def check(config: Config, timed: bool = True) -> CheckReport:
         workers,
         needs.memory(workers),
         needs.file,
-        {job.framework: method_name(job.config, job.framework) for job in firsts},
+        {job.framework: choose(job.config, job.framework).method for job in firsts},
         {job.framework: _first_step(plan, job) for job in firsts},
     )
 

@@ -3,14 +3,16 @@
 import abc
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from dkrun.errors import Diverged
+from dkrun.errors import Diverged, RunError
 from dkrun.models.equation import Equation
-from dkrun.models.grid import Array
-from dkrun.models.theory import normalised
+from dkrun.numerics.buffers import Array
 from dkrun.solvers import clock
+from dkrun.solvers.abilities import Abilities
+from dkrun.solvers.state import stamped, upgraded
 
 #: A field has blown up when a cell or a wave holds this many times the total mass.
 RUNAWAY = 100.0
@@ -22,16 +24,34 @@ class Settings:
 
     N: int | None
     dt: float | None = None
-    published: bool = False
-    threads: int = 1
     dt_scale: float = 1.0
+    scheme: str = "auto"
+    interactions: str = "auto"
+    threads: int = 1
 
 
 class Solver(abc.ABC):
     """One realization at a time; `start` or `restore` makes it another."""
 
+    abilities: ClassVar[Abilities]
+    #: Whether it moves whole particles, which are right at any occupancy.
+    whole_particles: ClassVar[bool] = False
+    #: Whether it takes ∇U at points, and so would not feel a jump in U.
+    pointwise_forces: ClassVar[bool] = False
+
+    @classmethod
+    def suits(cls, equation: Equation, settings: Settings) -> bool:
+        """Whether to prefer this solver, which can do the run, to later ones that can too."""
+        return True
+
+    @classmethod
+    def method(cls, equation: Equation, settings: Settings) -> str:
+        """What the result file calls this run's method."""
+        return cls.abilities.name
+
     def __init__(self, equation: Equation, settings: Settings) -> None:
         self.equation = equation
+        self.species = equation.sole
         self.grid = equation.grid
         self.settings = settings
         self.clock = np.zeros(clock.SLOTS)
@@ -66,7 +86,7 @@ class Solver(abc.ABC):
         self.key = key
         # A density that comes from a box of another size keeps its shape, and unit mass.
         density = np.asarray(initial["density"], float)
-        self._load({**initial, "density": normalised(density, self.grid)})
+        self._load({**initial, "density": self.grid.normalised(density)})
         self._measure()
 
     def advance(self, until: float, max_steps: int = 2**62) -> None:
@@ -81,12 +101,18 @@ class Solver(abc.ABC):
     def state(self) -> dict[str, Array]:
         """A copy of all that the next steps depend on."""
         copies = {name: array.copy() for name, array in self._state.items()}
-        return {**copies, "key": np.array([self.key])}
+        return stamped({**copies, "key": np.array([self.key])})
 
-    def restore(self, state: Mapping[str, Array]) -> None:
+    def restore(self, stored: Mapping[str, Array]) -> None:
+        state = upgraded(stored)
+        self.key = int(state.pop("key")[0])
+        if _layout(state) != _layout(self._state):
+            raise RunError(
+                f"the stored state, {_layout(state)}, does not fit the solver's, "
+                f"{_layout(self._state)}; go on with the dkrun that began the run"
+            )
         for name, array in self._state.items():
             array[...] = state[name]
-        self.key = int(state["key"][0])
 
     def final(self) -> dict[str, Array]:
         """The present state as the start of another run."""
@@ -118,7 +144,7 @@ class Solver(abc.ABC):
         return generator.multinomial(self.settings.N or 0, weights / weights.sum())
 
     def _cause(self) -> str:
-        diffusivity, given = self.equation.diffusivity, self.settings.dt
+        diffusivity, given = self.species.diffusivity, self.settings.dt
         shorter = (
             "Use dt: auto or a shorter dt" if given else "Refine the grid or lower time.dt_scale"
         )
@@ -133,3 +159,7 @@ class Solver(abc.ABC):
             case clock.STALLED:
                 return f"the step has shrunk to {self.dt:.3g}, as {diffusivity} or a force blew up"
         return f"the state or {diffusivity} blew up or is undefined. {shorter}"
+
+
+def _layout(state: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:
+    return {name: array.shape for name, array in state.items()}

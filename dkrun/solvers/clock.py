@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dkrun.models.grid import Array
-from dkrun.solvers.compiled import float64_bits, float64_from_bits, kernel
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.compiled import float64_bits, float64_from_bits, kernel
 
 TIME = 0
 STEP = 1

@@ -2,20 +2,18 @@
 
 import numpy as np
 
-from dkrun.config.formula import Call, Expression
-from dkrun.models.equation import Equation
-from dkrun.models.grid import AXES, Array
-from dkrun.models.term import values_of
+from dkrun.formula.syntax import Call, Expression
+from dkrun.formula.term import values_of
+from dkrun.models.species import Species
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.grid import AXES
 
 
-def external_force(equation: Equation, axis: int) -> Expression:
+def external_force(species: Species, axis: int) -> Expression:
     """−∂U along an axis, by a central difference far finer than the grid."""
-    if (
-        equation.external_potential is None
-        or AXES[axis] not in equation.external_potential.variables
-    ):
+    if species.external_potential is None or AXES[axis] not in species.external_potential.variables:
         return 0.0
-    U, length = equation.external_potential.expression, equation.grid.length[axis]
+    U, length = species.external_potential.expression, species.grid.length[axis]
     name, step = AXES[axis], 1e-6 * length
     # Both points stay inside the box, as U may be undefined outside it.
     centre = Call("min", (Call("max", (name, step)), length - step))
@@ -23,11 +21,11 @@ def external_force(equation: Equation, axis: int) -> Expression:
     return Call("mul", (Call("sub", (behind, ahead)), 0.5 / step))
 
 
-def external_slopes(equation: Equation) -> Array:
+def external_slopes(species: Species) -> Array:
     """∇U at the cell centres, one flat row an axis; no rows without U."""
-    grid = equation.grid
-    axes = range(grid.dimension if equation.external_potential else 0)
-    forces = [values_of(external_force(equation, axis), grid.coordinates()) for axis in axes]
+    grid = species.grid
+    axes = range(grid.dimension if species.external_potential else 0)
+    forces = [values_of(external_force(species, axis), grid.coordinates()) for axis in axes]
     return -np.array(forces).reshape(len(axes), grid.size)
 
 

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from dkrun.models.equation import Equation
-from dkrun.models.grid import Array, Grid
 from dkrun.models.radial import RadialFunction
-from dkrun.solvers.convolution import filter_spectrum
-from dkrun.solvers.diffusivity import largest
-from dkrun.solvers.fft import Transforms
+from dkrun.models.species import Species
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.fft import Transforms
+from dkrun.numerics.grid import Grid
+from dkrun.numerics.vectors import filter_spectrum, largest
 
 
 def fastest_response(function: RadialFunction | None) -> float:
@@ -22,25 +23,25 @@ def fastest_response(function: RadialFunction | None) -> float:
 
 def kernel_rate(equation: Equation) -> float:
     """How fast the dependence of D on ρ_G moves waves on the uniform state."""
-    return abs(equation.uniform_response()[2]) * fastest_response(equation.kernel)
+    return abs(equation.sole.uniform_response[2]) * fastest_response(equation.kernel)
 
 
 def kernel_stiffening(equation: Equation, laplacian: Array) -> float:
     """By what factor ρ_G raises the fastest decay rate of a scheme with this symbol for −∇²."""
-    D, local, smoothed = equation.uniform_response()
+    D, local, smoothed = equation.sole.uniform_response
     if equation.kernel is None or not D + local > 0:
         return 1.0
     coupling = smoothed / (D + local) * equation.kernel.transform(equation.grid.wavenumbers())
     return max(float(np.max(laplacian * (1 + coupling)) / laplacian.max()), 1.0)
 
 
-def external_rate(equation: Equation) -> float:
+def external_rate(species: Species) -> float:
     """The largest curvature of U and F²/D, weighted by where U lets particles be."""
-    if equation.external_potential is None:
+    if species.external_potential is None:
         return 0.0
-    U = equation.external_on_grid()
-    D = max(equation.uniform_response()[0], 1e-3 * float(np.ptp(U)), 1e-300)
-    slope, curvature = derivatives(U, equation.grid)
+    U = species.external_on_grid()
+    D = max(species.uniform_response[0], 1e-3 * float(np.ptp(U)), 1e-300)
+    slope, curvature = derivatives(U, species.grid)
     return max(float(curvature.max()), float(np.max(slope**2 / D * np.exp((U.min() - U) / D))))
 
 

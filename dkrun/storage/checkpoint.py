@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dkrun.errors import InputError, RunError
-from dkrun.storage.codec import Record, decode, encode, record_bytes
+from dkrun.numerics.buffers import Record
+from dkrun.storage.codec import decode, encode, record_bytes
 
 CHECKPOINT_VERSION = 1
 CACHE_BYTES = 16 << 20

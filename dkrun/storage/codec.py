@@ -4,12 +4,12 @@ import json
 import math
 import struct
 import zlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Record = dict[str, NDArray[Any]]
+from dkrun.numerics.buffers import Record
 
 _WORD = struct.Struct("<I")
 
@@ -50,12 +50,20 @@ def to_json(record: Record) -> Any:
     return json.loads(record["json"].tobytes())
 
 
-def nest(prefix: str, record: Record) -> Record:
-    """Rename a record's arrays so that it can be part of another."""
-    return {f"{prefix}/{name}": np.asarray(array) for name, array in record.items()}
+def nest_all(parts: Mapping[str, Record]) -> Record:
+    """Several records as one, with each array's name after that of its part."""
+    return {
+        f"{part}/{name}": np.asarray(array)
+        for part, record in parts.items()
+        for name, array in record.items()
+    }
 
 
-def unnest(prefix: str, record: Record) -> Record:
-    """The part of a record that `nest` put under this prefix."""
-    start = f"{prefix}/"
-    return {name[len(start) :]: array for name, array in record.items() if name.startswith(start)}
+def unnest_all(record: Record) -> dict[str, Record]:
+    """The parts that `nest_all` put together."""
+    parts: dict[str, Record] = {}
+    for path, array in record.items():
+        part, nested, name = path.partition("/")
+        if nested:
+            parts.setdefault(part, {})[name] = array
+    return parts

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dkrun.errors import InputError
-from dkrun.storage.codec import Record
+from dkrun.numerics.buffers import Record
 from dkrun.storage.result import open_result
 
 

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from dkrun.errors import InputError
+from dkrun.observables.base import Piece
 from dkrun.storage.checkpoint import Store
 from dkrun.storage.codec import decode, encode, from_json, to_json
 from dkrun.storage.result import Series
-from dkrun.storage.writer import Piece, Writer
+from dkrun.storage.writer import Writer
 
 _DATASET = "restart/records"
 _LENGTH_BYTES = 8

@@ -14,18 +14,15 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from dkrun.config import Config, config_from_yaml
+from dkrun.config import Config, Framework, config_from_yaml
 from dkrun.config.values import spelled
 from dkrun.errors import InputError
 
 FORMAT_VERSION = 1
-#: The numbers that sum up a complete series.
-MEASURES = (
-    "structure_peak",
-    "structure_peak_error",
-    "peak_k",
-    "front_position",
-    "effective_diffusivity",
+#: The summary's columns in every format. A file lists any others in its attribute `columns`.
+FIRST_COLUMNS = (
+    *("framework", "branch", "status", "structure_peak", "structure_peak_error", "peak_k"),
+    *("front_position", "effective_diffusivity", "drifting", "cause"),
 )
 #: The checkpoint's records, and axes without coordinates.
 _NOT_DATA = ("restart", "particle", "axis")
@@ -38,7 +35,7 @@ class Series:
         self._result = result
         self._group = group
         self.attrs = _attributes(group)
-        self.framework: str = self.attrs["framework"]
+        self.framework: Framework = self.attrs["framework"]
         self.branch: str = self.attrs["branch"]
         self.status: str = self.attrs["status"]
         self.values: dict[str, float] = json.loads(self.attrs["values"])
@@ -134,7 +131,8 @@ class Result:
 
     def summary(self) -> list[dict[str, Any]]:
         """One row per series. Numbers are None where they do not apply or are not final."""
-        return [summary_row(series.attrs) for series in self.series]
+        columns = json.loads(self.attrs.get("columns", "[]"))
+        return [summary_row(series.attrs, columns) for series in self.series]
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
@@ -177,16 +175,16 @@ def swept_key(name: str, swept: Collection[str]) -> str:
     return matches[0]
 
 
-def summary_row(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def summary_row(attrs: Mapping[str, Any], columns: Collection[str] = ()) -> dict[str, Any]:
     """A series' row of the summary, from its attributes."""
-    measures = {name: attrs.get(name, math.nan) for name in MEASURES}
-    return {
-        **json.loads(attrs["values"]),
-        **{name: attrs[name] for name in ("framework", "branch", "status")},
-        **{name: None if math.isnan(value) else value for name, value in measures.items()},
-        "drifting": bool(attrs["drifting"]) if "drifting" in attrs else None,
-        "cause": attrs["cause"] or None,
-    }
+    row: dict[str, Any] = json.loads(attrs["values"])
+    for name in (*FIRST_COLUMNS, *columns):
+        value = attrs.get(name)
+        if value in (None, "") or (isinstance(value, float) and math.isnan(value)):
+            row[name] = None
+        else:
+            row[name] = bool(value) if name == "drifting" else value
+    return row
 
 
 def _same(stored: float, wanted: float) -> bool:

@@ -8,15 +8,15 @@ import os
 import platform
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 import dkrun
+from dkrun.observables.base import Piece
 from dkrun.storage.checkpoint import write_failure
-from dkrun.storage.patient_file import PatientFile
+from dkrun.storage.full_disk import FailLaterFile
 from dkrun.storage.result import FORMAT_VERSION
 
 #: netCDF's mark for an axis that has a name but no coordinates.
@@ -24,19 +24,10 @@ _BARE_AXIS = "This is a netCDF dimension but not a netCDF variable."
 _TEXT_COLUMNS = ("framework", "branch", "status", "cause")
 
 
-class Piece(NamedTuple):
-    """A dataset, or with `start` its rows from there on. A coordinate is named as its axis."""
-
-    name: str
-    axes: tuple[str, ...]
-    data: NDArray[Any]
-    start: int = 0
-
-
 class Writer:
     """Fills the file that `replacing` puts in place."""
 
-    def __init__(self, file: h5py.File, stream: PatientFile) -> None:
+    def __init__(self, file: h5py.File, stream: FailLaterFile) -> None:
         self._file = file
         self._stream = stream
 
@@ -79,7 +70,7 @@ def replacing(output: Path, scratch: Path, attrs: Mapping[str, Any]) -> Iterator
     """Write a file with these root attributes in `scratch`, then rename it to `output`."""
     draft = scratch / "draft.tmp"
     try:
-        with PatientFile(draft) as stream:
+        with FailLaterFile(draft) as stream:
             with h5py.File(stream, "w", track_order=True) as file:
                 _limit_cache(file)
                 file.attrs.update({**_versions(), **attrs})

@@ -7,8 +7,9 @@ import numpy as np
 
 import dkrun
 from dkrun.config import Config
-from dkrun.models import theory
-from dkrun.observables.structure import StructureFunction
+from dkrun.numerics.shells import Shells
+from dkrun.numerics.spectrum import Spectrum
+from dkrun.theory import linear
 from scripts.bench import peers
 from scripts.bench.measure import (
     MissingPeer,
@@ -66,11 +67,13 @@ def fft_floor() -> Iterator[Row]:
     ours, floor = in_turns(
         stepping(solver, 128), peers.bare_transforms(solver.grid.shape, 128), rounds=31
     )
-    structure, samples = StructureFunction(solver.grid), []
+    spectrum, shells, samples = Spectrum(solver.grid), Shells(solver.grid), []
     for _ in range(300):
         solver.advance(solver.time + 1)
-        samples.append(structure.of_density(solver.density()))
-    ratio = np.mean(samples, axis=0) / theory.structure_function(config, structure.k)
+        samples.append(shells.average(spectrum.of_density(solver.density()).power()))
+    ratio = np.mean(samples, axis=0) / linear.structure_function(
+        solver.equation, config.N, shells.k
+    )
     worst = float(np.abs(ratio[9:49] - 1).max())
     yield Row(
         "IV, dk, 100², per step, beside its five bare FFTW transforms",

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import dkrun
 from dkrun.config import Config, Framework, load_config
-from dkrun.models.initial import initial_state
 from dkrun.solvers.base import Solver
-from dkrun.solvers.select import make_solver
+from dkrun.solvers.choice import make_solver
+from dkrun.starts.profiles import initial_state
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 EXAMPLES = {

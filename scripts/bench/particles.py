@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import cKDTree
 
-from dkrun.models.grid import Array
+from dkrun.numerics.buffers import Array
 from dkrun.solvers.base import Solver
-from dkrun.solvers.cell_list import CellList
-from dkrun.solvers.mesh import Mesh, mesh_for
+from dkrun.solvers.particles.cell_list import CellList
+from dkrun.solvers.particles.mesh import Mesh, mesh_for
 from scripts.bench import peers
 from scripts.bench.measure import (
     MissingPeer,
@@ -26,7 +26,7 @@ from scripts.bench.measure import (
 
 def _felt(solver: Solver, x: Array, method: str) -> Array:
     equation = solver.equation
-    out = np.zeros((2 if equation.pair_potential else 1, len(x)))
+    out = np.zeros((2 if equation.sole.pair_potential else 1, len(x)))
     if method == "mesh":
         Mesh(equation, mesh_for(equation), len(x), 1).update(x.T.copy(), out)
     else:

@@ -13,7 +13,7 @@ import pyfftw
 
 from dkrun.config import Config
 from dkrun.models.equation import build_equation
-from dkrun.models.grid import Array
+from dkrun.numerics.buffers import Array
 from scripts.bench.measure import MissingPeer, Timer, timer
 
 
@@ -79,7 +79,7 @@ def appendix(config: Config, dt: float, steps: int) -> Timer:
     k2, ikx, iky = kx**2 + ky**2, 1j * kx, 1j * ky
     transform = function.transform(np.sqrt(k2))
     scale = np.sqrt(2 * dt / ((config.N or 1) * grid.cell_volume))
-    D0, power = equation.uniform_response()[0], getattr(config.model, "p", None)
+    D0, power = equation.sole.uniform_response[0], getattr(config.model, "p", None)
     spectrum = np.fft.fft2(np.ones(grid.shape))
 
     def divergence(x: Array, y: Array) -> Array:

@@ -12,8 +12,8 @@ import pytest
 import typer
 
 import dkrun as package
-from dkrun.cli import app
-from dkrun.examples import example_files
+from dkrun.cli.commands import app
+from dkrun.cli.examples import example_files
 
 COMMAND = [sys.executable, "-m", "dkrun"]
 
@@ -114,7 +114,7 @@ def test_system_failures_end_without_a_traceback(dkrun, monkeypatch, failure, st
     def fail():
         raise failure
 
-    monkeypatch.setattr("dkrun.examples.list_examples", fail)
+    monkeypatch.setattr("dkrun.cli.examples.list_examples", fail)
     outcome = dkrun("init")
     assert outcome.status == status
     assert expected in outcome.err

@@ -8,13 +8,13 @@ import pytest
 import yaml
 
 from dkrun import load_config
+from dkrun.cli.examples import example_files
 from dkrun.config import Config, config_from_yaml
-from dkrun.config.formula import FUNCTIONS
 from dkrun.config.json_schema import json_schema
 from dkrun.config.model import MODELS
 from dkrun.config.sections import Grid, Initial, Output, Time
 from dkrun.config.sweep import Sweep
-from dkrun.examples import example_files
+from dkrun.formula.syntax import FUNCTIONS
 from tests.config.conftest import CLEAN
 
 VALIDATOR = jsonschema.Draft202012Validator(json_schema())

@@ -9,8 +9,8 @@ import pytest
 from dkrun import InputError, load_config
 from dkrun.config import config_from_yaml
 from dkrun.config.duration import seconds
-from dkrun.config.formula import Call, names_in, parse
 from dkrun.config.model import Custom
+from dkrun.formula.syntax import Call, names_in, parse
 
 MINIMAL = {"model": "I", "framework": "deterministic", "grid": {"shape": 8}, "time": {"end": 4}}
 

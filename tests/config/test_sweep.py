@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from dkrun import InputError
-from dkrun.config import config_from_yaml, derive_seed, expand
+from dkrun.config import config_from_yaml, expand
+from dkrun.numerics.streams import derive_seed
 from tests.config.conftest import CLEAN
 
 

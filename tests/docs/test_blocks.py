@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from dkrun import load_config
-from dkrun.runner import probe
+from dkrun.runner import timing
 from tests.cli.conftest import TINY
 from tests.docs.pages import PAGES, ROOT, blocks, commands
 from tests.storage.test_reading import FIXTURES
@@ -64,9 +64,9 @@ CONFIGS = {
 
 @pytest.mark.parametrize("page", [p for p in RUNNABLE if p != RESULTS], ids=lambda page: page.name)
 def test_commands_and_snippets_run(page, dkrun, monkeypatch):
-    monkeypatch.setattr(probe, "PROBE_SECONDS", 0.002)
-    printed, names = follow(page, dkrun, shrunk)
-    assert printed or names
+    monkeypatch.setattr(timing, "PROBE_SECONDS", 0.002)
+    follow(page, dkrun, shrunk)
+    assert list(Path().glob("*.h5")), "the page has made no result"
 
 
 def test_the_three_readers_of_the_result_page_agree(dkrun):

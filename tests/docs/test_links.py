@@ -29,6 +29,12 @@ def test_relative_links_resolve(page):
     assert [link for link in links(page) if not resolves(page, link)] == []
 
 
+def test_a_broken_link_would_be_noticed():
+    assert resolves(PAGES[0], "docs/config.md#keys")
+    assert not resolves(PAGES[0], "docs/config.md#no-such-heading")
+    assert not resolves(PAGES[0], "docs/no-such-page.md")
+
+
 def test_the_readme_lists_every_page():
     readme, *others = PAGES
     assert {page.relative_to(ROOT).as_posix() for page in others} <= set(links(readme))

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from dkrun.models.grid import Grid
+from dkrun.numerics.fits import fit_power_law
+from dkrun.numerics.grid import Grid
+from dkrun.observables.effective_diffusivity import effective_diffusivity
 from dkrun.observables.front import (
-    effective_diffusivity,
     fit_front,
-    fit_power_law,
     front_position,
     reaches_wall,
 )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from dkrun.observables.moments import Moments
+from dkrun.numerics.moments import Moments
 from dkrun.observables.steady import steady_peak
 
 

@@ -5,9 +5,11 @@ import functools
 import numpy as np
 import pytest
 
-from dkrun.models import theory
-from dkrun.models.grid import Grid
-from dkrun.observables.front import effective_diffusivity, front_position
+from dkrun.models.equation import build_equation
+from dkrun.numerics.grid import Grid
+from dkrun.observables.effective_diffusivity import effective_diffusivity
+from dkrun.observables.front import front_position
+from dkrun.theory import exact as theory
 from tests.systems import SIGMAS, configure, ensemble, started
 
 GRID = Grid((400,), (2.0,), False)
@@ -42,13 +44,18 @@ def test_the_deterministic_run_converges_to_barenblatt(d, n, cells):
         config = spreading([refined] * d, n, start=1e-3, end=4e-3)
         solver = started(config, "deterministic")
         solver.advance(4e-3)
-        errors.append(np.abs(solver.density() - theory.barenblatt(config, 4e-3)).mean() * 2**d)
+        errors.append(
+            np.abs(solver.density() - theory.barenblatt(build_equation(config), 4e-3)).mean() * 2**d
+        )
     assert errors[1] < min(errors[0] / 4, 0.01)
 
 
 @pytest.mark.parametrize("framework", ["particles", "dk", "lattice"])
 def test_noisy_fronts_run_ahead(framework):
-    rho, exact = finals(framework, 1000, "auto"), theory.barenblatt(spreading(), 0.01)
+    rho, exact = (
+        finals(framework, 1000, "auto"),
+        theory.barenblatt(build_equation(spreading()), 0.01),
+    )
     assert front_position(rho.mean(axis=0), GRID, 0.01) > front_position(exact, GRID, 0.01) + 0.01
     x2 = (GRID.centres()[0] - 1) ** 2
     widening = rho @ x2 / (exact @ x2)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from dkrun.models.grid import Grid
+from dkrun.numerics.grid import Grid
 from tests.systems import (
     agrees,
     configure,

@@ -8,8 +8,9 @@ import pytest
 
 import dkrun
 from dkrun.config import load_config
-from dkrun.models import theory
+from dkrun.models.equation import build_equation
 from dkrun.plotting.style import COLOURS, MARKERS
+from dkrun.theory import linear
 
 
 def line(axes, label):
@@ -85,7 +86,9 @@ def test_structure_and_growth_follow_linear_theory(result, figure):
     (growth,) = figure("growth", result("ring")).axes
     k, measured = line(growth, "deterministic").get_data()
     with dkrun.open_result(result("ring")) as data:
-        np.testing.assert_allclose(measured, theory.growth_rate(data.config, k), rtol=0.01)
+        np.testing.assert_allclose(
+            measured, linear.growth_rate(build_equation(data.config), k), rtol=0.01
+        )
     assert len(k) >= 4
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import dkrun
 from dkrun.config import expand, load_config
-from scripts import figures, validation, validation_measures
+from scripts import figures, pages, validation, validation_measures
 
 NAMES = sorted(path.stem for path in figures.CONFIGS.glob("*.yaml"))
 
@@ -49,7 +49,7 @@ def test_a_page_without_markers_is_left_alone(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("mine")
     with pytest.raises(SystemExit, match="needs the lines"):
-        validation.update_page(tmp_path, page)
+        pages.replace_part(page, "validation table", "new")
     assert page.read_text() == "mine"
 
 

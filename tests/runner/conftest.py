@@ -1,6 +1,6 @@
 import pytest
 
-from dkrun.runner import schedule
+from dkrun.runner.execution import schedule
 
 
 @pytest.fixture

@@ -11,9 +11,10 @@ import psutil
 import pytest
 
 from dkrun.errors import InputError, RunError
-from dkrun.runner import api, cluster, pool
-from dkrun.runner.schedule import Schedule
-from dkrun.runner.task import run_task
+from dkrun.runner import api
+from dkrun.runner.execution import cluster, pool
+from dkrun.runner.execution.schedule import Schedule
+from dkrun.runner.execution.task import run_task
 from dkrun.storage import checkpoint
 from tests.runner.helpers import (
     FRONT,
@@ -66,7 +67,7 @@ def after_outcomes(monkeypatch, count, action):
 
 def pool_workers():
     children = psutil.Process().children()
-    return [child for child in children if "dkrun.runner.worker" in child.cmdline()]
+    return [child for child in children if "dkrun.runner.execution.worker" in child.cmdline()]
 
 
 @pytest.mark.parametrize("cache_bytes", [0, 1 << 24])

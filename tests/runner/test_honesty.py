@@ -6,10 +6,11 @@ import types
 import pytest
 
 from dkrun import load_config, open_result
+from dkrun.cli.summary import closing_summary
 from dkrun.errors import InputError, RunError
-from dkrun.runner import resources
+from dkrun.runner import estimate, timing
 from dkrun.runner.estimate import check
-from dkrun.runner.report import closing_summary
+from dkrun.runner.planning import resources
 from tests.runner.helpers import CRYSTAL, FRONT, assert_whole_frames, changed, contents, run
 
 #: The trap gathers the density until D turns negative, unless b is small.
@@ -117,5 +118,15 @@ def test_check_foresees_the_size_of_the_file(out, config):
     report = check(config)
     run(config, out)
     assert 0.5 < report.disk_bytes / out.stat().st_size < 2
-    assert report.seconds > 0
     assert set(report.methods) == set(report.dt) == set(config.framework)
+
+
+def test_check_counts_the_steps_that_a_run_takes(out, monkeypatch):
+    """On a made-up clock, where a step takes a second and nothing else takes any time."""
+    monkeypatch.setattr(timing, "time", types.SimpleNamespace(perf_counter=lambda: 0.0))
+    monkeypatch.setattr(timing, "_time_steps", lambda *_: 1.0)
+    monkeypatch.setattr(estimate, "available_cores", lambda: 1)
+    config = changed(FRONT, model="I", framework="dk", initial="uniform", time__end=0.5)
+    run(config, out)
+    with open_result(out) as result:
+        assert check(config).seconds == pytest.approx(result["dk"].attrs["steps"], rel=0.02)

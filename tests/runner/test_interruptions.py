@@ -16,8 +16,9 @@ import pytest
 from dkrun import open_result
 from dkrun.errors import InputError, RunError, Stopped
 from dkrun.plotting.api import plot
-from dkrun.runner import api, coordinator
-from dkrun.runner.executor import Inline
+from dkrun.runner import api
+from dkrun.runner.execution import coordinator
+from dkrun.runner.execution.executor import Inline
 from dkrun.storage.checkpoint import Store
 from dkrun.storage.export import export_table
 from tests.runner.helpers import (
@@ -108,6 +109,7 @@ def test_a_kill_loses_less_than_one_checkpoint_interval(out, monkeypatch):
     monkeypatch.setattr(api, "publish", lambda *_: None)
     run(changed(CRYSTAL, output__checkpoint_interval=1.5), out)
     assert clock.now > 15
+    assert len(commits) > 10
     assert max(later - earlier for earlier, later in itertools.pairwise(commits)) < 1.5
 
 

@@ -2,7 +2,7 @@ import pytest
 
 from dkrun import load_config
 from dkrun.errors import InputError
-from dkrun.runner.plan import Plan
+from dkrun.runner.planning.plan import Plan
 from tests.runner.helpers import CRYSTAL, LOOP, changed
 
 

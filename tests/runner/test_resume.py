@@ -7,7 +7,7 @@ import pytest
 
 from dkrun import open_result
 from dkrun.errors import InputError
-from dkrun.runner import executor
+from dkrun.runner.execution import executor
 from dkrun.storage.checkpoint import checkpoint_directory
 from tests.runner.helpers import (
     ALL,
@@ -72,7 +72,7 @@ def test_an_extended_run_equals_a_direct_one(
     run(CRYSTAL, out)
     tasks.clear()
     extended = run(changed(CRYSTAL, **changes), out, resume=True)
-    assert all(start.carry for task in tasks for start in task.starts)
+    assert {bool(start.saved) for task in tasks for start in task.starts} == {True}
     assert stored_config(out).output.average_from == average_from
     assert differences(extended, run(stored_config(out), other)) == []
     with open_result(out) as result:

@@ -7,15 +7,15 @@ import pytest
 import xarray
 
 from dkrun import load_config, open_result, simulate
-from dkrun.config import derive_seed
+from dkrun.cli.summary import closing_summary
+from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
-from dkrun.models.initial import initial_state
-from dkrun.observables.structure import StructureFunction
-from dkrun.runner import ensemble
-from dkrun.runner.report import closing_summary
-from dkrun.runner.timeline import build_timeline
-from dkrun.solvers.select import make_solver
+from dkrun.numerics.streams import derive_seed
+from dkrun.runner.results import ensemble
+from dkrun.solvers.choice import make_solver
+from dkrun.starts.profiles import initial_state
 from tests.runner.helpers import ALL, CRYSTAL, FRONT, changed, differences, run, write_config
+from tests.systems import structure_of
 
 
 def by_hand(config, framework):
@@ -35,7 +35,7 @@ def test_averages_match_those_of_all_the_frames(out, monkeypatch):
     monkeypatch.setattr(ensemble, "BLOCK", 2)
     config = changed(CRYSTAL, framework="dk", N=100)
     grid, frames = by_hand(config, "dk")
-    structure = np.array([[StructureFunction(grid).of_density(f) for f in each] for each in frames])
+    structure = np.array([[structure_of(grid, f) for f in each] for each in frames])
     expected = {
         "density": frames[0, ::4],
         "ensemble_mean": frames[:, ::4].mean(axis=0),

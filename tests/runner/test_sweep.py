@@ -25,9 +25,9 @@ def loop(tmp_path_factory):
 def test_each_realization_carries_its_state_along_a_branch(loop, framework):
     (before,) = loop.select(framework, "up", {**POINT, "model.D_tilde": 0.06})
     (after,) = loop.select(framework, "up", POINT)
-    for name in ("density", "positions", "ensemble_mean", "ensemble_variance"):
-        if name in before:
-            np.testing.assert_allclose(after.frame(name, 0), before.frame(name, -1), 1e-9, 1e-6)
+    names = ["density"] + ["positions"] * (framework == "particles")
+    for name in names + ["ensemble_mean", "ensemble_variance"] * (framework != "deterministic"):
+        np.testing.assert_allclose(after.frame(name, 0), before.frame(name, -1), 1e-9, 1e-6)
     assert after["time"][0] == 0
 
 

@@ -1,7 +1,7 @@
 import pytest
 
+from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
-from dkrun.runner.timeline import build_timeline
 from tests.runner.helpers import CRYSTAL, changed
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dkrun.models.equation import build_equation
-from dkrun.solvers.cell_list import CUTOFF_ERROR, CellList
-from dkrun.solvers.mesh import Mesh, mesh_for
+from dkrun.solvers.particles.cell_list import CUTOFF_ERROR, CellList
+from dkrun.solvers.particles.mesh import Mesh, mesh_for
 from tests.systems import configure, custom, model_iii, model_iv
 
 PROBES = 300
@@ -43,7 +43,7 @@ def soft_core_forces(x, length, R, alpha):
 def felt(method, model, x, length):
     equation = build_equation(configure(model, [8] * len(length), length=length))
     count = x.shape[1]
-    out = np.zeros((len(length) if equation.pair_potential else 1, count))
+    out = np.zeros((len(length) if equation.sole.pair_potential else 1, count))
     sums = (
         Mesh(equation, mesh_for(equation), count, 1)
         if method == "mesh"

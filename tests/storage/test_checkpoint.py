@@ -21,8 +21,10 @@ def opened(tmp_path):
 
 
 def test_records_keep_their_types_shapes_and_values():
-    for name, array in decode(encode(RECORD)).items():
-        np.testing.assert_array_equal(array, RECORD[name], strict=True)
+    decoded = decode(encode(RECORD))
+    assert decoded.keys() == RECORD.keys()
+    for name, array in RECORD.items():
+        np.testing.assert_array_equal(decoded[name], array, strict=True)
 
 
 def test_any_changed_byte_is_noticed():

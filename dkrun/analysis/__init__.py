@@ -1,0 +1,1 @@
+"""Conclusions that rest on several series."""

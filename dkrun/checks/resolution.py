@@ -1,0 +1,50 @@
+"""Whether the grid, the mesh and the number of particles can do the run."""
+
+import math
+from collections.abc import Iterator
+
+from dkrun.config import Framework
+from dkrun.errors import InputError
+from dkrun.models.equation import Equation
+from dkrun.models.radial import RadialFunction
+from dkrun.solvers.particles.mesh import FORCE_ERROR, force_resolution
+
+#: Below this many particles a cell, over 1% of the cells of a Gaussian field are negative.
+_FEW_PER_CELL = 5
+#: A radius needs this many cells; under the second number the grid cannot see it at all.
+_CELLS_PER_RADIUS, _INVISIBLE = 4, 0.25
+
+
+def check_mesh(pair: RadialFunction) -> Iterator[str]:
+    if (error := force_resolution(pair)[1]) > FORCE_ERROR:
+        yield (
+            f"{pair.term} is too sharp for a mesh, whose forces will be off by {error:.1%} or "
+            "more. Use interactions: direct"
+        )
+
+
+def check_ranges(equation: Equation, framework: Framework) -> Iterator[str]:
+    grid = equation.grid
+    for function in equation.radial_functions:
+        cells = function.radius / max(grid.spacing)
+        if cells >= _CELLS_PER_RADIUS * (1 - 1e-9):
+            continue
+        shape = [
+            math.ceil(side * _CELLS_PER_RADIUS / function.radius - 1e-6) for side in grid.length
+        ]
+        message = (
+            f"the grid does not resolve the range R of {function.term}: its radius "
+            f"{function.radius:.3g} spans {cells:.2g} cells. Raise grid.shape to {shape} or more"
+        )
+        if cells < _INVISIBLE and framework != "particles":
+            raise InputError(message)
+        yield message
+
+
+def check_occupancy(N: int, equation: Equation) -> Iterator[str]:
+    per_cell = N / equation.grid.size
+    if per_cell < _FEW_PER_CELL:
+        yield (
+            f"there are only {per_cell:.3g} particles per cell, so the Gaussian noise will make "
+            "the density negative in places. Use scheme: lattice, a larger N or a coarser grid"
+        )

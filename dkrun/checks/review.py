@@ -1,0 +1,24 @@
+"""Every check of one framework's run."""
+
+from collections.abc import Mapping
+
+from dkrun.checks.resolution import check_mesh, check_occupancy, check_ranges
+from dkrun.checks.step import check_step
+from dkrun.checks.terms import check_terms
+from dkrun.config import Config, Framework
+from dkrun.numerics.buffers import Array
+from dkrun.solvers.choice import choose
+from dkrun.solvers.particles.interactions import summation
+
+
+def review(config: Config, framework: Framework, initial: Mapping[str, Array]) -> list[str]:
+    """The warnings for the run; an InputError if it cannot give a right answer."""
+    kind, equation, settings = choose(config, framework)
+    warnings = check_terms(equation, initial["density"], pointwise_forces=kind.pointwise_forces)
+    warnings += check_ranges(equation, framework)
+    if settings.N and not kind.whole_particles:
+        warnings += check_occupancy(settings.N, equation)
+    pair = equation.sole.pair_potential
+    if framework == "particles" and pair and summation(equation, settings) == "mesh":
+        warnings += check_mesh(pair)
+    return [*warnings, *check_step(config, framework, initial)]

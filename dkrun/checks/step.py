@@ -1,0 +1,52 @@
+"""Whether the time step can do the run."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from dkrun.config import Config, Framework
+from dkrun.errors import InputError
+from dkrun.numerics.buffers import Array
+from dkrun.solvers.base import Solver
+from dkrun.solvers.choice import make_solver
+
+_MOST_STEPS = 1e12
+#: Each step is rounded as it is added to the time.
+_FEWEST_ULPS = 1e4
+
+
+def check_step(config: Config, framework: Framework, initial: Mapping[str, Array]) -> Iterator[str]:
+    def started(config: Config) -> Solver:
+        solver = make_solver(config, framework)
+        solver.start(initial, config.time.start, 0)
+        return solver
+
+    solver, given, start = started(config), config.time.step_for(framework), config.time.start
+    if given and given > solver.stable_dt:
+        raise InputError(
+            f"time.dt = {given:g} is unstable for {framework} from the start; the largest stable "
+            f"step is {_rounded_down(solver.stable_dt):g}. Use that or less, or dt: auto"
+        )
+    if solver.dt < _FEWEST_ULPS * math.ulp(start):
+        raise InputError(
+            f"steps of {solver.dt:.2g} would be lost to rounding at time.start = {start:g}; "
+            "start nearer to 0"
+        )
+    if (steps := (config.time.end - start) / solver.dt) > _MOST_STEPS:
+        message = (
+            f"at its first step of {solver.dt:.2g}, the run would take {steps:.0e} steps. Check "
+            "time.end, time.dt and the units of the model"
+        )
+        if given or solver.equation.linear:
+            raise InputError(message)
+        yield message
+    # Particles and implicit steps stay bounded at any dt, so nothing else would show a bad one.
+    if given and given > 10 * started(config.updated({"time.dt": "auto", "time.dt_scale": 1})).dt:
+        yield (
+            f"time.dt = {given:g} is over ten times the step that dt: auto starts with, and may "
+            "bias the results. Compare with half the step, or use dt: auto"
+        )
+
+
+def _rounded_down(value: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return math.floor(value / unit * (1 - 1e-12)) * unit

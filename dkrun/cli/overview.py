@@ -1,0 +1,66 @@
+"""What `dkrun check` prints about a config that can run."""
+
+import math
+from collections.abc import Iterator
+
+from dkrun.config import Config, expand
+from dkrun.models.equation import build_equation
+from dkrun.models.family import families
+from dkrun.runner.estimate import CheckReport
+from dkrun.runner.planning.resources import format_bytes
+from dkrun.theory.linear import pattern_wavelength
+from dkrun.theory.threshold import find_threshold
+
+Row = tuple[str, str]
+
+
+def overview(config: Config, report: CheckReport) -> str:
+    """The set-up, the methods, linear theory and the cost, as aligned lines."""
+    points = expand(config)
+    first = points[0].config
+    rows = [("model", _setup(first))]
+    if config.sweep:
+        values = ", ".join(f"{key} = {value}" for key, value in points[0].values.items())
+        branches = ", ".join(config.sweep.branches)
+        rows.append(("sweep", f"{len(points)} point(s) on the branch(es) {branches}"))
+        rows.append(("first point", f"{values}; the methods and theory here are for it"))
+    for framework, method in report.methods.items():
+        origin = "auto, at the start" if first.time.step_for(framework) is None else "given"
+        rows.append((framework, f"{method}, dt = {report.dt[framework]:.3g} ({origin})"))
+    # With the sweep back in, a custom model's threshold is sought in the swept parameter.
+    rows += _theory(first.model_copy(update={"sweep": config.sweep}))
+    rows += _cost(report)
+    return "\n".join(f"{label:15}{text}" for label, text in rows)
+
+
+def _setup(config: Config) -> str:
+    grid, time = config.grid, config.time
+    cells = " × ".join(map(str, grid.shape))
+    count = "" if config.N is None else f", N = {config.N}"
+    span = f"t = {time.start:g} to {time.end:g}"
+    return f"{config.model.name}{count}, {cells} cells, {grid.boundary}, {span}"
+
+
+def _theory(config: Config) -> Iterator[Row]:
+    if threshold := find_threshold(families(config)):
+        side = "above" if threshold.unstable_above else "below"
+        box = "none found" if threshold.box is None else f"{threshold.box:.5g}"
+        infinite = f"{threshold.infinite:.5g} in an infinite system"
+        yield "threshold", f"{threshold.key}: unstable {side} {infinite}, {box} in this box"
+    if wavelength := pattern_wavelength(build_equation(config)):
+        yield "pattern", f"wavelength {wavelength:.4g} (k = {2 * math.pi / wavelength:.4g})"
+
+
+def _cost(report: CheckReport) -> Iterator[Row]:
+    if report.seconds is not None:
+        about = "roughly" if report.rough else "about"
+        yield "time", f"{about} {_duration(report.seconds)} on {report.workers} worker(s)"
+    yield "memory", f"about {format_bytes(report.memory_bytes)}"
+    yield "disk", f"about {format_bytes(report.disk_bytes)}; up to three times that while running"
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.1f} s"

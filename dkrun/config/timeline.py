@@ -1,0 +1,57 @@
+"""The times at which a run is sampled and photographed."""
+
+import bisect
+import functools
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+from dkrun.config.schema import Config
+from dkrun.config.sections import MAX_FRAMES
+from dkrun.errors import InputError
+
+
+class Timeline(NamedTuple):
+    """Sample and snapshot times. One that is in both lists is the same float in both."""
+
+    samples: tuple[float, ...]
+    snapshots: tuple[float, ...]
+    #: The index of the first sample in the averaging window.
+    window: int
+
+
+def build_timeline(config: Config) -> Timeline:
+    time, output = config.time, config.output
+    ends = (*time.extended_from, time.end)
+    samples = _times(time.start, ends, output.samples)
+    average_from = time.midpoint if output.average_from is None else output.average_from
+    rounding = 8 * math.ulp(max(abs(average_from), abs(time.start)))
+    window = min(bisect.bisect_left(samples, average_from - rounding), len(samples) - 1)
+    return Timeline(samples, _times(time.start, ends, output.snapshots), window)
+
+
+def _exact(value: float) -> Fraction:
+    """The decimal number that the user wrote."""
+    return Fraction(str(value))
+
+
+@functools.lru_cache(maxsize=8)
+def _times(start: float, ends: tuple[float, ...], count: int) -> tuple[float, ...]:
+    """`count` even times up to the first end, that spacing beyond it, and every end."""
+    origin = _exact(start)
+    spacing = (_exact(ends[0]) - origin) / (count - 1)
+    unit = math.lcm(origin.denominator, spacing.denominator)
+    offset, stride = int(origin * unit), int(spacing * unit)
+    intervals = (_exact(ends[-1]) - origin) // spacing
+    if intervals > MAX_FRAMES:
+        raise InputError(
+            f"time.end: at the spacing of the first run this takes over {MAX_FRAMES} output "
+            "times, the limit; start a new run from this one, with initial.kind: file"
+        )
+    times = {(offset + index * stride) / unit for index in range(intervals + 1)}
+    if len(times) <= intervals:
+        raise InputError(
+            f"{count} output times between time.start and time.end are too close to tell apart; "
+            "use fewer, or a time.start nearer to zero"
+        )
+    return tuple(sorted(times.union(map(float, ends))))

@@ -1,0 +1,1 @@
+"""Formulas as users write them: parsing, evaluating with NumPy, and compiling for kernels."""

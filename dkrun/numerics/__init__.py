@@ -1,0 +1,1 @@
+"""Grids, transforms, threads and random numbers. Nothing here knows any physics."""

@@ -1,0 +1,123 @@
+"""The decorators behind every kernel, and the machine-level operations that kernels share.
+
+Kernels use no fast-math, so a vectorised loop gives the same bits as a scalar one. They are
+compiled without Numba's memory runtime: a kernel that allocates does not compile.
+"""
+
+import functools
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite
+import numba
+from llvmlite import binding
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from dkrun.cache import cache_directory
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+#: Every kernel, and every constant that one uses, is in these folders of the package.
+KERNEL_FOLDERS = ("numerics", "formula", "solvers")
+
+
+def fingerprint(package: Path) -> str:
+    """A hash of all that the machine code depends on: sources, compiler and processor.
+
+    Numba notices a change to a kernel's own file, but not to what it takes from others.
+    """
+    settings = numba.config
+    processor = settings.CPU_NAME or binding.get_host_cpu_name()
+    features = settings.CPU_FEATURES or binding.get_host_cpu_features().flatten()
+    compiler = sys.version_info[:2], numba.__version__, llvmlite.__version__, settings.BOUNDSCHECK
+    digest = hashlib.sha256(repr((processor, features, settings.ENABLE_AVX, compiler)).encode())
+    for folder in KERNEL_FOLDERS:
+        for source in sorted((package / folder).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+@functools.cache
+def _cache_path() -> str:
+    return str(cache_directory(f"kernels-{fingerprint(Path(__file__).parents[1])}"))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, and keep the result on disk for every process."""
+    return _cached(function, forceinline=True)
+
+
+def large_kernel(function: Function) -> Function:
+    """A kernel that its callers call instead of absorbing it, which saves compile time."""
+    return _cached(function, forceinline=False)
+
+
+def _cached(function: Function, *, forceinline: bool) -> Function:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_path()
+    try:
+        return cast(Function, numba.njit(cache=True, forceinline=forceinline, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def inner(function: Function) -> Function:
+    """A kernel that only other kernels call, which is much quicker to compile."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile into the loop of the calling kernel, so that the loop can be vectorised."""
+    return cast(
+        Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    )
+
+
+def _reinterpretation(source: Any, target: Any) -> Any:
+    def typing(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), generate
+
+    return intrinsic(typing)
+
+
+float64_bits = _reinterpretation(types.float64, types.int64)
+float64_from_bits = _reinterpretation(types.int64, types.float64)
+float32_bits = _reinterpretation(types.float32, types.int32)
+float32_from_bits = _reinterpretation(types.int32, types.float32)
+
+
+def _fused_multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        from llvmlite import ir
+
+        real = context.get_value_type(a)
+        signature = ir.FunctionType(real, [real] * 3)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [real], signature), arguments
+        )
+
+    return a(a, a, a), generate
+
+
+def _copy(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        def address(kind: Any, array: Any, index: Any) -> Any:
+            return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+        first, second = address(target, *arguments[:2]), address(source, *arguments[2:4])
+        cgutils.raw_memcpy(builder, first, second, arguments[4], source.dtype.bitwidth // 8)
+
+    return types.void(target, types.intp, source, types.intp, types.intp), generate
+
+
+#: fma(a, b, c) = a·b + c, in the precision of a.
+fma = intrinsic(_fused_multiply_add)
+#: copy(target, to, source, start, count), between contiguous arrays of one type.
+copy = intrinsic(_copy)

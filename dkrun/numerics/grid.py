@@ -1,0 +1,93 @@
+"""The box and its cells."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dkrun.numerics.buffers import Array
+
+AXES = ("x", "y", "z")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Equal cells that fill the box [0, length]."""
+
+    shape: tuple[int, ...]
+    length: tuple[float, ...]
+    periodic: bool
+
+    @cached_property
+    def dimension(self) -> int:
+        return len(self.shape)
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(side / cells for side, cells in zip(self.length, self.shape, strict=True))
+
+    @cached_property
+    def volume(self) -> float:
+        return math.prod(self.length)
+
+    @cached_property
+    def cell_volume(self) -> float:
+        return self.volume / self.size
+
+    @cached_property
+    def spectrum_shape(self) -> tuple[int, ...]:
+        """The shape of a real transform, which keeps half of the last axis."""
+        return (*self.shape[:-1], self.shape[-1] // 2 + 1)
+
+    def refined(self) -> "Grid":
+        """A grid to look between the centres with: each cell is cut into an odd number of parts."""
+        points = (2**11, 2**18, 2**20)[self.dimension - 1]
+        parts = int((points / self.size) ** (1 / self.dimension)) | 1
+        return Grid(tuple(parts * n for n in self.shape), self.length, self.periodic)
+
+    def normalised(self, density: Array) -> Array:
+        """The same profile with unit integral."""
+        return np.asarray(density / (density.sum() * self.cell_volume))
+
+    def centres(self) -> list[Array]:
+        """The cell centres along each axis."""
+        return [(np.arange(n) + 0.5) * h for n, h in zip(self.shape, self.spacing, strict=True)]
+
+    def coordinates(self) -> dict[str, Array]:
+        """The cell centres by axis name, shaped to broadcast."""
+        return dict(zip(AXES, np.ix_(*self.centres()), strict=False))
+
+    def mode_numbers(self) -> tuple[Array, ...]:
+        """The signed integer index of each mode of the half spectrum, shaped to broadcast."""
+        whole = [(np.arange(n) + n // 2) % n - n // 2 for n in self.shape[:-1]]
+        return np.ix_(*whole, np.arange(self.spectrum_shape[-1]))
+
+    def wavevectors(self) -> list[Array]:
+        """The components of k on the half spectrum, shaped to broadcast."""
+        pairs = zip(self.mode_numbers(), self.length, strict=True)
+        return [2 * np.pi / side * numbers for numbers, side in pairs]
+
+    def derivative_wavevectors(self) -> list[Array]:
+        """Wavevectors for first derivatives, where the Nyquist mode has no sign and is zeroed."""
+        axes = zip(self.wavevectors(), self.mode_numbers(), self.shape, strict=True)
+        return [np.where(2 * np.abs(numbers) == n, 0.0, k) for k, numbers, n in axes]
+
+    def wavenumbers(self) -> Array:
+        """|k| on the half spectrum."""
+        return np.asarray(np.sqrt(sum(k**2 for k in self.wavevectors())))
+
+    def mode_weights(self) -> Array:
+        """How many modes of the whole spectrum each entry of the half spectrum stands for."""
+        last = self.mode_numbers()[-1]
+        weights = np.where((last == 0) | (2 * last == self.shape[-1]), 1.0, 2.0)
+        return np.broadcast_to(weights, self.spectrum_shape)
+
+    def window(self, order: int) -> Array:
+        """The transform of the B-spline that spreads a particle over `order` cells an axis."""
+        pairs = zip(self.mode_numbers(), self.shape, strict=True)
+        return np.asarray(math.prod(np.sinc(numbers / n) ** order for numbers, n in pairs))

@@ -1,0 +1,49 @@
+"""Neighbours of cells in a flat array, for any dimension.
+
+A cell has 2d ways out: way 2·axis leads to the next cell along that axis, and way 2·axis + 1 to
+the previous one.
+"""
+
+import math
+
+import numpy as np
+
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.compiled import copy, inner
+from dkrun.numerics.grid import Grid
+
+
+def layout(grid: Grid) -> Array:
+    """A row for each way: stride, the span after which the pattern repeats, shift, wall."""
+    ways = []
+    for axis in range(grid.dimension):
+        span, stride = math.prod(grid.shape[axis:]), math.prod(grid.shape[axis + 1 :])
+        ways += [[stride, span, stride, span - stride], [stride, span, span - stride, 0]]
+    return np.array(ways)
+
+
+@inner
+def neighbours(out: Array, field: Array, start: int, way: Array) -> None:
+    """out[j] = the field in the cell that lies this way from cell start + j, wrapping around."""
+    span, shift, stop = way[1], way[2], start + out.size
+    base = start - start % span if start else 0
+    while base < stop:
+        turn = base + span - shift
+        low, high = max(base, start), min(turn, stop)
+        if low < high:
+            copy(out, low - start, field, low + shift, high - low)
+        low, high = max(turn, start), min(base + span, stop)
+        if low < high:
+            copy(out, low - start, field, low + shift - span, high - low)
+        base += span
+
+
+@inner
+def close_walls(out: Array, start: int, way: Array) -> None:
+    """out[j] = 0 where cell start + j has a wall this way."""
+    stride, span, stop = way[0], way[1], start + out.size
+    wall = (start - start % span if start else 0) + way[3]
+    while wall < stop:
+        for cell in range(max(wall, start), min(wall + stride, stop)):
+            out[cell - start] = 0
+        wall += span

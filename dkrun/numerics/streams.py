@@ -1,0 +1,58 @@
+"""Who draws which random numbers.
+
+A realization has one key. Within it each random process has its own run of Philox streams, which
+`_claim` hands out in turn, so no two can overlap. Add to the end of the table: the numbers that
+come before are part of every stored run.
+"""
+
+import hashlib
+import json
+import numbers
+
+import numpy as np
+
+#: A draw by rejection may use this many streams; it needs more with probability below 1e-50.
+PER_DRAW = 128
+#: Each process's streams, by name.
+TABLE: dict[str, range] = {}
+
+
+def _claim(name: str, count: int) -> int:
+    first = sum(map(len, TABLE.values()))
+    TABLE[name] = range(first, first + count)
+    return first
+
+
+DIFFUSION = _claim("diffusion: a stream for each axis, or for each lone hop of a cell", PER_DRAW)
+LEAVERS = _claim("lattice: how many leave a crowded cell", PER_DRAW)
+DIRECTIONS = _claim("lattice: how many of those take each way", 6 * PER_DRAW)
+
+
+def realization_key(seed: int, framework: str, realization: int) -> int:
+    return derive_seed(seed, framework, realization)
+
+
+def placement(key: int) -> np.random.Generator:
+    """What puts a realization's particles in place at its start."""
+    return np.random.default_rng(key)
+
+
+def perturbation(seed: int) -> np.random.Generator:
+    """What perturbs the initial density, alike for every framework and realization."""
+    return np.random.default_rng(derive_seed(seed, "perturbation"))
+
+
+def derive_seed(seed: int, *labels: object) -> int:
+    """A 63-bit seed that depends only on `seed` and the labels; 8 and 8.0 are the same label."""
+    text = json.dumps(_canonical((seed, *labels)))
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "big") >> 1
+
+
+def _canonical(label: object) -> object:
+    if isinstance(label, numbers.Integral):
+        return int(label)
+    if isinstance(label, numbers.Real):
+        return int(float(label)) if float(label).is_integer() else float(label)
+    if isinstance(label, list | tuple):
+        return [_canonical(each) for each in label]
+    return label

@@ -1,0 +1,53 @@
+"""Threads for one large run.
+
+Work is cut into parts by its size alone, so the thread count cannot change a single bit.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+#: Fewer items than this are done before a thread has woken up.
+_SMALLEST_PART = 60_000
+_MOST_PARTS = 8
+
+
+class Threads:
+    """Runs kernels, which release the GIL, on the parts of `size` items of relative `cost`."""
+
+    def __init__(self, size: int, threads: int, cost: int = 1) -> None:
+        self.parts = min(1 << max(size * cost // _SMALLEST_PART, 1).bit_length() - 1, _MOST_PARTS)
+        self.threads = min(threads, self.parts)
+        self._ranges = self.split(size, 1024)
+
+    def split(self, count: int, multiple: int = 1) -> list[tuple[int, int]]:
+        """Cut range(count) into the parts, at multiples of `multiple`."""
+        cuts = [count * part // self.parts // multiple * multiple for part in range(self.parts)]
+        return list(itertools.pairwise([*cuts, count]))
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """The results of function(*arguments, part, start, stop) for every part."""
+        if self.parts == 1:
+            return [function(*arguments, 0, *self._ranges[0])]
+        ranges = enumerate(self._ranges)
+        return self.run([functools.partial(function, *arguments, p, *span) for p, span in ranges])
+
+    def run(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+        """The results of independent jobs, in order."""
+        if self.threads == 1:
+            return _in_turn(jobs)
+        cuts = [len(jobs) * thread // self.threads for thread in range(self.threads + 1)]
+        mine, *others = (jobs[start:stop] for start, stop in itertools.pairwise(cuts))
+        waiting = [_pool().submit(_in_turn, share) for share in others]
+        return _in_turn(mine) + [result for future in waiting for result in future.result()]
+
+
+def _in_turn(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    return [job() for job in jobs]
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_PARTS - 1, thread_name_prefix="dkrun")

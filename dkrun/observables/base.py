@@ -1,0 +1,167 @@
+"""What an observable is. The runner calls these methods, and knows no observable by name.
+
+At each sample an observable measures some *rows*. Those in its `history` are averaged over the
+realizations and kept. Within the averaging window the rows also feed its running state, and a
+finished realization's state is folded into the series' total. From those it makes its datasets,
+its columns of the summary and its warnings.
+"""
+
+import abc
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from dkrun.config import Config, Framework
+from dkrun.config.timeline import Timeline, build_timeline
+from dkrun.models.equation import Equation, build_equation
+from dkrun.numerics.buffers import Array, Record
+from dkrun.numerics.grid import Grid
+from dkrun.numerics.moments import Moments, Sums
+
+if TYPE_CHECKING:
+    from dkrun.numerics.spectrum import Amplitudes, Spectrum
+
+#: Numbers that sum up a series, by name. They become its attributes.
+Summary = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What is observed: one framework at one point."""
+
+    config: Config
+    framework: Framework
+
+    @functools.cached_property
+    def equation(self) -> Equation:
+        return build_equation(self.config)
+
+    @functools.cached_property
+    def timeline(self) -> Timeline:
+        return build_timeline(self.config)
+
+    @property
+    def noisy(self) -> bool:
+        return self.framework != "deterministic"
+
+    @property
+    def realizations(self) -> int:
+        return self.config.realizations if self.noisy else 1
+
+
+@dataclass(eq=False)
+class Samples:
+    """Some successive samples of one realization."""
+
+    #: ρ, with the axes (sample, x…).
+    density: Array
+    #: For particles, each sample's (particle, axis), if an observable `needs_positions`.
+    positions: Sequence[Array]
+    spectrum: "Spectrum"
+
+    @functools.cached_property
+    def amplitudes(self) -> list["Amplitudes"]:
+        """Each sample's ρ̂(k), from exact positions where there are any."""
+        if self.positions:
+            return [self.spectrum.of_positions(each) for each in self.positions]
+        return [self.spectrum.of_density(each) for each in self.density]
+
+    @functools.cached_property
+    def powers(self) -> list[Array]:
+        """Each sample's |ρ̂(k)|²."""
+        return [each.power() for each in self.amplitudes]
+
+
+class Measured(Protocol):
+    """What a series has gathered so far."""
+
+    def history(self, row: str) -> Iterator[tuple[int, Array]]:
+        """A row's mean over the realizations, in blocks of samples, each with its first index."""
+
+    def total(self, name: str) -> Record:
+        """What an observable has folded; if no realization is finished, the first one so far."""
+
+    def moments_at(self, snapshot: int) -> tuple[Array, Array | None]:
+        """The density's mean over the realizations, and its variance if there are several."""
+
+
+class Piece(NamedTuple):
+    """A dataset, or with `start` its rows from there on. A coordinate is named as its axis."""
+
+    name: str
+    axes: tuple[str, ...]
+    data: Array
+    start: int = 0
+
+
+class Observable(abc.ABC):
+    #: The name of its state and its total in a checkpoint.
+    name: ClassVar[str]
+    #: The rows whose mean over the realizations is kept for every sample.
+    history: tuple[str, ...] = ()
+    #: The row that `accumulate` sums over the window.
+    averaged: ClassVar[str | None] = None
+    needs_positions: ClassVar[bool] = False
+
+    def __init__(self, subject: Subject) -> None:
+        """This is called before memory is checked, so it allocates nothing."""
+        self.subject = subject
+        self.config = subject.config
+        self.grid: Grid = subject.equation.grid
+
+    @classmethod
+    def columns(cls, config: Config) -> Sequence[str]:
+        """Which of its summary's numbers `dkrun export` lists, whether it applies or not."""
+        return ()
+
+    def applies(self) -> bool:
+        return True
+
+    def size(self) -> int:
+        """About how many numbers it adds to a series of the result file."""
+        return len(self.history) * len(self.subject.timeline.samples)
+
+    def measure(self, samples: Samples) -> Record:
+        """Rows by name, with a first axis over the samples. No bit may depend on their number."""
+        return {}
+
+    def accumulate(self, state: Record, rows: Record) -> Record:
+        """A realization's running state, after more rows from within the window."""
+        if self.averaged is None:
+            return state
+        sums = Sums(state)
+        sums.add(rows[self.averaged])
+        return sums.record
+
+    def fold(self, total: Record, state: Record) -> Record:
+        """The total after one more realization: by default, moments of each one's window mean."""
+        moments = Moments.unpack(total)
+        moments.add(Sums(state).moments().mean)
+        return moments.pack()
+
+    def datasets(self, measured: Measured) -> Iterator[Piece]:
+        """By default, each row of the history against time."""
+        for row in self.history:
+            for start, means in measured.history(row):
+                yield Piece(row, ("time",), means, start)
+
+    def summarise(self, measured: Measured) -> Summary:
+        """The numbers of a complete series; None for one that has no meaning here."""
+        return {}
+
+    def warnings(self, measured: Measured) -> Iterator[str]:
+        """What casts doubt on a complete series."""
+        yield from ()
+
+    def phrases(self, summary: Mapping[str, Any]) -> Iterator[str]:
+        """What the lines that close a run say of the summary."""
+        yield from ()
+
+    def in_window(self, measured: Measured, row: str) -> Array:
+        """A row's history from the start of the averaging window."""
+        first = self.subject.timeline.window
+        blocks = measured.history(row)
+        return np.concatenate([means[max(first - start, 0) :].copy() for start, means in blocks])

@@ -1,0 +1,34 @@
+"""D̂, by which fluctuations speed up spreading where D depends on the local density."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dkrun.config import Config
+from dkrun.numerics.buffers import Array
+from dkrun.observables.base import Measured, Observable, Summary
+
+
+def effective_diffusivity(mean: Array, variance: Array) -> float:
+    """The least-squares slope through the origin of ⟨ρ²⟩ = mean² + variance against mean²."""
+    return float(1 + np.sum(mean**2 * variance) / np.sum(mean**4))
+
+
+class EffectiveDiffusivity(Observable):
+    name = "effective_diffusivity"
+
+    @classmethod
+    def columns(cls, config: Config) -> Sequence[str]:
+        return (cls.name,)
+
+    def applies(self) -> bool:
+        subject = self.subject
+        return subject.equation.local and (subject.realizations > 1 or not subject.noisy)
+
+    def summarise(self, measured: Measured) -> Summary:
+        mean, variance = measured.moments_at(len(self.subject.timeline.snapshots) - 1)
+        return {self.name: 1.0 if variance is None else effective_diffusivity(mean, variance)}
+
+    def phrases(self, summary: Mapping[str, Any]) -> Iterator[str]:
+        yield f"effective diffusivity {summary[self.name]:.4g}"

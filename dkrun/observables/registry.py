@@ -1,0 +1,27 @@
+"""Every observable, in the order in which the closing summary speaks of them."""
+
+from dkrun.config import Config, Framework
+from dkrun.observables.base import Observable, Subject
+from dkrun.observables.effective_diffusivity import EffectiveDiffusivity
+from dkrun.observables.front import Front
+from dkrun.observables.mass import Mass
+from dkrun.observables.mean_density import MeanDensity
+from dkrun.observables.structure import Structure
+
+OBSERVABLES: tuple[type[Observable], ...] = (
+    Structure,
+    Front,
+    EffectiveDiffusivity,
+    Mass,
+    MeanDensity,
+)
+
+
+def observables_for(config: Config, framework: Framework) -> list[Observable]:
+    """Those that apply."""
+    subject = Subject(config, framework)
+    return [each for each in (kind(subject) for kind in OBSERVABLES) if each.applies()]
+
+
+def columns_for(config: Config) -> list[str]:
+    return [column for kind in OBSERVABLES for column in kind.columns(config)]

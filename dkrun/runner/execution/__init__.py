@@ -1,0 +1,1 @@
+"""Cutting the work into tasks, and running them here, in workers or on a cluster."""

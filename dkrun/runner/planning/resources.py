@@ -1,0 +1,148 @@
+"""The cores, memory and disk that a run needs and may have, worked out before any allocation."""
+
+import contextlib
+import math
+import os
+import resource
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+from dkrun.config import Config, Framework
+from dkrun.config.timeline import build_timeline
+from dkrun.errors import InputError
+from dkrun.runner.planning.plan import Job, Plan
+
+#: Python with NumPy, Numba and the kernels loaded.
+PROCESS_BYTES = 200 << 20
+#: HDF5's own bookkeeping for one series.
+GROUP_BYTES = 16 << 10
+#: A state is in a task, in its outcome, in their pickles and in the store's encoding.
+STATE_COPIES = 3
+
+
+class Needs(NamedTuple):
+    """Bytes of memory for the coordinator and for each worker, and of the result file."""
+
+    coordinator: int
+    worker: int
+    file: int
+
+    def memory(self, workers: int) -> int:
+        """A single worker is the coordinator's own process."""
+        if workers == 1:
+            return self.coordinator + self.worker - PROCESS_BYTES
+        return self.coordinator + workers * self.worker
+
+    @property
+    def disk(self) -> int:
+        """At the peak there are the checkpoint, the result file and its next version."""
+        return 3 * self.file
+
+
+def refuse_oversized(config: Config) -> None:
+    """Refuse a run whose states alone exceed the memory, without waiting to load the solvers."""
+    if config.sweep and config.sweep.parameters.keys() & {"N", "grid.shape"}:
+        return
+    state = max(_state_bytes(config, framework) for framework in config.framework)
+    _check_memory(STATE_COPIES * state * 3 // 2, "more than")
+
+
+def needs_of(plan: Plan) -> Needs:
+    from dkrun.solvers.choice import solver_bytes
+
+    jobs = plan.jobs.values()
+    copies = STATE_COPIES * max(map(state_bytes, jobs))
+    solver = max(solver_bytes(job.config, job.framework) for job in jobs)
+    restarts = sum(job.realizations * state_bytes(job) for job in jobs)
+    file = restarts + sum(_series_bytes(entry.job) for entry in plan.entries)
+    return Needs(PROCESS_BYTES + copies, PROCESS_BYTES + solver + copies // 2, file)
+
+
+def state_bytes(job: Job) -> int:
+    """About the size of a saved realization: its state, its final state and window sums."""
+    return _state_bytes(job.config, job.framework)
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def affordable_workers(needs: Needs, wanted: int) -> int:
+    """As many of the wanted workers as fit in memory; InputError if not even one does."""
+    _check_memory(needs.memory(1), "about")
+    return max(1, min(wanted, (available_memory() - needs.coordinator) // needs.worker))
+
+
+def check_disk(needs: Needs, directory: Path, reusable: int = 0) -> None:
+    """Refuse a run that cannot fit. `reusable` is what its files hold already."""
+    free = shutil.disk_usage(directory).free
+    if needs.disk - reusable > free:
+        raise InputError(
+            f"this run needs about {format_bytes(needs.disk)} of disk, for a result file of "
+            f"{format_bytes(needs.file)} and its checkpoint, but {directory} has "
+            f"{format_bytes(free)} free; make room, write elsewhere with -o, or lower "
+            "output.snapshots or realizations"
+        )
+
+
+def available_memory() -> int:
+    """The machine's memory, or less where a batch system or container sets a limit."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if address_space != resource.RLIM_INFINITY:
+        limits.append(address_space)
+    for path in _cgroup_limit_files():
+        with contextlib.suppress(OSError, ValueError):  # Absent, or "max".
+            limits.append(int(path.read_text()))
+    return min(limits)
+
+
+def format_bytes(size: float) -> str:
+    units = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
+    power = min(int(math.log10(max(size * 1.0005, 1)) // 3), len(units) - 1)
+    return f"{size / 1000**power:.3g} {units[power]}"
+
+
+def _check_memory(needed: int, how: str) -> None:
+    if needed > (limit := available_memory()):
+        raise InputError(
+            f"this run needs {how} {format_bytes(needed)} of memory, but {format_bytes(limit)} "
+            "is available; use a smaller grid.shape, or for particles a smaller N"
+        )
+
+
+def _cgroup_limit_files() -> list[Path]:
+    root, files = Path("/sys/fs/cgroup"), []
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            for each in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+                if not controllers:
+                    files.append(root / each / "memory.max")
+                elif "memory" in controllers:
+                    files.append(root / "memory" / each / "memory.limit_in_bytes")
+    return files
+
+
+def _state_bytes(config: Config, framework: Framework) -> int:
+    cells, coordinates = _sizes(config, framework)
+    return 8 * (5 * cells + 3 * coordinates) + 1024
+
+
+def _sizes(config: Config, framework: Framework) -> tuple[int, int]:
+    """The number of cells, and of particle coordinates."""
+    shape = config.grid.shape
+    particles = config.N or 0 if framework == "particles" else 0
+    return math.prod(shape), particles * len(shape)
+
+
+def _series_bytes(job: Job) -> int:
+    timeline = build_timeline(job.config)
+    cells, coordinates = _sizes(job.config, job.framework)
+    fields = 3 if job.realizations > 1 else 1
+    snapshots = len(timeline.snapshots) * (fields * cells + coordinates)
+    measured = sum(observable.size() for observable in job.observables())
+    return GROUP_BYTES + 8 * (snapshots + measured + 4 * len(timeline.samples))

@@ -1,0 +1,44 @@
+"""Checking every job before the first one runs, and saying each warning once."""
+
+import re
+from collections.abc import Iterable
+
+from dkrun.checks.review import review
+from dkrun.config.timeline import build_timeline
+from dkrun.errors import InputError
+from dkrun.runner.planning.plan import Job, Plan
+from dkrun.starts.profiles import initial_state
+
+_NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
+
+
+def review_plan(plan: Plan) -> list[str]:
+    """The warnings about a plan; InputError if one of its jobs cannot run."""
+    found = []
+    for job in plan.jobs.values():
+        stored = plan.initial_files.get(job.framework)
+        try:
+            build_timeline(job.config)
+            initial = initial_state(job.config, job.framework, stored)
+            found += [(job, text) for text in review(job.config, job.framework, initial)]
+        except InputError as error:
+            if plan.kind == "run":
+                raise
+            raise InputError(f"{job.label}: {error}") from error
+    return condense(found)
+
+
+def condense(found: Iterable[tuple[Job, str]]) -> list[str]:
+    """One line for each kind of message, where those that differ only in numbers are one kind."""
+    kinds: dict[str, list[tuple[Job, str]]] = {}
+    for job, text in found:
+        kinds.setdefault(_NUMBER.sub("#", text), []).append((job, text))
+    lines = []
+    for cases in kinds.values():
+        (first, text), labels = cases[0], [job.label for job, _ in cases]
+        if all(job.label == job.framework for job, _ in cases):
+            others = f" (likewise {', '.join(labels[1:])})" if labels[1:] else ""
+        else:
+            others = f" (likewise {len(cases) - 1} more)" if labels[1:] else ""
+        lines.append(f"{first.label}: {text}{others}")
+    return lines

@@ -1,0 +1,1 @@
+"""Gathering what tasks return, in the checkpoint and in the result file."""

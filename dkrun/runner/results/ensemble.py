@@ -1,0 +1,216 @@
+"""Folding a job's frames into ensemble moments in the store.
+
+Frames are folded strictly in the order of the realizations, and those that come early wait in
+the store. So the bits do not depend on the workers, the slices or the restarts.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dkrun.config.timeline import build_timeline
+from dkrun.numerics.buffers import Array, Record
+from dkrun.numerics.moments import Moments
+from dkrun.observables.base import Observable
+from dkrun.runner.planning.plan import Job
+from dkrun.runner.results.realization import Realization
+from dkrun.storage.checkpoint import Store
+from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
+
+#: Samples are stored in blocks of this many.
+BLOCK = 128
+
+
+@dataclass
+class Progress:
+    """Where a job stands."""
+
+    end: float
+    #: pending, running, complete or failed.
+    status: str = "pending"
+    cause: str = ""
+    #: The realizations before this one are wholly folded, and this one as far as it has come.
+    head: int = 0
+    steps: int = 0
+    samples: int = 0
+    snapshots: int = 0
+    #: How many segments wait, by realization.
+    parked: dict[str, int] = field(default_factory=dict)
+    measures: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def finished(self) -> bool:
+        return self.status in ("complete", "failed")
+
+
+class Ensemble:
+    """A job's records in the store, which its observables read as `Measured`."""
+
+    def __init__(self, job: Job, store: Store) -> None:
+        self.job = job
+        self.store = store
+        self.timeline = build_timeline(job.config)
+        record = store.get(self.key("progress"))
+        self.progress = Progress(**to_json(record)) if record else Progress(job.config.time.end)
+
+    @functools.cached_property
+    def observables(self) -> list[Observable]:
+        return self.job.observables()
+
+    def key(self, *parts: object) -> str:
+        return "/".join(map(str, (self.job.id, *parts)))
+
+    def save(self) -> None:
+        self.store.put(self.key("progress"), from_json(vars(self.progress)))
+
+    def saved(self, realization: int) -> Realization | None:
+        record = self.store.get(self.key("carry", realization))
+        return Realization.unpack(record) if record else None
+
+    def is_over(self, saved: Realization) -> bool:
+        return bool(saved.cause) or saved.samples == len(self.timeline.samples)
+
+    def snapshot(self, index: int) -> Record:
+        """The first realization's frame; with several, also their mean and m2 or variance."""
+        return self.store[self.key("snapshot", index)]
+
+    def counts(self) -> Iterator[tuple[int, Array]]:
+        """How many realizations are behind each sample, in the blocks of `history`."""
+        return ((start, sums["count"].astype(np.int64)) for start, sums in self._sample_sums())
+
+    def history(self, row: str) -> Iterator[tuple[int, Array]]:
+        return ((start, (sums[row].T / sums["count"]).T) for start, sums in self._sample_sums())
+
+    def total(self, name: str) -> Record:
+        if self.progress.head:
+            return self._totals().get(name, {})
+        first = self.saved(0)
+        if first is None or first.window != self.timeline.window:
+            return {}
+        return self._folded({}, first).get(name, {})
+
+    def moments_at(self, snapshot: int) -> tuple[Array, Array | None]:
+        record = self.snapshot(snapshot)
+        if "m2" in record:
+            return record["mean"], Moments.unpack(record).variance
+        return record.get("mean", record["density"]), record.get("variance")
+
+    def accept(self, realization: int, saved: Record, segment: Record) -> None:
+        """Take in a slice of one realization. `settle` must follow before a commit."""
+        progress = self.progress
+        progress.status = "running"
+        self.store.put(self.key("carry", realization), saved)
+        if realization == progress.head:
+            self._fold(segment)
+        elif len(segment) > 1:
+            waiting = progress.parked.get(str(realization), 0)
+            self.store.put(self.key("parked", realization, waiting), segment)
+            progress.parked[str(realization)] = waiting + 1
+
+    def settle(self) -> None:
+        """Move the head past the realizations that are over, and so perhaps finish the job."""
+        progress = self.progress
+        while not progress.finished:
+            for index in range(progress.parked.pop(str(progress.head), 0)):
+                key = self.key("parked", progress.head, index)
+                self._fold(self.store[key])
+                self.store.delete(key)
+            saved = self.saved(progress.head)
+            if saved is None or not self.is_over(saved):
+                break
+            if saved.cause:
+                which = f"realization {progress.head + 1}: " if self.job.realizations > 1 else ""
+                self.fail(which + saved.cause)
+            else:
+                self._close(saved)
+        self.save()
+
+    def fail(self, cause: str) -> None:
+        """Keep what is folded. Later realizations go, as how far they got is down to timing."""
+        progress = self.progress
+        progress.status, progress.cause, progress.parked = "failed", cause, {}
+        for key in self.store.sizes(self.key("")):
+            _, kind, *indices = key.split("/")
+            if kind in ("carry", "parked") and int(indices[0]) > progress.head:
+                self.store.delete(key)
+        self.save()
+
+    def extend(self) -> None:
+        """If the end has moved, send every realization on from where it stopped."""
+        old, end = self.progress, self.job.config.time.end
+        if old.end != end:
+            self.progress = Progress(
+                end, "running", samples=old.samples, snapshots=old.snapshots, parked=old.parked
+            )
+            self.save()
+
+    def _close(self, saved: Realization) -> None:
+        self.store.put(self.key("window"), nest_all(self._folded(self._totals(), saved)))
+        self.progress.steps += saved.steps
+        self.progress.head += 1
+        if self.progress.head == self.job.realizations:
+            self._conclude()
+
+    def _conclude(self) -> None:
+        progress = self.progress
+        progress.status = "complete"
+        for observable in self.observables:
+            summary = observable.summarise(self).items()
+            progress.measures |= {name: value for name, value in summary if value is not None}
+            progress.warnings += observable.warnings(self)
+
+    def _sample_sums(self) -> Iterator[tuple[int, Record]]:
+        for start in range(0, self.progress.samples, BLOCK):
+            yield start, self.store[self.key("samples", start)]
+
+    def _totals(self) -> dict[str, Record]:
+        return unnest_all(self.store[self.key("window")]) if self.progress.head else {}
+
+    def _folded(self, totals: dict[str, Record], saved: Realization) -> dict[str, Record]:
+        return totals | {
+            each.name: each.fold(totals.get(each.name, {}), state)
+            for each in self.observables
+            if (state := saved.running.get(each.name))
+        }
+
+    def _fold(self, segment: Record) -> None:
+        first_sample, first_snapshot = map(int, segment["first"])
+        parts = unnest_all(segment)
+        if rows := parts.get("samples"):
+            count = len(next(iter(rows.values())))
+            self._fold_samples(first_sample, {**rows, "count": np.ones(count)})
+        frames = parts.get("snapshots", {})
+        for offset in range(len(frames.get("density", ()))):
+            frame = {name: stack[offset] for name, stack in frames.items()}
+            self._fold_snapshot(first_snapshot + offset, frame)
+
+    def _fold_samples(self, first: int, rows: Record) -> None:
+        last = first + len(rows["count"])
+        for start in range(first - first % BLOCK, last, BLOCK):
+            low, high = max(first, start), min(last, start + BLOCK)
+            key = self.key("samples", start)
+            sums = self.store.get(key) or {}
+            for name, values in rows.items():
+                part = values[low - first : high - first]
+                if self.progress.head:
+                    sums[name][low - start : high - start] += part
+                else:
+                    sums[name] = np.concatenate([sums.get(name, part[:0]), part])
+            self.store.put(key, sums)
+        self.progress.samples = max(self.progress.samples, last)
+
+    def _fold_snapshot(self, index: int, frame: Record) -> None:
+        record = self.snapshot(index) if self.progress.head else frame
+        if self.job.realizations > 1:
+            moments = Moments.unpack(record)
+            moments.add(frame["density"])
+            record = record | moments.pack()
+            if moments.count == self.job.realizations:
+                del record["count"], record["m2"]
+                record["variance"] = moments.variance
+        self.store.put(self.key("snapshot", index), record)
+        self.progress.snapshots = max(self.progress.snapshots, index + 1)

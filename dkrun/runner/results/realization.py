@@ -1,0 +1,38 @@
+"""What one realization takes from one slice of work to the next."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+from dkrun.numerics.buffers import Record
+from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
+
+_SCALARS = ("time", "steps", "samples", "snapshots", "window", "cause")
+
+
+@dataclass
+class Realization:
+    """The solver's state, the number of frames taken so far, and the observables' states."""
+
+    time: float
+    steps: int = 0
+    samples: int = 0
+    snapshots: int = 0
+    #: The first sample of the window that `running` is over.
+    window: int = 0
+    #: Why the realization cannot go on.
+    cause: str = ""
+    #: Each observable's running state, by its name.
+    running: dict[str, Record] = field(default_factory=dict)
+    state: Record = field(default_factory=dict)
+    #: What the next point of a branch starts from, once the end is reached.
+    final: Record = field(default_factory=dict)
+
+    def pack(self) -> Record:
+        scalars = from_json({name: getattr(self, name) for name in _SCALARS})
+        return scalars | nest_all({**self.running, "state": self.state, "final": self.final})
+
+    @classmethod
+    def unpack(cls, record: Record) -> Self:
+        parts = unnest_all(record)
+        state, final = parts.pop("state", {}), parts.pop("final", {})
+        return cls(**to_json(record), running=parts, state=state, final=final)

@@ -1,0 +1,43 @@
+"""What a solver declares that it can do. Whatever it does not list, it is never given."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+
+from dkrun.config.terms import DENSITIES, DISTANCE, POSITION
+from dkrun.models.equation import Equation
+
+#: Terms by their keys, each with the variables that it may depend on.
+Takes = Mapping[str, Collection[str]]
+
+LOCAL_TERMS: Takes = {"diffusivity": (*POSITION, "rho"), "external_potential": POSITION}
+#: The terms of the source paper's equation.
+PAPER_TERMS: Takes = {
+    **LOCAL_TERMS,
+    "diffusivity": POSITION + DENSITIES,
+    "kernel": DISTANCE,
+    "pair_potential": DISTANCE,
+}
+
+
+@dataclass(frozen=True)
+class Abilities:
+    #: What the result file calls the method.
+    name: str
+    #: For each framework that it serves, the values of `scheme` under which it does.
+    schemes: Mapping[str, Collection[str]]
+    terms: Takes
+    walls: Collection[str]
+    #: Whether it takes a `time.dt` other than auto.
+    given_step: bool = True
+
+    def lacks(self, equation: Equation, dt: float | None) -> Iterator[str]:
+        """What of this run it cannot do, in the config's words."""
+        for key, variables in equation.uses.items():
+            if key not in self.terms:
+                yield f"model.{key}"
+            elif beyond := sorted(variables.difference(self.terms[key])):
+                yield f"a model.{key} that depends on {' and '.join(beyond)}"
+        for wall in sorted(equation.walls.difference(self.walls)):
+            yield f"grid.boundary: {wall}"
+        if dt and not self.given_step:
+            yield "a given time.dt"

@@ -1,0 +1,99 @@
+"""Which solver a config gets, and how much memory it will take."""
+
+import math
+from typing import NamedTuple
+
+from dkrun.config import Config, Framework
+from dkrun.errors import InputError
+from dkrun.models.equation import Equation, build_equation
+from dkrun.solvers.base import Settings, Solver
+from dkrun.solvers.fields.chebyshev import Chebyshev
+from dkrun.solvers.fields.finite_volume import FiniteVolume, PublishedDifferences
+from dkrun.solvers.fields.implicit import ImplicitFiniteVolume
+from dkrun.solvers.fields.lattice import Lattice
+from dkrun.solvers.fields.spectral import PublishedSpectral, Spectral
+from dkrun.solvers.particles.brownian import Particles, PublishedParticles
+from dkrun.solvers.particles.interactions import mesh_nodes
+
+#: Of those that can do a run, the first that `suits` it is taken, and else the last.
+SOLVERS: tuple[type[Solver], ...] = (
+    Particles,
+    Chebyshev,
+    Spectral,
+    ImplicitFiniteVolume,
+    FiniteVolume,
+    Lattice,
+    PublishedParticles,
+    PublishedDifferences,
+    PublishedSpectral,
+)
+
+
+class Choice(NamedTuple):
+    """A solver that has not been built yet."""
+
+    kind: type[Solver]
+    equation: Equation
+    settings: Settings
+
+    @property
+    def method(self) -> str:
+        return self.kind.method(self.equation, self.settings)
+
+    def build(self) -> Solver:
+        return self.kind(self.equation, self.settings)
+
+
+def choose(config: Config, framework: Framework, threads: int = 1) -> Choice:
+    """The solver for a run; an InputError that names the cause if there is none."""
+    equation, settings = build_equation(config), _settings(config, framework, threads)
+    offered = _offered(framework, config.scheme)
+    able = [kind for kind in offered if not any(kind.abilities.lacks(equation, settings.dt))]
+    if not able:
+        raise InputError(_refusal(equation, framework, settings))
+    kind = next((kind for kind in able if kind.suits(equation, settings)), able[-1])
+    return Choice(kind, equation, settings)
+
+
+def make_solver(config: Config, framework: Framework, threads: int = 1) -> Solver:
+    return choose(config, framework, threads).build()
+
+
+def solver_bytes(config: Config, framework: Framework) -> int:
+    """An upper estimate of the solver's memory, found without allocating it."""
+    cells, d = math.prod(config.grid.shape), len(config.grid.shape)
+    if framework != "particles":
+        return 8 * cells * (16 + 5 * d)
+    nodes = mesh_nodes(build_equation(config), _settings(config, framework, 1))
+    return 8 * (
+        (config.N or 0) * (8 + 4 * d) + cells * (6 + 3 * d + (4 << d)) + nodes * (20 + 3 * d)
+    )
+
+
+def _settings(config: Config, framework: Framework, threads: int) -> Settings:
+    return Settings(
+        N=None if framework == "deterministic" else config.N,
+        dt=config.time.step_for(framework),
+        dt_scale=config.time.dt_scale,
+        scheme=config.scheme,
+        interactions=config.interactions,
+        threads=threads,
+    )
+
+
+def _offered(framework: str, scheme: str) -> list[type[Solver]]:
+    return [kind for kind in SOLVERS if scheme in kind.abilities.schemes.get(framework, ())]
+
+
+def _refusal(equation: Equation, framework: str, settings: Settings) -> str:
+    def lacking(scheme: str) -> list[str]:
+        """What the nearest of the scheme's solvers cannot do."""
+        kinds = _offered(framework, scheme)
+        gaps = [list(kind.abilities.lacks(equation, settings.dt)) for kind in kinds]
+        return min(gaps, key=len, default=["anything"])
+
+    schemes = {name: None for kind in SOLVERS for name in kind.abilities.schemes.get(framework, ())}
+    others = [scheme for scheme in schemes if not lacking(scheme)]
+    remedy = f"Use scheme: {' or '.join(others)}" if others else "No scheme does"
+    cause = ", or ".join(lacking(settings.scheme))
+    return f"{framework} with scheme: {settings.scheme} does not take {cause}. {remedy}"

@@ -1,0 +1,1 @@
+"""Solvers for the density on a grid, with or without noise."""

@@ -1,0 +1,189 @@
+"""Finite volumes, with the noise on the faces between cells.
+
+In a step, the density that crosses a face is
+
+    J = a − b + √((a + b)⁺/(N·V))·ξ
+
+where a and b are what hops across it forwards and backwards, and V is a cell's volume. Half of a
+step's noise is held back until the next step (Leimkuhler-Matthews). That removes Euler's excess
+variance at any stable dt, and stays Itô because the amplitude is fixed before ξ is drawn.
+
+The published scheme has the noise on cells, under a centred difference, and holds none back.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import float32
+
+from dkrun.models.equation import Equation
+from dkrun.numerics.buffers import BLOCK, Array, zeros
+from dkrun.numerics.compiled import kernel
+from dkrun.numerics.random import gaussians
+from dkrun.numerics.stencil import close_walls, neighbours
+from dkrun.numerics.streams import DIFFUSION
+from dkrun.numerics.vectors import largest
+from dkrun.solvers import clock
+from dkrun.solvers.abilities import LOCAL_TERMS, PAPER_TERMS, Abilities
+from dkrun.solvers.base import RUNAWAY, Settings
+from dkrun.solvers.fields.hopping import Cells, HoppingSolver, begin_step
+
+#: Where the noise is drawn.
+NO_NOISE, ON_FACES, ON_CELLS = range(3)
+
+
+class Faces(NamedTuple):
+    """Row `axis` holds, for each cell, the face between it and the next cell along that axis."""
+
+    #: The rates times ρ.
+    outflow: Array
+    flux: Array
+    noise: int
+    #: With noise on faces, half of the last step's, in units of `mean`.
+    held: Array
+    #: With noise on cells, half of each one's flux.
+    centred: Array
+    #: 1/(N·V), and the mean density.
+    particle: float
+    mean: float
+
+
+@kernel
+def _outflows(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int, hi: int) -> None:
+    rho = cells.rho[lo:hi]
+    for way in range(len(cells.rates)):
+        rates, outflow = cells.rates[way][lo:], faces.outflow[way][lo:]
+        for i in range(rho.size):
+            outflow[i] = rates[i] * rho[i]
+    xi = cells.scratch[part, 1].view(np.float32)
+    for axis in range(len(faces.centred)):
+        variance = dt * cells.inverse_h2[axis] * faces.particle / 2
+        for start in range(lo, hi, BLOCK):
+            n = min(BLOCK, hi - start)
+            gaussians(xi, key, int(cells.clock[clock.STEP]), DIFFUSION + axis, start, n)
+            D, rho, half = (
+                cells.diffusivity.values[start:],
+                cells.rho[start:],
+                faces.centred[axis][start:],
+            )
+            for i in range(n):
+                half[i] = np.sqrt(variance * D[i] * max(rho[i], 0.0)) * xi[i]
+
+
+@kernel
+def _fluxes(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int, hi: int) -> None:
+    xi, last_way = cells.scratch[part, 1].view(np.float32), len(faces.outflow) - 1
+    for start in range(lo, hi, BLOCK):
+        n = min(BLOCK, hi - start)
+        b = cells.scratch[part, 0][:n]
+        for axis in range(len(faces.flux)):
+            scale, flux = dt * cells.inverse_h2[axis], faces.flux[axis][start : start + n]
+            a = faces.outflow[min(2 * axis, last_way)][start:]
+            neighbours(b, faces.outflow[min(2 * axis + 1, last_way)], start, cells.ways[2 * axis])
+            if faces.noise == ON_FACES:
+                gaussians(xi, key, int(cells.clock[clock.STEP]), DIFFUSION + axis, start, n)
+                held, mean = faces.held[axis][start:], faces.mean
+                variance = scale * faces.particle / (2 * mean) ** 2
+                for i in range(n):
+                    square = float32(variance * (a[i] + b[i]))
+                    half = np.sqrt(square if square > float32(1e-37) else float32(0)) * xi[i]
+                    flux[i] = scale * (a[i] - b[i]) + mean * (half + held[i])
+                    held[i] = half
+            else:
+                for i in range(n):
+                    flux[i] = scale * (a[i] - b[i])
+            if faces.noise == ON_CELLS:
+                neighbours(b, faces.centred[axis], start, cells.ways[2 * axis])
+                a = faces.centred[axis][start:]
+                for i in range(n):
+                    flux[i] += a[i] + b[i]
+            if not cells.periodic:
+                close_walls(flux, start, cells.ways[2 * axis])
+
+
+@kernel
+def _balance(cells: Cells, faces: Faces, part: int, lo: int, hi: int) -> None:
+    for start in range(lo, hi, BLOCK):
+        n = min(BLOCK, hi - start)
+        rho, entering = cells.rho[start:], cells.scratch[part, 0][:n]
+        for axis in range(len(faces.flux)):
+            neighbours(entering, faces.flux[axis], start, cells.ways[2 * axis + 1])
+            leaving = faces.flux[axis][start:]
+            for i in range(n):
+                rho[i] += entering[i] - leaving[i]
+
+
+@kernel
+def _march(cells: Cells, faces: Faces, key: int, until: float, last: int, local: bool) -> None:
+    whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
+    while True:
+        dt = begin_step(cells, until, last, local)
+        if not dt:
+            return
+        _outflows(cells, faces, key, dt, whole, whole, cells.rho.size)
+        _fluxes(cells, faces, key, dt, whole, whole, cells.rho.size)
+        _balance(cells, faces, whole, whole, cells.rho.size)
+        clock.tick(cells.clock, until, dt)
+
+
+class FiniteVolume(HoppingSolver):
+    """Second order in space; the step follows the largest diffusivity."""
+
+    abilities = Abilities(
+        "finite_volume",
+        # Without noise, this is the lattice's own limit at infinite N.
+        {"dk": ("auto", "finite_volume"), "deterministic": ("auto", "finite_volume", "lattice")},
+        PAPER_TERMS,
+        ("periodic", "reflecting"),
+    )
+    _noise = ON_FACES
+
+    def __init__(self, equation: Equation, settings: Settings) -> None:
+        super().__init__(equation, settings)
+        grid, noise = self.grid, self._noise if settings.N else NO_NOISE
+        self._faces = Faces(
+            outflow=zeros(*self.cells.rates.shape),
+            flux=zeros(grid.dimension, grid.size),
+            noise=noise,
+            held=zeros(grid.dimension * (noise == ON_FACES), grid.size, dtype=np.float32),
+            centred=zeros(grid.dimension * (noise == ON_CELLS), grid.size),
+            particle=1 / (settings.N * grid.cell_volume) if settings.N else 0.0,
+            mean=1 / grid.volume,
+        )
+        if noise == ON_FACES:
+            self._state["held"] = self._faces.held
+
+    def _safety(self) -> float:
+        return 0.9
+
+    def _load(self, initial: Mapping[str, Array]) -> None:
+        self.cells.rho[:] = initial["density"].ravel()
+
+    def _step(self, until: float, last: int) -> None:
+        super()._step(until, last)
+        if self.time == until and not largest(self.cells.rho) * self.grid.cell_volume < RUNAWAY:
+            self.clock[clock.FAULT] = clock.NOT_FINITE
+
+    def _march(self, until: float, last: int, local: bool) -> None:
+        _march(self.cells, self._faces, self.key, until, last, local)
+
+    def _move_in_parts(self, dt: float) -> None:
+        self.threads.each(_outflows, self.cells, self._faces, self.key, dt)
+        self.threads.each(_fluxes, self.cells, self._faces, self.key, dt)
+        self.threads.each(_balance, self.cells, self._faces)
+
+
+class PublishedDifferences(FiniteVolume):
+    """The paper's method for its local models."""
+
+    abilities = Abilities(
+        "published, finite_volume",
+        dict.fromkeys(("dk", "deterministic"), ("published",)),
+        LOCAL_TERMS,
+        ("periodic", "reflecting"),
+    )
+    _noise = ON_CELLS
+
+    def _safety(self) -> float:
+        return 0.2  # Plain Euler noise needs far shorter steps.

@@ -1,0 +1,209 @@
+"""Finite volumes with implicit steps, for a noisy field whose D depends on ρ_G alone.
+
+Such a D changes slowly, but is huge in a few places, where an explicit step would have to follow
+it. So D is held for a step, and each axis in turn takes a Crank-Nicolson step with noise on its
+faces. With w = D·(ρ + ρ′)/2 and c = dt/h², the density that crosses the face after cell i is
+
+    J = c·(wᵢ − wᵢ₊₁) + η,    η = √(c·(Dᵢρᵢ + Dᵢ₊₁ρᵢ₊₁)⁺/(N·V))·ξ
+
+For a fixed D, each of these steps keeps the exact steady mean and covariance at any dt.
+"""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dkrun.models.equation import Equation
+from dkrun.numerics.buffers import Array, zeros
+from dkrun.numerics.compiled import inner, kernel
+from dkrun.numerics.random import BATCH, gaussians
+from dkrun.numerics.stencil import layout
+from dkrun.numerics.streams import DIFFUSION
+from dkrun.numerics.threads import Threads
+from dkrun.solvers import clock, timescales
+from dkrun.solvers.abilities import Abilities
+from dkrun.solvers.base import Settings, Solver
+from dkrun.solvers.fields.convolution import Convolution
+from dkrun.solvers.fields.diffusivity import on_cells, update_diffusivity
+
+#: dt as a fraction of the time in which ρ_G responds. It biases s(k) by half this fraction.
+_KERNEL_STEP = 0.03
+#: dt in explicit limits, at the typical D and at the largest; beyond, fine modes ring for long.
+_TYPICAL_REACH, _LONGEST_REACH = 4.0, 32.0
+
+
+class Lines(NamedTuple):
+    """Room for a batch of lines side by side: arrays have a row for each cell along them."""
+
+    density: Array
+    diagonal: Array
+    w: Array
+    q: Array
+    noise: Array
+    xi: Array
+    #: Each line's first cell.
+    first: Array
+
+
+def _room_for_lines(cells: int, lanes: int) -> Lines:
+    density, diagonal, w, q, noise = zeros(5, cells, lanes)
+    xi = zeros(math.ceil(cells * lanes / BATCH) * BATCH, dtype=np.float32)
+    return Lines(density, diagonal, w, q, noise, xi, zeros(lanes, dtype=np.uint64))
+
+
+@inner
+def _solve(inverse: Array, w: Array, q: Array) -> None:
+    """Solve dᵢwᵢ − wᵢ₋₁ − wᵢ₊₁ = rᵢ on a ring, for each column. It is given d and, in w, r.
+
+    Thomas's algorithm on all but the last cell gives wᵢ = pᵢ + qᵢ·w_last.
+    """
+    last, lanes = len(w) - 1, w.shape[1]
+    for j in range(lanes):
+        inverse[0, j], q[0, j] = 1 / inverse[0, j], 1.0
+    for i in range(1, last):
+        above, pivot, p0, p1, q0, q1 = inverse[i - 1], inverse[i], w[i - 1], w[i], q[i - 1], q[i]
+        for j in range(lanes):
+            pivot[j] = 1 / (pivot[j] - above[j])
+            p1[j] += above[j] * p0[j]
+            q1[j] = above[j] * q0[j] + 1e-100  # Denormal numbers are slow.
+    for j in range(lanes):
+        w[last - 1, j] *= inverse[last - 1, j]
+        q[last - 1, j] = (q[last - 1, j] + 1) * inverse[last - 1, j]
+    for i in range(last - 2, -1, -1):
+        pivot, p0, p1, q0, q1 = inverse[i], w[i], w[i + 1], q[i], q[i + 1]
+        for j in range(lanes):
+            p0[j] = (p0[j] + p1[j]) * pivot[j]
+            q0[j] = (q0[j] + q1[j]) * pivot[j]
+    end = w[last]
+    for j in range(lanes):
+        end[j] = (end[j] + w[0, j] + w[last - 1, j]) / (inverse[last, j] - q[0, j] - q[last - 1, j])
+    for i in range(last):
+        p0, q0 = w[i], q[i]
+        for j in range(lanes):
+            p0[j] += q0[j] * end[j]
+
+
+@kernel
+def _sweep(
+    rho: Array,
+    D: Array,
+    way: Array,
+    room: Lines,
+    key: int,
+    step: int,
+    axis: int,
+    c: float,
+    particle: float,
+    lo: int,
+    hi: int,
+) -> None:
+    """Step batches lo to hi of the lines along one axis."""
+    density, diagonal, w, q, noise, xi, first = room
+    stride, span, (n, lanes) = way[0], way[1], density.shape
+    lines = rho.size // n
+    for batch in range(lo, hi):
+        used = min(lanes, lines - batch * lanes)
+        for j in range(lanes):
+            line = batch * lanes + min(j, used - 1)
+            first[j] = line // stride * span + line % stride
+        for i in range(n):
+            rho_layer, D_layer = rho[i * stride :], D[i * stride :]
+            for j in range(lanes):
+                density[i, j], diagonal[i, j] = rho_layer[first[j]], D_layer[first[j]]
+        gaussians(xi, key, step, DIFFUSION + axis, batch * xi.size, n * lanes)
+        for i in range(n):
+            ahead, draws = (i + 1) % n, xi[i * lanes :]
+            for j in range(lanes):
+                both = diagonal[i, j] * density[i, j] + diagonal[ahead, j] * density[ahead, j]
+                noise[i, j] = np.sqrt(max(c * particle * both, 0.0)) * draws[j]
+        for i in range(n):
+            behind = (i + n - 1) % n
+            for j in range(lanes):
+                w[i, j] = 2 * density[i, j] + noise[behind, j] - noise[i, j]
+                diagonal[i, j] = 2 + 2 / max(c * diagonal[i, j], 1e-100)
+        _solve(diagonal, w, q)
+        for i in range(n):
+            ahead = (i + 1) % n
+            for j in range(lanes):
+                noise[i, j] += w[i, j] - w[ahead, j]
+        for i in range(n):
+            behind, rho_layer = (i + n - 1) % n, rho[i * stride :]
+            for j in range(used):
+                rho_layer[first[j]] = density[i, j] + (noise[behind, j] - noise[i, j])
+
+
+@kernel
+def _dot(values: Array, weights: Array) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total += values[i] * weights[i]
+    return total
+
+
+class ImplicitFiniteVolume(Solver):
+    """dt: auto for model III and its kin: the step follows the typical D, not the largest."""
+
+    abilities = Abilities(
+        "finite_volume, implicit",
+        {"dk": ("auto", "finite_volume")},
+        {"diffusivity": ("rho_G",), "kernel": ("r",)},
+        ("periodic",),
+        given_step=False,
+    )
+
+    @classmethod
+    def suits(cls, equation: Equation, settings: Settings) -> bool:
+        return bool(equation.kernel) and equation.sole.uniform_response[0] > 0
+
+    def __init__(self, equation: Equation, settings: Settings) -> None:
+        super().__init__(equation, settings)
+        grid = self.grid
+        self._threads = Threads(grid.size, settings.threads)
+        self._fields = Convolution(equation, settings.threads)
+        self._diffusivity = on_cells(self.species, self._fields.densities, self._fields.rows)
+        self._ways = layout(grid)
+        self._particle = 1 / ((settings.N or 1) * grid.cell_volume)
+        self._explicit_rate = sum(2 / h**2 for h in grid.spacing)
+        self._uniform_diffusivity = equation.sole.uniform_response[0]
+        self._kernel_rate = timescales.kernel_rate(equation) / self._uniform_diffusivity
+        self._batches = []
+        for n in grid.shape:
+            lanes = min(32, grid.size // n)
+            spans = self._threads.split(math.ceil(grid.size / n / lanes))
+            self._batches.append([(_room_for_lines(n, lanes), span) for span in spans])
+        self._state["density"] = self._fields.rho
+
+    def density(self) -> Array:
+        return np.array(self._fields.rho.reshape(self.grid.shape))
+
+    def _load(self, initial: Mapping[str, Array]) -> None:
+        self._fields.rho[:] = initial["density"].ravel()
+
+    def _measure(self) -> None:
+        fields, D = self._fields, self._diffusivity.values
+        fields.update()
+        update_diffusivity(self._diffusivity)
+        top = clock.check_diffusivity(self.clock, D)
+        typical = max(_dot(D, fields.rho) * self.grid.cell_volume, self._uniform_diffusivity)
+        reach = max(typical / _TYPICAL_REACH, top / _LONGEST_REACH)
+        rate = max(typical * self._kernel_rate / _KERNEL_STEP, reach * self._explicit_rate)
+        clock.set_limit(self.clock, 0.0, 1 / rate, math.inf)
+
+    def _step(self, until: float, last: int) -> None:
+        self._measure()
+        if self.clock[clock.FAULT]:
+            return
+        dt, fields = (
+            clock.next_step(self.clock, until),
+            (self._fields.rho, self._diffusivity.values),
+        )
+        for axis, (parts, h) in enumerate(zip(self._batches, self.grid.spacing, strict=True)):
+            sweep = functools.partial(_sweep, *fields, self._ways[2 * axis])
+            numbers = self.key, self.steps, axis, dt / h**2, self._particle
+            self._threads.run(
+                [functools.partial(sweep, room, *numbers, *span) for room, span in parts]
+            )
+        clock.tick(self.clock, until, dt)

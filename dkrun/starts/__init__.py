@@ -1,0 +1,1 @@
+"""The state that a realization begins with."""

@@ -1,0 +1,137 @@
+"""Initial densities. Every framework and realization starts from the same one."""
+
+import math
+from collections.abc import Mapping
+from typing import assert_never
+
+import numpy as np
+
+from dkrun.config import Config, Framework
+from dkrun.errors import InputError
+from dkrun.models.equation import Equation, build_equation
+from dkrun.numerics import streams
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.grid import Grid
+from dkrun.theory import exact
+from dkrun.theory.linear import pattern_wavelength
+
+#: ρ ∝ exp(contrast·Σ cos k·x) makes the clusters of a hexagonal start about six times the mean.
+_HEXAGONAL_CONTRAST = 0.8
+
+
+def initial_state(
+    config: Config, framework: Framework, stored: Mapping[str, Array] | None = None
+) -> dict[str, Array]:
+    """The density at `time.start`, with the particles' positions if `stored` has them.
+
+    `stored` holds what was read from the file that `initial.path` names.
+    """
+    equation = build_equation(config)
+    grid, density = equation.grid, _profile(config, equation, stored)
+    if amplitude := config.initial.perturbation:
+        generator = streams.perturbation(config.seed or 0)
+        # Uniform numbers of unit variance; a bounded factor can be kept from going negative.
+        noise = generator.uniform(-math.sqrt(3), math.sqrt(3), grid.shape)
+        return {"density": grid.normalised(density * np.maximum(1 + amplitude * noise, 0))}
+    if framework == "particles" and stored and "positions" in stored:
+        positions = np.asarray(stored["positions"], float)
+        if _belong_together(positions, density, grid):
+            return {"density": density, "positions": positions / grid.length}
+    return {"density": density}
+
+
+def _belong_together(positions: Array, density: Array, grid: Grid) -> bool:
+    """Whether the positions fill this box as the density says; in another box they do not."""
+    if positions.shape[1:] != (grid.dimension,):
+        return False
+    counts = np.histogramdd(positions, grid.shape, [(0, side) for side in grid.length])[0]
+    return bool(np.abs(counts / len(positions) - density * grid.cell_volume).sum() < 1e-3)
+
+
+def _profile(config: Config, equation: Equation, stored: Mapping[str, Array] | None) -> Array:
+    grid = equation.grid
+    match config.initial.kind:
+        case "uniform":
+            return np.full(grid.shape, 1 / grid.volume)
+        case "gaussian":
+            return exact.gaussian(grid, config.initial.width or min(grid.length) / 10)
+        case "barenblatt":
+            return _barenblatt(equation, config.time.start)
+        case "steady":
+            if (density := exact.steady_profile(equation)) is None:
+                raise InputError(
+                    "initial.kind: steady needs independent particles with a positive diffusivity "
+                    "and a known steady state, as in model I; choose another kind"
+                )
+            return density
+        case "hexagonal":
+            return _hexagonal(grid, config.initial.wavelength or pattern_wavelength(equation))
+        case "file":
+            if stored is None:
+                raise ValueError("initial.kind: file needs the file's contents")
+            return _checked(stored["density"], grid, f"initial.path: {config.initial.path}")
+        case unknown:
+            assert_never(unknown)
+
+
+def _barenblatt(equation: Equation, start: float) -> Array:
+    if (density := exact.barenblatt(equation, start)) is None:
+        raise InputError(
+            "initial.kind: barenblatt needs time.start ≥ 0 and a model whose only term is a "
+            "diffusivity c·rho**n, as in model II; choose another kind, such as gaussian"
+        )
+    radius = exact.barenblatt_front(equation, start) or 0.0
+    if radius > min(equation.grid.length) / 2:
+        raise InputError(
+            f"initial.kind: at time.start = {start:g} the Barenblatt profile is {2 * radius:.3g} "
+            "wide and does not fit the box; start earlier or enlarge grid.length"
+        )
+    return density
+
+
+def _hexagonal(grid: Grid, wavelength: float | None) -> Array:
+    """The triad of box modes nearest to an equilateral one: peaks in 1D, columns in 3D."""
+    if wavelength is None:
+        raise InputError(
+            "initial.kind: hexagonal needs initial.wavelength, as this model selects none itself"
+        )
+    if not 2 * max(grid.spacing[:2]) < wavelength <= 2 * min(grid.length[:2]):
+        raise InputError(
+            f"initial.kind: a hexagonal wavelength of {wavelength:.3g} does not fit the grid; "
+            "set initial.wavelength between two cells and the box's side"
+        )
+    sides = np.array(grid.length[:2])
+    if grid.dimension == 1:
+        modes = np.maximum(np.rint(sides / wavelength), 1)[None, :]
+    else:
+        angles = np.linspace(0, 2 * np.pi / 3, 720)[:, None] + [0, 2 * np.pi / 3]
+        pairs = np.rint(np.stack([np.cos(angles), np.sin(angles)], axis=-1) * sides / wavelength)
+        triads = np.concatenate([pairs, -pairs.sum(axis=1, keepdims=True)], axis=1)
+        misfit = np.linalg.norm(triads / sides, axis=-1) * wavelength - 1
+        modes = triads[np.argmin((misfit**2).sum(axis=1))]
+    x = list(grid.coordinates().values())
+    waves = sum(
+        np.cos(
+            sum(
+                2 * np.pi * m / side * x[axis]
+                for axis, (m, side) in enumerate(zip(mode, sides, strict=True))
+            )
+        )
+        for mode in modes
+    )
+    return grid.normalised(np.broadcast_to(np.exp(_HEXAGONAL_CONTRAST * waves), grid.shape))
+
+
+def _checked(density: Array, grid: Grid, source: str) -> Array:
+    if density.shape != grid.shape:
+        raise InputError(
+            f"{source} holds a density of shape {list(density.shape)}, but grid.shape is "
+            f"{list(grid.shape)}; make them the same"
+        )
+    if density.dtype.kind not in "fiub" or not np.all(np.isfinite(density)):
+        raise InputError(f"{source} must hold real, finite numbers")
+    density = np.ascontiguousarray(density, float)
+    # A noisy field has some negative cells; a wave around zero is not a density at all.
+    if not density.sum() > 0.1 * np.abs(density).sum():
+        raise InputError(f"{source} is not a density: too much of it is zero or negative")
+    return grid.normalised(density)

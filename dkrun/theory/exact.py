@@ -1,0 +1,94 @@
+"""Exact profiles and variances."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from dkrun.models.equation import Equation
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.grid import Grid
+
+
+def steady_profile(equation: Equation) -> Array | None:
+    """The flux-free state of independent particles, ρ ∝ exp(−∫dU/D)/D, at the cell centres."""
+    if not equation.linear:
+        return None
+    species = equation.sole
+    D, U = species.diffusivity_on_grid(1.0, 1.0), species.external_on_grid()
+    if not np.all(D > 0):
+        return None
+    if species.constant_diffusivity or species.external_potential is None:
+        exponent = U / D
+    elif equation.grid.dimension == 1 and not equation.grid.periodic:
+        exponent = np.concatenate([[0], np.cumsum(np.diff(U) * (1 / D[1:] + 1 / D[:-1]) / 2)])
+    else:
+        return None
+    return equation.grid.normalised(np.exp(exponent.min() - exponent) / D)
+
+
+def cell_variance(equation: Equation, N: int, density: Array) -> Array | None:
+    """ρ(1 − ρh)/(Nh), the variance of a cell of volume h for independent particles."""
+    if not equation.linear:
+        return None
+    h = equation.grid.cell_volume
+    return np.asarray(density * (1 - density * h) / (N * h))
+
+
+def barenblatt_front(equation: Equation, t: float) -> float | None:
+    """The radius at time t of mass released from a point under D = c·ρⁿ, n > 0."""
+    law = power_law(equation)
+    if law is None or law[1] == 0:
+        return None
+    (c, n), d = law, equation.grid.dimension
+    # ρ = ρ₀(1 − r²/a²)^(1/n) has unit mass, and a ∝ t^β with β = 1/(nd + 2).
+    beta = 1 / (n * d + 2)
+    log_ball = d / 2 * math.log(math.pi) + math.lgamma(1 / n + 1) - math.lgamma(1 / n + 1 + d / 2)
+    return float((2 * (n + 1) * c * t / (n * beta)) ** beta * math.exp(-n * beta * log_ball))
+
+
+def barenblatt(equation: Equation, t: float) -> Array | None:
+    """Cell averages of the self-similar solution for D = c·ρⁿ, centred in the box."""
+    grid, law = equation.grid, power_law(equation)
+    if law is None or t < 0:
+        return None
+    c, n = law
+    radius = barenblatt_front(equation, t)
+    if not radius:
+        return gaussian(grid, math.sqrt(2 * c * t))
+    edges = [np.clip(each / radius, -1, 1) for each in _centred_edges(grid)]
+    if grid.dimension == 1:
+        return grid.normalised(np.diff(special.betainc(1 / n + 1, 1 / n + 1, (1 + edges[0]) / 2)))
+    # The midpoint rule on the part of each cell within the front's bounding cube.
+    covered = max(int(np.count_nonzero(np.diff(each))) for each in edges)
+    parts = max(2, 48 // covered)
+    total = np.zeros(grid.shape)
+    for offset in np.ndindex(*[parts] * grid.dimension):
+        points = [
+            e[:-1] + np.diff(e) * (i + 0.5) / parts for e, i in zip(edges, offset, strict=True)
+        ]
+        total += np.maximum(1 - sum(x**2 for x in np.ix_(*points)), 0) ** (1 / n)
+    return grid.normalised(total * math.prod(np.ix_(*map(np.diff, edges))))
+
+
+def gaussian(grid: Grid, width: float) -> Array:
+    """Cell averages of a centred Gaussian with this standard deviation."""
+    width = max(width, 1e-6 * min(grid.spacing))
+    masses = [np.diff(special.ndtr(edges / width)) for edges in _centred_edges(grid)]
+    return grid.normalised(np.asarray(math.prod(np.ix_(*masses))))
+
+
+def power_law(equation: Equation) -> tuple[float, float] | None:
+    """c and n, if the whole model is D = c·ρⁿ with n ≥ 0."""
+    if equation.nonlocal_ or not equation.homogeneous:
+        return None
+    rho = 2.0 ** np.arange(-8, 9)
+    D = equation.sole.diffusivity(rho=rho)
+    if not np.all(np.isfinite(D) & (D > 0)):
+        return None
+    c, n = float(D[8]), math.log2(D[9] / D[8])
+    return (c, n) if n >= 0 and np.allclose(D, c * rho**n, rtol=1e-9, atol=0) else None
+
+
+def _centred_edges(grid: Grid) -> list[Array]:
+    return [(np.arange(n + 1) - n / 2) * h for n, h in zip(grid.shape, grid.spacing, strict=True)]

@@ -1,0 +1,118 @@
+import numba
+import numpy as np
+import pytest
+from scipy import stats
+
+from dkrun.numerics import streams
+from dkrun.numerics.binomial import binomial
+from dkrun.numerics.random import gaussians, philox
+from dkrun.numerics.streams import derive_seed
+from tests.systems import SIGMAS
+
+
+@numba.njit
+def philox_words(key, step, stream, index):
+    first, second = philox(key, step, stream, index)
+    low, half = np.uint64(0xFFFFFFFF), np.uint64(32)
+    return first & low, first >> half, second & low, second >> half
+
+
+def draw(count, key=7, step=0, stream=0, first=0):
+    out = np.zeros(count, np.float32)
+    gaussians(out, key, step, stream, first, count)
+    return out.astype(float)
+
+
+# The known answers for philox4x32-10 that the Random123 library publishes.
+@pytest.mark.parametrize(
+    ("counter", "key", "answer"),
+    [
+        ([0] * 4, [0] * 2, (0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8)),
+        ([2**32 - 1] * 4, [2**32 - 1] * 2, (0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD)),
+        (
+            [0x243F6A88, 0x85A308D3, 0x13198A2E, 0x03707344],
+            [0xA4093822, 0x299F31D0],
+            (0xD16CFE09, 0x94FDCCEB, 0x5001E420, 0x24126EA1),
+        ),
+    ],
+)
+def test_philox_gives_the_known_answers(counter, key, answer):
+    arguments = key[0] | key[1] << 32, counter[2] | counter[3] << 32, counter[1], counter[0]
+    assert philox_words(*map(np.uint64, arguments)) == answer
+
+
+def test_gaussians_are_box_muller_of_the_philox_words():
+    words = np.array([philox_words(*np.uint64([7, 3, 2, i])) for i in range(1024)], np.uint32)
+    first, second = words.reshape(-1, 2).T
+    radius = np.sqrt(-2 * np.log((first + 0.5) / 2**32))
+    angle = second.view(np.int32) * np.pi / 2**32
+    expected = radius * [np.where(second & 1, -1, 1) * np.cos(angle), np.sin(angle)]
+    np.testing.assert_allclose(draw(4096, step=3, stream=2), expected.T.ravel(), atol=5e-6)
+
+
+def test_a_number_does_not_depend_on_where_a_part_starts():
+    np.testing.assert_array_equal(draw(4096)[1024:2048], draw(1024, first=1024))
+
+
+def has_gaussian_moments(x):
+    moments = [(1, 0, 1), (2, 1, 2), (3, 0, 15), (4, 3, 96), (6, 15, 10170)]
+    return all(
+        abs(np.mean(x**n) - mean) < SIGMAS * np.sqrt(variance / x.size)
+        for n, mean, variance in moments
+    )
+
+
+def test_moments():
+    x = draw(2**21)
+    assert has_gaussian_moments(x)
+    assert not has_gaussian_moments(1.005 * x)
+
+
+def test_tails():
+    limits = np.array([2.0, 3.0, 4.0, 4.5, 5.0])
+    counts = np.zeros((2, limits.size))
+    for step in range(16):
+        x = draw(2**22, step=step)
+        x = x[np.abs(x) > 2, None]
+        counts += [(x > limits).sum(axis=0), (x < -limits).sum(axis=0)]
+    expected = 2**26 * stats.norm.sf(limits)
+    assert np.all(np.abs(counts - expected) < SIGMAS * np.sqrt(expected))
+
+
+@pytest.mark.parametrize("across", ["cells", "steps", "streams", "realizations"])
+@pytest.mark.parametrize("lag", [1, 2, 4, 64])
+def test_no_correlation(across, lag):
+    count, key = 2**19, derive_seed(1, "dk", 0)
+    x = draw(count, key)
+    y = {
+        "cells": lambda: np.roll(x, lag),
+        "steps": lambda: draw(count, key, step=lag),
+        "streams": lambda: draw(count, key, stream=lag),
+        "realizations": lambda: draw(count, derive_seed(1, "dk", lag)),
+    }[across]()
+    assert abs(np.mean(x * y)) < SIGMAS / np.sqrt(count)
+    assert abs(np.mean((x**2 - 1) * (y**2 - 1))) < SIGMAS * 2 / np.sqrt(count)
+
+
+@pytest.mark.parametrize(
+    ("n", "p"),
+    [(3, 0.2), (40, 0.2), (40, 0.9), (25, 0.5), (5000, 1e-3), (5000, 0.3), (1e9, 0.2), (1e15, 0.4)],
+)
+def test_binomial_draws_have_the_exact_distribution(n, p):
+    draws = np.array([binomial(float(n), p, 5, 0, 0, cell) for cell in range(100_000)])
+    spread = np.sqrt(n * p * (1 - p))
+    edges = np.unique(np.clip(np.floor(n * p + spread * np.linspace(-3, 3, 25)), 0, n - 1))
+    observed = np.bincount(np.searchsorted(edges, draws), minlength=edges.size + 1)
+
+    def fit(p):
+        below = stats.binom.cdf(edges, n, p)
+        return stats.chisquare(observed, draws.size * np.diff([0, *below, 1])).pvalue
+
+    assert fit(p) > 1e-4
+    assert fit(p + 0.05 * spread / n) < 1e-4
+
+
+def test_no_two_processes_share_a_stream_and_released_ones_keep_theirs():
+    taken = [stream for each in streams.TABLE.values() for stream in each]
+    assert len(set(taken)) == len(taken)
+    assert (streams.DIFFUSION, streams.LEAVERS, streams.DIRECTIONS) == (0, 128, 256)
