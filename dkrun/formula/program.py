@@ -26,11 +26,13 @@ WHERE, ABS, SQRT, EXP, LOG, SIN_TURNS, FLOOR, POW, ATAN2, ERF = range(12, 22)
 
 
 class Program(NamedTuple):
-    """Rows of (operation, target, a, b, c), which refer to rows of `registers`."""
+    """Rows of (operation, target, a, b, c), which refer to rows of `registers`.
+
+    The last row gives the result. A constant has none, and is the only register.
+    """
 
     code: Array
     registers: Array
-    result: int
 
 
 def compile_formula(
@@ -60,12 +62,12 @@ def compile_formula(
             code.append([instruction[0], register[node], *instruction[1:], 0, 0, 0][:5])
         return register[node]
 
-    result = emit(expression)
+    emit(expression)
     registers = zeros(len(register), _LANES)
     for node, row in register.items():
         if isinstance(node, float):
             registers[row] = node
-    return Program(np.array(code, np.int64).reshape(-1, 5), registers, result)
+    return Program(np.array(code, np.int64).reshape(-1, 5), registers)
 
 
 def _lower(node: Call) -> Expression | None:
@@ -110,7 +112,8 @@ def evaluate(program: Program, inputs: Array, densities: Array, scale: float, ou
     for start in range(0, out.size, _LANES):
         n = min(_LANES, out.size - start)
         for row in range(len(code)):
-            operation, target = code[row, 0], registers[code[row, 1]]
+            operation = code[row, 0]
+            target = out[start:] if row == len(code) - 1 else registers[code[row, 1]]
             if operation == INPUT:
                 copy(target, 0, inputs[code[row, 2]], start, n)
             elif operation <= SMOOTHED:
@@ -121,7 +124,8 @@ def evaluate(program: Program, inputs: Array, densities: Array, scale: float, ou
             else:
                 a, b, c = registers[code[row, 2]], registers[code[row, 3]], registers[code[row, 4]]
                 _apply(operation, n, target, a, b, c)
-        copy(out, start, registers[program.result], 0, n)
+        if not len(code):
+            copy(out, start, registers[0], 0, n)
 
 
 @inline

@@ -65,6 +65,21 @@ def _cached(function: Function, *, forceinline: bool) -> Function:
         numba.config.CACHE_DIR = previous
 
 
+class Entries(dict[Any, Callable[..., Any]]):
+    """Calls kernels without the look-up of their arguments' types, which takes up to 15 µs.
+
+    Each kernel must therefore get the same types every time.
+    """
+
+    def of(self, kernel: Any, *arguments: Any) -> Callable[..., Any]:
+        if kernel not in self:
+            self[kernel] = kernel.compile(tuple(map(numba.typeof, arguments)))
+        return self[kernel]
+
+    def call(self, kernel: Any, *arguments: Any) -> Any:
+        return (self.get(kernel) or self.of(kernel, *arguments))(*arguments)
+
+
 def inner(function: Function) -> Function:
     """A kernel that only other kernels call, which is much quicker to compile."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from dkrun.numerics.compiled import Entries
+
 #: Fewer items than this are done before a thread has woken up.
 _SMALLEST_PART = 60_000
 _MOST_PARTS = 8
@@ -21,16 +23,18 @@ class Threads:
         self.parts = min(1 << max(size * cost // _SMALLEST_PART, 1).bit_length() - 1, _MOST_PARTS)
         self.threads = min(threads, self.parts)
         self._ranges = self.split(size, 1024)
+        self._entries = Entries()
 
     def split(self, count: int, multiple: int = 1) -> list[tuple[int, int]]:
         """Cut range(count) into the parts, at multiples of `multiple`."""
         cuts = [count * part // self.parts // multiple * multiple for part in range(self.parts)]
         return list(itertools.pairwise([*cuts, count]))
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """The results of function(*arguments, part, start, stop) for every part."""
+    def each(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """The results of kernel(*arguments, part, start, stop) for every part."""
         if self.parts == 1:
-            return [function(*arguments, 0, *self._ranges[0])]
+            return [self._entries.call(kernel, *arguments, 0, *self._ranges[0])]
+        function = self._entries.of(kernel, *arguments, 0, 0, 0)
         ranges = enumerate(self._ranges)
         return self.run([functools.partial(function, *arguments, p, *span) for p, span in ranges])
 

@@ -10,6 +10,7 @@ import numpy as np
 from dkrun.errors import Diverged, RunError
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
+from dkrun.numerics.compiled import Entries
 from dkrun.solvers import clock
 from dkrun.solvers.abilities import Abilities
 from dkrun.solvers.state import stamped, upgraded
@@ -56,6 +57,7 @@ class Solver(abc.ABC):
         self.settings = settings
         self.clock = np.zeros(clock.SLOTS)
         self.key = 0
+        self._call = Entries().call
         #: The arrays that make up the state, with the clock and the key.
         self._state: dict[str, Array] = {"clock": self.clock}
 

@@ -166,7 +166,7 @@ class FiniteVolume(HoppingSolver):
             self.clock[clock.FAULT] = clock.NOT_FINITE
 
     def _march(self, until: float, last: int, local: bool) -> None:
-        _march(self.cells, self._faces, self.key, until, last, local)
+        self._call(_march, self.cells, self._faces, self.key, until, last, local)
 
     def _move_in_parts(self, dt: float) -> None:
         self.threads.each(_outflows, self.cells, self._faces, self.key, dt)

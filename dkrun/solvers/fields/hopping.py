@@ -150,7 +150,7 @@ class HoppingSolver(Solver):
 
     def _measure(self) -> None:
         self._convolution.update()
-        update_rates(self.cells)
+        self._call(update_rates, self.cells)
         self._rates_are_set = True
 
     def _step(self, until: float, last: int) -> None:

@@ -185,7 +185,7 @@ class ImplicitFiniteVolume(Solver):
     def _measure(self) -> None:
         fields, D = self._fields, self._diffusivity.values
         fields.update()
-        update_diffusivity(self._diffusivity)
+        self._call(update_diffusivity, self._diffusivity)
         top = clock.check_diffusivity(self.clock, D)
         typical = max(_dot(D, fields.rho) * self.grid.cell_volume, self._uniform_diffusivity)
         reach = max(typical / _TYPICAL_REACH, top / _LONGEST_REACH)

@@ -152,7 +152,7 @@ class Lattice(HoppingSolver):
         return {**super().final(), "counts": self._hops.counts.copy()}
 
     def _march(self, until: float, last: int, local: bool) -> None:
-        _march(self.cells, self._hops, self.key, until, last, local)
+        self._call(_march, self.cells, self._hops, self.key, until, last, local)
 
     def _move_in_parts(self, dt: float) -> None:
         self.threads.each(_draw, self.cells, self._hops, self.key, dt)

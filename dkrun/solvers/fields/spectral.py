@@ -162,7 +162,7 @@ class Spectral(Solver):
         filter_spectrum(self._spectrum, self._filters, self._turned, self._derived)
         self._derived_to_real()
         if not self._constant:
-            update_diffusivity(self._diffusivity)
+            self._call(update_diffusivity, self._diffusivity)
 
     def _transform_products(self) -> None:
         if not self._constant:

@@ -239,7 +239,7 @@ class Particles(Solver):
 
     def _measure(self) -> None:
         self._interact()
-        _sense(self._swarm, self._programs, self._rule)
+        self._call(_sense, self._swarm, self._programs, self._rule)
 
     def _interact(self) -> None:
         if self._interactions:
@@ -251,7 +251,7 @@ class Particles(Solver):
         if self._threads.parts == 1:
             self._interact()
             last = self.steps + 1 if self._interactions else last
-            _march(self._swarm, self._programs, self._rule, self.key, until, last)
+            self._call(_march, self._swarm, self._programs, self._rule, self.key, until, last)
         else:
             self._measure()
             if not self.clock[clock.FAULT]:
