@@ -14,6 +14,7 @@ __all__ = [
     "Result",
     "RunError",
     "Stopped",
+    "converge",
     "load_config",
     "open_result",
     "plot",
@@ -22,6 +23,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from dkrun.analysis.convergence import converge
     from dkrun.config import Config, load_config
     from dkrun.plotting.api import plot
     from dkrun.runner.api import simulate, sweep
@@ -31,6 +33,7 @@ else:
     _MODULES = {
         "Config": "config",
         "load_config": "config",
+        "converge": "analysis.convergence",
         "plot": "plotting.api",
         "simulate": "runner.api",
         "sweep": "runner.api",

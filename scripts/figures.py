@@ -17,29 +17,31 @@ from scripts import validation
 ROOT = Path(__file__).resolve().parent.parent
 CONFIGS = ROOT / "configs" / "paper"
 
+_BOTH = "--kind sweep --quantity peak --quantity power"
 #: Each figure's results, and its options for `dkrun plot`.
 FIGURES = {
     "fig1_model1_profiles": (["model1"], "--kind profile"),
     "fig2_model2_profiles": (["model2"], "--kind profile --time 0.005 --time 0.01"),
     "fig3_model2_fronts": (["model2"], "--kind front"),
     "fig4_model3_densities": (["model3_snapshots"], "--kind density"),
-    "fig5_model3_onset": (["model3_noisy", "model3_deterministic"], "--kind sweep"),
+    "fig5_model3_onset": (["model3_noisy", "model3_deterministic"], _BOTH),
     "fig6_model4_densities": (["model4_snapshots"], "--kind density"),
     "fig7_model4_hysteresis": (
         ["model4_up", "model4_fresh", "model4_deterministic"],
-        "--kind sweep",
+        _BOTH,
     ),
 }
 
 _P, _D = "sweep.parameters.model.p", "sweep.parameters.model.D_tilde"
 _COARSE = "grid.shape=64x64"
+_SHORT_III = "time.end=0.04 output.average_from=0.03"
 _SHORT_IV = "time.end=100 output.average_from=75"
 #: What `--quick` sets. It leaves out the configs that only the validation table needs.
 QUICK = {
     "model1": "grid.shape=100 time.end=4 output.average_from=2 output.samples=801",
     "model2": "grid.shape=200 realizations=40",
     "model3_snapshots": f"{_COARSE} time.end=0.08",
-    "model3_noisy": f"{_COARSE} time.end=0.04 output.average_from=0.03 {_P}=[6.5,7,7.5,8]",
+    "model3_noisy": f"{_COARSE} {_SHORT_III} realizations=1 {_P}=[6.5,7,7.5,8]",
     "model3_deterministic": f"{_COARSE} time.end=0.15 output.average_from=0.12 {_P}=[7,7.5,8]",
     "model4_snapshots": "time.end=150",
     "model4_up": f"{_SHORT_IV} {_D}=[0.07,0.08,0.09,0.095,0.1]",

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from dkrun.errors import DkrunError
-from dkrun.storage.result import Result, open_result
+from dkrun.storage.result import open_result
 from scripts import validation_measures as measure
 from scripts.pages import markdown_table, markers, replace_part
 
@@ -20,9 +20,8 @@ BEGIN, END = markers("validation table")
 NOISY = ("dk", "particles")
 HEADER = ("quantity", "framework", "the paper", "dkrun, default scheme", "dkrun, `published`")
 NOTES = """\
-- ± is one standard error. For D̂ it comes from the sampling error of each cell's variance. For the
-  variance it comes from the scatter between cells, and for the exponent from the fit; both
-  understate it, as cells and successive fronts are correlated. The ± of the advance is one cell.
+- ± is one standard error, by the bootstrap over independent batches of runs. A front is located to
+  one cell, 0.005, which the error of its advance leaves out.
 - A transition is given as the two neighbouring points that differ, with the length of the runs.
   A noisy onset is a nucleation event, so longer runs and other seeds move it.
 - A waiting time runs from a uniform start until the pattern is there to stay.
@@ -56,26 +55,30 @@ def model1(files: Files) -> Iterator[Row]:
     for title, claim, how in quantities:
         for N in (1000, 2000):
             for framework in NOISY:
-                cells = files.both(measure.at(how, framework, N), "model1")
+                cells = files.both(measure.pooled(how, framework, N), "model1_seeds")
                 yield f"{title}, N = {N}", framework, claim, *cells
 
 
 def model2(files: Files) -> Iterator[Row]:
-    cells = files.both(measure.at(measure.front_exponent, "deterministic", 1000), "model2")
+    cells = files.both(
+        measure.pooled(measure.front_exponent, "deterministic", 1000), "model2_seeds"
+    )
     yield "II: front exponent", "deterministic", "1/3", *cells
     for N in (1000, 2000):
         for framework in NOISY:
-            cells = files.both(measure.at(measure.front_exponent, framework, N), "model2")
+            cells = files.both(measure.pooled(measure.front_exponent, framework, N), "model2_seeds")
             yield f"II: front exponent, N = {N}", framework, "1/3", *cells
     for N in (1000, 2000):
         for framework in NOISY:
-            cells = files.both(partial(measure.front_advance, framework=framework, N=N), "model2")
+            cells = files.both(
+                partial(measure.front_advance, framework=framework, N=N), "model2_seeds"
+            )
             yield f"II: front advance at t = 0.01, N = {N}", framework, "positive", *cells
-    for name, frameworks in (("model2", NOISY), ("model2_fine", ["dk"])):
+    for name, frameworks in (("model2_seeds", NOISY), ("model2_fine", ["dk"])):
         h = files.cell(measure.spacing, name)
         for N, claim in ((1000, "1.037"), (2000, "1.018")):
             for framework in frameworks:
-                cells = files.both(measure.at(measure.diffusivity, framework, N), name)
+                cells = files.both(measure.pooled(measure.diffusivity, framework, N), name)
                 stated = f"{claim} (h = 0.00167)" if framework == "dk" else ""
                 yield f"II: D̂, h = {h}, N = {N}", framework, stated, *cells
 
@@ -91,8 +94,6 @@ def model3(files: Files) -> Iterator[Row]:
             published = f"model3_{framework if framework == 'particles' else N}_published"
             cells = files.cell(onset, "model3_noisy"), files.cell(onset, published)
             yield f"III: p_c, N = {N}", framework, claim, *cells
-    published = {"dk": "model3_20000_published", "particles": "model3_particles_published"}
-    yield from _waiting(files, "III: waiting time, N = 20000, p", "model3_seeds", published)
 
 
 def model4(files: Files) -> Iterator[Row]:
@@ -109,23 +110,6 @@ def model4(files: Files) -> Iterator[Row]:
         cells = files.both(partial(measure.loop, framework=framework, N=N), fresh, "model4_up")
         claim = "narrower, the more so for smaller N" if N else "a hysteresis loop"
         yield f"IV: loop width{size}", framework, claim, *cells
-    title = "IV: waiting time, N = 20000, D̃"
-    yield from _waiting(
-        files, title, "model4_seeds", dict.fromkeys(NOISY, "model4_fresh_published")
-    )
-
-
-def _waiting(files: Files, title: str, seeds: str, published: dict[str, str]) -> Iterator[Row]:
-    result: Result | None = files.results.get(seeds)
-    if result is None or result.config.sweep is None:
-        yield title, "", "", measure.NOT_RUN, ""
-        return
-    key, values = next(iter(result.config.sweep.values().items()))
-    for value in values:
-        for framework in NOISY:
-            how = partial(measure.waiting_times, framework=framework, N=20000, values={key: value})
-            cells = files.cell(how, seeds), files.cell(how, published[framework])
-            yield f"{title} = {value:g}", framework, "", *cells
 
 
 def table(folder: Path) -> str:

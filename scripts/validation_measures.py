@@ -1,67 +1,93 @@
 """The cells of the validation table: each a measurement with its uncertainty, as text."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
-from dkrun.analysis.transitions import Branch, find_branches, loop_width, pattern_level
+from dkrun.analysis.transitions import Branch, find_branches, loop_width
 from dkrun.models.equation import build_equation
 from dkrun.models.family import families
-from dkrun.observables.front import fit_front
+from dkrun.numerics.buffers import Array
+from dkrun.observables.effective_diffusivity import effective_diffusivity
+from dkrun.observables.front import fit_front, front_position
 from dkrun.storage.result import Result, Series
-from dkrun.theory import exact as theory
+from dkrun.theory import exact
 from dkrun.theory.threshold import find_threshold
 
 NOT_RUN = "not run"
+Batches = list[Series]
 
 
-def at(how: Callable[[Series], str], framework: str, N: int) -> Callable[[Result], str]:
-    """A measurement on one series of a sweep over N, if that series is complete."""
+def pooled(how: Callable[[Batches], str], framework: str, N: int) -> Callable[[Result], str]:
+    """A measurement on the independent batches of a sweep over N and seeds, if all are complete."""
 
     def cell(result: Result) -> str:
         found = result.select(framework=framework, values={"N": N})
-        if not found:
-            return NOT_RUN
-        return how(found[0]) if found[0].status == "complete" else found[0].status
+        unfinished = [series.status for series in found if series.status != "complete"]
+        return NOT_RUN if not found else unfinished[0] if unfinished else how(found)
 
     return cell
 
 
-def mean_deviation(series: Series) -> str:
-    ratio = series["mean_density"] / theory.steady_profile(build_equation(series.config))
+def with_error(estimate: Callable[[Array], float], data: Array, digits: int) -> str:
+    """An estimate from batches along the first axis, with its bootstrap standard error."""
+    draws = np.random.default_rng(0).integers(len(data), size=(200, len(data)))
+    error = np.std([estimate(data[draw]) for draw in draws]) * np.sqrt(len(data) / (len(data) - 1))
+    return f"{estimate(data):.{digits}f} ± {np.ceil(error * 10**digits) / 10**digits:.{digits}f}"
+
+
+def mean_deviation(batches: Batches) -> str:
+    mean = np.mean([series["mean_density"] for series in batches], axis=0)
+    ratio = mean / exact.steady_profile(build_equation(batches[0].config))
     return f"{np.sqrt(np.mean((ratio - 1) ** 2)):.1%}"
 
 
-def variance_ratio(series: Series) -> str:
-    equation = build_equation(series.config)
-    exact = theory.cell_variance(equation, series.config.N, theory.steady_profile(equation))
-    ratio = series["density_variance"] / exact
-    return f"{ratio.mean():.3f} ± {ratio.std(ddof=1) / np.sqrt(ratio.size):.3f}"
+def variance_ratio(batches: Batches) -> str:
+    """About the exact mean, as a short run's own mean takes up some of the variance."""
+    config = batches[0].config
+    equation = build_equation(config)
+    mean = exact.steady_profile(equation)
+    squares = [s["density_variance"] + (s["mean_density"] - mean) ** 2 for s in batches]
+    return with_error(np.mean, squares / exact.cell_variance(equation, config.N, mean), 3)
 
 
-def front_exponent(series: Series) -> str:
-    law = fit_front(series["time"], series["front_position"])
-    return f"{law.exponent:.3f} ± {max(law.error, 0.001):.3f}" if law else "no front"
+def _fronts(series: Series, profiles: Array) -> Array:
+    grid, threshold = build_equation(series.config).grid, series.config.output.front_threshold
+    return front_position(profiles.mean(axis=0), grid, threshold)
+
+
+def front_exponent(batches: Batches) -> str:
+    first = batches[0]
+    time = first["snapshot_time"]
+
+    def exponent(profiles: Array) -> float:
+        return fit_front(time, _fronts(first, profiles)).exponent
+
+    if first.framework == "deterministic":
+        return f"{exponent(first['density'][None]):.3f}"
+    return with_error(exponent, np.array([series["ensemble_mean"] for series in batches]), 3)
 
 
 def front_advance(result: Result, framework: str, N: int) -> str:
     """The lead over the deterministic front, of the same scheme and grid."""
 
-    def lead(series: Series) -> str:
-        def behind(twin: Series) -> str:
-            advance = series.attrs["front_position"] - twin.attrs["front_position"]
-            return f"{advance:.3f} ± {twin['x'][1] - twin['x'][0]:.3f}"
+    def lead(batches: Batches) -> str:
+        twin = result.select(framework="deterministic")[0]
+        behind = _fronts(twin, twin.frame("density", -1)[None])
+        finals = np.array([series.frame("ensemble_mean", -1) for series in batches])
+        return with_error(lambda profiles: float(_fronts(twin, profiles) - behind), finals, 3)
 
-        return at(behind, "deterministic", N)(result)
-
-    return at(lead, framework, N)(result)
+    return pooled(lead, framework, N)(result)
 
 
-def diffusivity(series: Series) -> str:
-    """D̂ − 1 = Σm²v/Σm⁴, where each cell's v has the variance 2v²/(realizations − 1)."""
-    mean, variance = (series.frame(f"ensemble_{name}", -1) for name in ("mean", "variance"))
-    spread = np.sqrt(2 / (series.config.realizations - 1) * np.sum((mean**2 * variance) ** 2))
-    return f"{series.attrs['effective_diffusivity']:.4f} ± {spread / np.sum(mean**4):.4f}"
+def diffusivity(batches: Batches) -> str:
+    """Each batch's variance is unbiased, so their mean is too."""
+
+    def estimate(moments: Array) -> float:
+        return effective_diffusivity(*moments.mean(axis=0))
+
+    names = "ensemble_mean", "ensemble_variance"
+    return with_error(estimate, np.array([[s.frame(n, -1) for n in names] for s in batches]), 4)
 
 
 def spacing(result: Result) -> str:
@@ -83,8 +109,7 @@ def transition(result: Result, framework: str, N: int | None) -> str:
         text = "; ".join(f"{low.value:g} to {high.value:g}" for low, high, _ in brackets)
     else:
         first, last = branch.states[0], branch.states[-1]
-        phase = "patterned" if first.patterned else "uniform"
-        text = f"none: {phase} from {first.value:g} to {last.value:g}"
+        text = f"none: {first.phase} from {first.value:g} to {last.value:g}"
     missing = f", {len(branch.missing)} failed or unfinished" if branch.missing else ""
     return f"{text} (t ≤ {result.config.time.end:g}{_drift(branch)}{missing})"
 
@@ -99,30 +124,9 @@ def loop(fresh: Result, up: Result, framework: str, N: int | None) -> str:
     return f"{width[0]:.3f} to {width[1]:.3f}{_drift(lower) or _drift(upper)}"
 
 
-def waiting_times(result: Result, framework: str, N: int, values: Mapping[str, float]) -> str:
-    """How many seeds formed a pattern, and when."""
-    found = result.select(framework=framework, values=values)
-    runs = [series for series in found if series.status == "complete" and series.config.N == N]
-    if not runs:
-        return NOT_RUN
-    times = sorted(time for time in map(waiting_time, runs) if time is not None)
-    listed = ": " + ", ".join(f"{time:.3g}" for time in times) if times else ""
-    return f"{len(times)} of {len(runs)} by t = {result.config.time.end:g}{listed}"
-
-
-def waiting_time(series: Series) -> float | None:
-    """The time from which every sample is patterned; None if the last one is not."""
-    history, time = series["structure_history"], series["time"]
-    levels = np.array([pattern_level(series.config, series.framework, k) for k in series["k"]])
-    shells = history.argmax(axis=1)
-    patterned = history.max(axis=1) > levels[shells]
-    lasting = int(np.logical_and.accumulate(patterned[::-1]).sum())
-    return float(time[-lasting] - time[0]) if lasting else None
-
-
 def _branch(result: Result, framework: str, N: int | None) -> Branch | None:
     """The framework's branch at this N; without noise, at any."""
-    for branch in find_branches(result.config, result.summary()):
+    for branch in find_branches(result):
         own = dict(branch.others).get("N", result.config.N)
         if branch.framework == framework and N in (None, own):
             return branch

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import dkrun
 from dkrun.config import load_config
 from dkrun.numerics.shells import shells_of
 from dkrun.numerics.spectrum import Spectrum
@@ -94,3 +95,19 @@ def agrees(samples, expected, bias=0.0):
     """Whether the mean is within its errors, plus a stated relative bias, of the expected value."""
     mean, error = mean_and_error(samples)
     return bool(np.all(np.abs(mean - expected) <= SIGMAS * error + bias * np.abs(expected)))
+
+
+def kuramoto(K):
+    """Its uniform state turns unstable at K = 2, and the pattern power is 2r²."""
+    return custom(pair_potential="-K*(1 + cos(2*pi*r))*(r < 0.5)", parameters={"K": K})
+
+
+def finished(config, folder, name="run", **changes):
+    """The open result of a run or a sweep, with changes whose dotted keys are written with __."""
+    config = config.updated({key.replace("__", "."): value for key, value in changes.items()})
+    run = dkrun.sweep if config.sweep else dkrun.simulate
+    return run(config, folder / f"{name}.h5", workers=1, quiet=True, force=True)
+
+
+def within_error(value, expected, error):
+    return bool(np.all(np.abs(np.subtract(value, expected)) <= SIGMAS * np.asarray(error)))

@@ -2,8 +2,9 @@
 model: nonlocal_diffusivity
 framework: [particles, dk]
 grid: {shape: [128, 128]}
-time: {end: 0.08}
-output: {snapshots: 2, samples: 161, average_from: 0.06}
+time: {end: 0.16}
+realizations: 4
+output: {snapshots: 2, samples: 81, average_from: 0.12}
 seed: 3
 sweep:
   parameters:

@@ -1,34 +1,41 @@
 """Where each branch of a sweep changes between uniform and patterned, and its hysteresis."""
 
-import functools
 import itertools
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
-import numpy as np
+from dkrun.config import Config
+from dkrun.models.family import families
+from dkrun.observables.base import Subject
+from dkrun.observables.pattern import power_from_shells
+from dkrun.storage.result import Result, Series
+from dkrun.theory.fluctuations import uniform_level
+from dkrun.theory.threshold import find_threshold
 
-from dkrun.config import Config, expand
-from dkrun.numerics.grid import Grid
-from dkrun.numerics.shells import Shells
-
-Row = Mapping[str, Any]
-
-#: The bounds on the excess power that makes a pattern: without noise, and with strong noise.
-QUIET_POWER = 0.01
-NOISY_POWER = 0.5
+#: A pattern that loses this share of its power within the window may be on its way out.
+_MELTING = 0.3
+#: In D_c/D, how far the grid and the step may shift a threshold, and what counts as near one.
+_SHIFT, _NEAR = 0.01, 0.3
+#: Keys along which the system stays the same.
+_NOT_CONTROLS = ("seed", "realizations", "output.")
 
 
 class State(NamedTuple):
     """One finished point of a branch."""
 
     value: float
-    patterned: bool
+    #: Undecided is an unstable state without a pattern yet, or a stable one that is losing it.
+    phase: Literal["uniform", "patterned", "undecided"]
+    power: float
+    #: The least D_c(k)/D of the uniform state, which is negative where that is unstable.
+    margin: float
     drifting: bool
+    #: Whether its power still rises by a tenth within the window.
+    growing: bool = False
 
 
 class Bracket(NamedTuple):
-    """Two finished neighbours that differ, and how many points between them have no result."""
+    """Neighbours in different phases, and how many points between them have no result."""
 
     low: State
     high: State
@@ -41,47 +48,59 @@ class Branch(NamedTuple):
     framework: str
     name: str
     others: tuple[tuple[str, float], ...]
+    config: Config
     states: list[State]
     missing: list[float]
+
+    @property
+    def decided(self) -> list[State]:
+        return [state for state in self.states if state.phase != "undecided"]
 
     @property
     def brackets(self) -> list[Bracket]:
         return [
             Bracket(low, high, sum(low.value < value < high.value for value in self.missing))
-            for low, high in itertools.pairwise(self.states)
-            if low.patterned != high.patterned
+            for low, high in itertools.pairwise(self.decided)
+            if low.phase != high.phase
         ]
 
 
-def pattern_level(config: Config, framework: str, k: float) -> float:
-    """The s(k) above which the shell at k holds a pattern.
+def classify(series: Series, value: float) -> State | None:
+    """None for a point that is not complete or has no s(k)."""
+    attrs, subject = series.attrs, Subject(series.config, series.framework)
+    if series.status != "complete" or "structure_peak" not in attrs:
+        return None
+    if "pattern_power" in attrs:
+        power, wavenumber = attrs["pattern_power"], attrs["pattern_k"]
+    else:
+        power, wavenumber = power_from_shells(subject, series["structure_function"])
+    level = uniform_level(subject.equation, wavenumber, subject.average)
+    drift = attrs.get("pattern_power_drift", 0.0)
+    state = State(
+        value, "undecided", power, level.margin, bool(drift or attrs["drifting"]), drift > 0.1
+    )
+    if power <= level.power:
+        return state._replace(phase="uniform") if level.margin > 0 else state
+    melting = level.margin > 0 and drift < -_MELTING
+    return state if melting else state._replace(phase="patterned")
 
-    The shell's excess power, (s − 1/N)·modes, is the relative variance of the density that it
-    carries, in any dimension. Near onset a uniform state reaches a few times √(modes/N), and a
-    cluster crystal 1 to 3, so the line is drawn at 10·√(modes/N), kept within 0.01 and 0.5.
-    """
-    shells = _shells(config.grid.shape, config.grid.length)
-    modes = float(shells.modes[np.abs(shells.k - k).argmin()])
-    gas = 0.0 if framework == "deterministic" or config.N is None else 1 / config.N
-    return gas + min(max(10 * math.sqrt(modes * gas), QUIET_POWER), NOISY_POWER) / modes
 
-
-def find_branches(config: Config, rows: Sequence[Row]) -> list[Branch]:
-    """Sort a sweep's summary rows into branches. Only complete points are classified."""
-    if config.sweep is None:
+def find_branches(result: Result) -> list[Branch]:
+    """A sweep's branches, without the points whose model has no uniform state to leave."""
+    if result.config.sweep is None:
         return []
-    keys = list(config.sweep.values())
-    configs = {tuple(point.values[key] for key in keys): point.config for point in expand(config)}
-    branches: dict[tuple[Any, ...], Branch] = {}
-    for row in sorted(rows, key=lambda row: row[keys[0]]):
-        label = (row["framework"], row["branch"], tuple((key, row[key]) for key in keys[1:]))
-        branch = branches.setdefault(label, Branch(*label, [], []))
-        if row["status"] != "complete" or row["structure_peak"] is None:
-            branch.missing.append(row[keys[0]])
+    key, *keys = result.config.sweep.values()
+    branches: dict[tuple[object, ...], Branch] = {}
+    for series in sorted(result.series, key=lambda series: series.values[key]):
+        equation = Subject(series.config, series.framework).equation
+        if not (equation.homogeneous and equation.grid.periodic):
             continue
-        point = configs[tuple(row[key] for key in keys)]
-        patterned = row["structure_peak"] > pattern_level(point, row["framework"], row["peak_k"])
-        branch.states.append(State(row[keys[0]], bool(patterned), bool(row["drifting"])))
+        label = series.framework, series.branch, tuple((k, series.values[k]) for k in keys)
+        branch = branches.setdefault(label, Branch(*label, series.config, [], []))
+        if state := classify(series, series.values[key]):
+            branch.states.append(state)
+        else:
+            branch.missing.append(series.values[key])
     return list(branches.values())
 
 
@@ -97,32 +116,60 @@ def loop_width(first: Sequence[Bracket], second: Sequence[Bracket]) -> tuple[flo
     return max(0.0, -one, -other), max(one, other)
 
 
-def describe_transitions(config: Config, rows: Sequence[Row]) -> list[str]:
-    """Lines for the closing summary; none for a sweep without a structure function."""
-    branches = [b for b in find_branches(config, rows) if len(b.states) + len(b.missing) > 1]
-    if config.sweep is None or not any(branch.states for branch in branches):
+def character(branch: Branch, bracket: Bracket) -> str | None:
+    """Whether the power jumps or rises continuously; None where the points cannot tell.
+
+    A continuous rise, traced back along its first two points, vanishes at the threshold. A jump has
+    a pattern where the uniform state is still stable, or a full one just past the threshold.
+    """
+    rising = bracket.high.phase == "patterned"
+    states = branch.decided if rising else branch.decided[::-1]
+    uniform, first = (bracket.low, bracket.high) if rising else (bracket.high, bracket.low)
+    if first.margin > _SHIFT:
+        return "a jump"
+    steady = [s for s in states[states.index(first) :] if s.phase == "patterned" and not s.growing]
+    if len(steady) < 2 or steady[1].margin >= steady[0].margin or steady[0].margin < -_NEAR:
+        return None
+    near, far = steady[:2]
+    slope = (far.power - near.power) / (near.margin - far.margin)
+    gain = slope * (_SHIFT - near.margin)
+    if near.power - uniform.power < 2 * gain:
+        return "a continuous rise"
+    return "a jump" if near.power > max(4 * gain, -10 * near.margin) else None
+
+
+def describe_transitions(result: Result) -> list[str]:
+    """Lines for the closing summary; none where there is no uniform state or no interaction."""
+    if result.config.sweep is None:
         return []
-    key = next(iter(config.sweep.values()))
-    lines = [
-        f"Transitions in {key} (patterned: the peak shell's (s - 1/N) x modes passes "
-        f"10 sqrt(modes/N), kept within {QUIET_POWER} and {NOISY_POWER}):"
-    ]
-    families: dict[str, dict[str, Branch]] = {}
+    key = next(iter(result.config.sweep.values()))
+    if key.startswith(_NOT_CONTROLS):
+        return []
+    branches = [b for b in find_branches(result) if len(b.states) + len(b.missing) > 1]
+    if all(state.margin == 1 for branch in branches for state in branch.states):
+        return []
+    lines = [f"Transitions in {key}, by pattern power against the uniform state's fluctuations:"]
+    groups: dict[str, dict[str, Branch]] = {}
     for branch in branches:
         others = (f"{name} = {value:.10g}" for name, value in branch.others)
-        families.setdefault(", ".join([branch.framework, *others]), {})[branch.name] = branch
-    for label, family in families.items():
-        lines += [f"  {label}, {name}: {_describe(branch)}" for name, branch in family.items()]
-        pair = [name for name in ("up", "down", "fresh") if name in family][:2]
+        groups.setdefault(", ".join([branch.framework, *others]), {})[branch.name] = branch
+    thresholds: dict[str, str] = {}
+    for label, group in groups.items():
+        for name, branch in group.items():
+            system = repr((branch.config.model, branch.config.grid))
+            if system not in thresholds:
+                thresholds[system] = _threshold(branch.config, key)
+            lines.append(f"  {label}, {name}: {_describe(branch)}{thresholds[system]}")
+        pair = [name for name in ("up", "down", "fresh") if name in group][:2]
         if len(pair) == 2:
-            loop = _describe_loop(*(family[name] for name in pair))
+            loop = _describe_loop(*(group[name] for name in pair))
             lines.append(f"  {label}, hysteresis loop ({' against '.join(pair)}): {loop}")
     return lines
 
 
-@functools.lru_cache(maxsize=8)
-def _shells(shape: tuple[int, ...], length: tuple[float, ...]) -> Shells:
-    return Shells(Grid(shape, length, periodic=True))
+def _threshold(config: Config, key: str) -> str:
+    found = find_threshold(families(config, key))
+    return f"; linear threshold {found.box:.5g}" if found and found.box is not None else ""
 
 
 def _describe(branch: Branch) -> str:
@@ -130,16 +177,20 @@ def _describe(branch: Branch) -> str:
         return "no finished points"
     if brackets := branch.brackets:
         several = f"{len(brackets)} crossings: " if len(brackets) > 1 else ""
-        return several + "; ".join(map(_describe_bracket, brackets))
-    first, last = branch.states[0], branch.states[-1]
-    text = f"none in range, {_phase(first)} from {first.value:.10g} to {last.value:.10g}"
+        return several + "; ".join(_describe_bracket(branch, each) for each in brackets)
+    text = "none decided"
+    if decided := branch.decided:
+        first, last = decided[0], decided[-1]
+        text = f"none in range, {first.phase} from {first.value:.10g} to {last.value:.10g}"
     return text + _caveats(branch.states, len(branch.missing))
 
 
-def _describe_bracket(bracket: Bracket) -> str:
+def _describe_bracket(branch: Branch, bracket: Bracket) -> str:
     low, high, skipped = bracket
-    text = f"between {low.value:.10g} ({_phase(low)}) and {high.value:.10g} ({_phase(high)})"
-    return text + _caveats([low, high], skipped)
+    text = f"between {low.value:.10g} ({low.phase}) and {high.value:.10g} ({high.phase})"
+    kind = character(branch, bracket) or "too few points near it to tell its kind"
+    within = [state for state in branch.states if low.value <= state.value <= high.value]
+    return f"{text}, {kind}{_caveats(within, skipped)}"
 
 
 def _describe_loop(first: Branch, second: Branch) -> str:
@@ -152,10 +203,8 @@ def _describe_loop(first: Branch, second: Branch) -> str:
 
 def _caveats(states: Sequence[State], missing: int) -> str:
     text = f", with {missing} failed or unfinished point(s) left out" if missing else ""
-    if drifting := [f"{state.value:.10g}" for state in states if state.drifting]:
+    if undecided := [f"{s.value:.10g}" for s in states if s.phase == "undecided"]:
+        text += f", undecided at {', '.join(undecided)}"
+    if drifting := [f"{s.value:.10g}" for s in states if s.drifting]:
         text += f", still drifting at {', '.join(drifting)} (raise time.end)"
     return text
-
-
-def _phase(state: State) -> str:
-    return "patterned" if state.patterned else "uniform"

@@ -1,4 +1,4 @@
-"""Whether the grid, the mesh and the number of particles can do the run."""
+"""Whether the grid and the mesh can do the run."""
 
 import math
 from collections.abc import Iterator
@@ -7,10 +7,9 @@ from dkrun.config import Framework
 from dkrun.errors import InputError
 from dkrun.models.equation import Equation
 from dkrun.models.radial import RadialFunction
+from dkrun.solvers.forces import MISSED_RISE, missed_rise
 from dkrun.solvers.particles.mesh import FORCE_ERROR, force_resolution
 
-#: Below this many particles a cell, over 1% of the cells of a Gaussian field are negative.
-_FEW_PER_CELL = 5
 #: A radius needs this many cells; under the second number the grid cannot see it at all.
 _CELLS_PER_RADIUS, _INVISIBLE = 4, 0.25
 
@@ -41,10 +40,10 @@ def check_ranges(equation: Equation, framework: Framework) -> Iterator[str]:
         yield message
 
 
-def check_occupancy(N: int, equation: Equation) -> Iterator[str]:
-    per_cell = N / equation.grid.size
-    if per_cell < _FEW_PER_CELL:
+def check_forces_at_centres(equation: Equation) -> Iterator[str]:
+    if (missed := missed_rise(equation.sole)) > MISSED_RISE:
         yield (
-            f"there are only {per_cell:.3g} particles per cell, so the Gaussian noise will make "
-            "the density negative in places. Use scheme: lattice, a larger N or a coarser grid"
+            f"{equation.sole.external_potential} is too steep for the spectral scheme on this "
+            f"grid, which misses a rise of {missed:.2g} D between two cells. "
+            "Use scheme: finite_volume, or a finer grid.shape"
         )

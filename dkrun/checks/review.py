@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from dkrun.checks.resolution import check_mesh, check_occupancy, check_ranges
+from dkrun.checks.occupancy import check_occupancy
+from dkrun.checks.resolution import check_forces_at_centres, check_mesh, check_ranges
 from dkrun.checks.step import check_step
 from dkrun.checks.terms import check_terms
 from dkrun.config import Config, Framework
@@ -16,6 +17,8 @@ def review(config: Config, framework: Framework, initial: Mapping[str, Array]) -
     kind, equation, settings = choose(config, framework)
     warnings = check_terms(equation, initial["density"], pointwise_forces=kind.pointwise_forces)
     warnings += check_ranges(equation, framework)
+    if kind.pointwise_forces and framework != "particles":
+        warnings += check_forces_at_centres(equation)
     if settings.N and not kind.whole_particles:
         warnings += check_occupancy(settings.N, equation)
     pair = equation.sole.pair_potential

@@ -17,7 +17,8 @@ _FEWEST_ULPS = 1e4
 def check_step(config: Config, framework: Framework, initial: Mapping[str, Array]) -> Iterator[str]:
     def started(config: Config) -> Solver:
         solver = make_solver(config, framework)
-        solver.start(initial, config.time.start, 0)
+        # Shot noise lifts the bound on the step for moments only, which a run allows for.
+        solver.start({n: v for n, v in initial.items() if n != "sampling"}, config.time.start, 0)
         return solver
 
     solver, given, start = started(config), config.time.step_for(framework), config.time.start
@@ -39,6 +40,8 @@ def check_step(config: Config, framework: Framework, initial: Mapping[str, Array
         if given or solver.equation.linear:
             raise InputError(message)
         yield message
+    if config.time.dt_scale != 1 and all(map(config.time.step_for, config.framework)):
+        yield "time.dt_scale has no effect, as it acts on dt: auto alone. Shorten time.dt itself"
     # Particles and implicit steps stay bounded at any dt, so nothing else would show a bad one.
     if given and given > 10 * started(config.updated({"time.dt": "auto", "time.dt_scale": 1})).dt:
         yield (

@@ -1,6 +1,5 @@
 """Checks that D and U describe a problem that can be solved."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,9 +9,7 @@ from dkrun.formula.term import Term
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
-from dkrun.numerics.jumps import find_jumps
-
-_SAMPLES = 4096
+from dkrun.numerics.jumps import find_fault
 
 
 def check_terms(equation: Equation, density: Array, *, pointwise_forces: bool) -> list[str]:
@@ -84,36 +81,29 @@ def _require_non_negative(term: Term, at: dict[str, Array]) -> None:
         )
 
 
-def _along(U: Term, point: dict[str, float], axis: str, values: Array) -> Array:
-    at: dict[str, Array | float] = {**point, axis: values}
-    return U(**at)
-
-
 def _check_potential(U: Term, grid: Grid, pointwise_forces: bool) -> None:
+    names, fine = AXES[: grid.dimension], grid.refined()
+    points = [np.linspace(0, side, n + 1) for side, n in zip(fine.length, fine.shape, strict=True)]
+
+    def at(*place: Array) -> Array:
+        return U(**dict(zip(names, place, strict=True)))
+
     if not np.all(np.isfinite(U(**grid.coordinates()))):
         raise InputError(f"{U} is singular or undefined in the box; give it a finite core")
-    for axis, name in enumerate(AXES[: grid.dimension]):
-        for across in (0.5, 0.25, 0.75, 0.1, 0.9) if grid.dimension > 1 else (0.5,):
-            others = {n: across * side for n, side in zip(AXES, grid.length, strict=False)}
-
-            along = functools.partial(_along, U, others, name)
-            s = np.linspace(0, grid.length[axis], _SAMPLES + 1)
-            values = along(s)
-            jumps, poles = find_jumps(along, s)
-            if poles:
-                raise InputError(
-                    f"{U} is singular or undefined at {name} = {poles[0]:.4g}; "
-                    "give it a finite core"
-                )
-            if jumps and pointwise_forces:
-                raise InputError(
-                    f"{U} jumps at {name} = {jumps[0]:.4g}, where its force is singular. "
-                    "Smooth the step, for instance with tanh"
-                )
-            if grid.periodic and abs(values[0] - values[-1]) > 1e-3 * np.ptp(values) + 1e-12 * abs(
-                values[0]
-            ):
-                raise InputError(
-                    f"{U} is not periodic in {name}: it jumps at the edge of the box. "
-                    "Set grid.boundary: reflecting, or make it periodic"
-                )
+    fault = find_fault(at, points)
+    if fault and (fault.is_pole or pointwise_forces):
+        place = ", ".join(f"{name} = {x:.4g}" for name, x in zip(names, fault.place, strict=True))
+        raise InputError(
+            f"{U} is singular or undefined at {place}; give it a finite core"
+            if fault.is_pole
+            else f"{U} jumps at {place}, where its force is singular. Smooth the step, for "
+            "instance with tanh; only finite volumes and the lattice take it as it is"
+        )
+    values = at(*np.ix_(*points))
+    for axis, name in enumerate(names) if grid.periodic else ():
+        gap = np.abs(values.take(0, axis) - values.take(-1, axis)).max()
+        if gap > 1e-3 * np.ptp(values) + 1e-12 * np.abs(values).max():
+            raise InputError(
+                f"{U} is not periodic in {name}: it jumps at the edge of the box. "
+                "Set grid.boundary: reflecting, or make it periodic"
+            )

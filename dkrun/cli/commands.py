@@ -137,6 +137,27 @@ def sweep(
     _run("sweep", config, output, settings, quiet, max_wall_time=max_wall_time, **options)
 
 
+@app.command()
+def converge(
+    config: ConfigFile,
+    settings: Settings = None,
+    tolerance: Annotated[
+        float, Option(metavar="SHARE", help="The relative error that counts as converged.")
+    ] = 0.02,
+    as_json: Annotated[bool, Option("--json", help="Print the findings as JSON.")] = False,
+    workers: Workers = None,
+    quiet: Annotated[bool, Option("--quiet", "-q", help="No progress bars.")] = False,
+) -> None:
+    """Repeat a run with half the step and half the cell; status 3 if its numbers move."""
+    with _loading(config, settings) as loaded:
+        from dkrun.cli.convergence import describe_convergence
+
+        report = dkrun.converge(loaded, tolerance, workers=workers, quiet=quiet)
+    print(json.dumps(report.to_dict(), indent=2) if as_json else describe_convergence(report))
+    if not report.converged:
+        raise typer.Exit(3)
+
+
 @contextlib.contextmanager
 def _loading(path: Path, settings: list[str] | None) -> Iterator["Config"]:
     """The config, unless it is plainly too large. Later refusals of its keys get their lines."""
@@ -209,7 +230,8 @@ def plot(
         Option(metavar="T", help="The snapshot nearest to T. Repeatable. Default: the last."),
     ] = None,
     quantity: Annotated[
-        str | None, Option(metavar="NAME", help="For kind sweep: peak, advance or diffusivity.")
+        list[str] | None,
+        Option(metavar="NAME", help="For kinds sweep and peak: peak, power, … Repeatable."),
     ] = None,
     view: Annotated[str, Option(metavar="NAME", help="In 3D: slice or projection.")] = "slice",
     dpi: Annotated[int, Option(metavar="N", help="Resolution in dots per inch.")] = 200,

@@ -52,9 +52,12 @@ def load_config(source: Source, overrides: Overrides = ()) -> Config:
     return config
 
 
-def config_from_yaml(text: str) -> Config:
-    """The config that `Config.to_yaml` wrote."""
-    return _Draft.from_text(text, "config", Path()).validate(every_point=False)
+def config_from_yaml(text: str, format_version: int | None = None) -> Config:
+    """The config that `Config.to_yaml` wrote, with the meaning that it had in that format."""
+    draft = _Draft.from_text(text, "config", Path())
+    if format_version == 1:
+        draft.override({"began_in_format": 1})
+    return draft.validate(every_point=False)
 
 
 @contextlib.contextmanager

@@ -23,7 +23,7 @@ from pydantic import (
 from dkrun.config import checks
 from dkrun.config.messages import describe
 from dkrun.config.model import Model, read_model
-from dkrun.config.section import Section, problems_in, refuse
+from dkrun.config.section import Problem, Section, problems_in, refuse
 from dkrun.config.sections import Framework, Grid, Initial, Output, Time
 from dkrun.config.sweep import Number, Sweep, read_values, sweep_key
 from dkrun.config.tree import assigned, lookup, split_key
@@ -64,6 +64,8 @@ class Config(Section):
     """If left out, one is drawn, printed and stored."""
     output: Output = Output()
     sweep: Sweep | None = None
+    began_in_format: Annotated[int, Field(ge=1, le=1), WHOLE] | None = None
+    """Keeps the start and the methods of that format's release; dkrun writes this."""
 
     #: Swept keys that have no value outside the sweep. They hold its first value.
     _only_swept: tuple[str, ...] = PrivateAttr(default=())
@@ -162,6 +164,11 @@ class Config(Section):
         initial, output = self.initial, self.output
         if initial.kind == "uniform":
             initial = initial.with_defaults(perturbation=1e-3)
+        if self.began_in_format and initial.sampling:
+            remedy = "remove initial.sampling, or start afresh without began_in_format"
+            refuse(Problem(("began_in_format",), f"that release had its own start; {remedy}"))
+        if set(self.framework) != {"deterministic"} and not self.began_in_format:
+            initial = initial.with_defaults(sampling="independent")
         if initial.kind == "gaussian" and "grid.length" not in swept:
             initial = initial.with_defaults(width=min(self.grid.length) / 10)
         if not swept & {"time.start", "time.end"}:

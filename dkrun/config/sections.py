@@ -25,6 +25,7 @@ MIN_SCALE, MAX_SCALE = 1e-30, 1e30
 Framework = Literal["particles", "dk", "deterministic"]
 Boundary = Literal["periodic", "reflecting"]
 InitialKind = Literal["uniform", "gaussian", "barenblatt", "steady", "hexagonal", "file"]
+Sampling = Literal["independent", "quiet"]
 
 Cells = Annotated[int, Field(ge=2, le=MAX_CELLS_PER_AXIS), WHOLE]
 Frames = Annotated[int, Field(ge=2, le=MAX_FRAMES), WHOLE]
@@ -89,7 +90,7 @@ class Time(Section):
     dt: Annotated[float | Literal["auto"] | Steps, BeforeValidator(_read_steps)] = "auto"
     """auto, a number, or one of these per framework."""
     dt_scale: Annotated[Real, Field(ge=1e-3, le=1)] = 1.0
-    """A factor on dt: auto. Repeat a run with 0.5 to see that its step does not matter."""
+    """A factor on dt: auto. `dkrun converge` tells whether the step matters."""
     extended_from: Annotated[tuple[Real, ...], BeforeValidator(listed)] = ()
     """Earlier ends of a run that --resume extended; dkrun writes this."""
 
@@ -138,13 +139,15 @@ _KIND_OF_KEY = {"width": "gaussian", "wavelength": "hexagonal", "path": "file"}
 
 
 class Initial(Section):
-    """The density at time.start. Particles are sampled from it."""
+    """The density at time.start, and how the noisy frameworks are drawn from it."""
 
     bare_key = BARE_KEYS["initial"]
 
     kind: Annotated[InitialKind, one_of(InitialKind)] = "uniform"
     perturbation: Annotated[float, Field(ge=0, lt=1), REAL] = 0.0
     """Relative white noise on the density; by default 1e-3 for uniform, otherwise 0."""
+    sampling: Annotated[Sampling, one_of(Sampling)] | None = None
+    """independent, the default with noise, starts with shot noise; quiet starts without."""
     width: Positive | None = None
     """The gaussian's standard deviation; by default a tenth of the shortest side."""
     wavelength: Positive | None = None

@@ -53,6 +53,13 @@ def log(x: float) -> float:
 
 
 @inline
+def logarithmic_mean(a: float, b: float) -> float:
+    """(b − a)/ln(b/a), which is a at b = a."""
+    s = (b - a) / (b + a)
+    return (a + b) / _polynomial(_LOG_SERIES, s * s) if abs(s) < 0.15 else (b - a) / log(b / a)
+
+
+@inline
 def sin_turns(turns: float) -> float:
     """sin(2π·turns)."""
     turns -= np.rint(turns)

@@ -26,6 +26,10 @@ class Moments:
             return cls()
         return cls(int(record["count"]), record["mean"], record["m2"])
 
+    def __getitem__(self, index: int) -> "Moments":
+        """Those of one element."""
+        return Moments(self.count, self.mean[index], self.m2[index]) if self.count else Moments()
+
     def pack(self) -> Record:
         return {"count": np.array(self.count), "mean": self.mean, "m2": self.m2}
 

@@ -17,9 +17,21 @@ class Shells:
         axes = zip(grid.mode_numbers(), grid.length, strict=True)
         radius = np.sqrt(sum((numbers * (max(grid.length) / side)) ** 2 for numbers, side in axes))
         numbers, self._shell = np.unique(np.rint(radius).ravel(), return_inverse=True)
+        self._grid = grid
         self._weight = grid.mode_weights().ravel()
         self.k: Array = spacing * numbers[1:]
         self.modes: Array = np.bincount(self._shell, self._weight)[1:]
+
+    @functools.cached_property
+    def distinct_wavenumbers(self) -> Array:
+        """Every |k| that a mode has, in order."""
+        return np.unique(self._grid.wavenumbers())[1:]
+
+    def least(self, values: Array) -> Array:
+        """The smallest value of a quantity on the half spectrum in each shell."""
+        least = np.full(len(self.k) + 1, np.inf)
+        np.minimum.at(least, self._shell, values.ravel())
+        return least[1:]
 
     def average(self, power: Array) -> Array:
         """The mean of a quantity on the half spectrum over each shell."""

@@ -28,8 +28,9 @@ LEAVERS = _claim("lattice: how many leave a crowded cell", PER_DRAW)
 DIRECTIONS = _claim("lattice: how many of those take each way", 6 * PER_DRAW)
 
 
-def realization_key(seed: int, framework: str, realization: int) -> int:
-    return derive_seed(seed, framework, realization)
+def realization_key(seed: int, framework: str, realization: int, *origin: str) -> int:
+    """With the digest of an `origin`, a run that goes on from another draws other numbers."""
+    return derive_seed(seed, framework, realization, *origin)
 
 
 def placement(key: int) -> np.random.Generator:
@@ -37,9 +38,9 @@ def placement(key: int) -> np.random.Generator:
     return np.random.default_rng(key)
 
 
-def perturbation(seed: int) -> np.random.Generator:
+def perturbation(seed: int, *origin: str) -> np.random.Generator:
     """What perturbs the initial density, alike for every framework and realization."""
-    return np.random.default_rng(derive_seed(seed, "perturbation"))
+    return np.random.default_rng(derive_seed(seed, "perturbation", *origin))
 
 
 def derive_seed(seed: int, *labels: object) -> int:

@@ -8,7 +8,7 @@ its columns of the summary and its warnings.
 
 import abc
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
@@ -20,9 +20,11 @@ from dkrun.models.equation import Equation, build_equation
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.grid import Grid
 from dkrun.numerics.moments import Moments, Sums
+from dkrun.theory.fluctuations import Average
 
 if TYPE_CHECKING:
     from dkrun.numerics.spectrum import Amplitudes, Spectrum
+    from dkrun.solvers.base import Solver
 
 #: Numbers that sum up a series, by name. They become its attributes.
 Summary = dict[str, Any]
@@ -51,6 +53,16 @@ class Subject:
     def realizations(self) -> int:
         return self.config.realizations if self.noisy else 1
 
+    @property
+    def N(self) -> int | None:
+        return self.config.N if self.noisy else None
+
+    @property
+    def average(self) -> Average:
+        """What the window's means are over."""
+        times = np.array(self.timeline.samples[self.timeline.window :])
+        return Average(self.N, times, self.realizations)
+
 
 @dataclass(eq=False)
 class Samples:
@@ -60,6 +72,8 @@ class Samples:
     density: Array
     #: For particles, each sample's (particle, axis), if an observable `needs_positions`.
     positions: Sequence[Array]
+    #: By an observable's name, what its `probe` has asked of the solver at each sample.
+    probed: Mapping[str, Sequence[Any]]
     spectrum: "Spectrum"
 
     @functools.cached_property
@@ -79,7 +93,10 @@ class Measured(Protocol):
     """What a series has gathered so far."""
 
     def history(self, row: str) -> Iterator[tuple[int, Array]]:
-        """A row's mean over the realizations, in blocks of samples, each with its first index."""
+        """A row's mean over the realizations, in blocks of samples, each with its first index.
+
+        Samples that an earlier release took without that row are NaN, or left out.
+        """
 
     def total(self, name: str) -> Record:
         """What an observable has folded; if no realization is finished, the first one so far."""
@@ -97,6 +114,21 @@ class Piece(NamedTuple):
     start: int = 0
 
 
+class Reading(NamedTuple):
+    """A number of the summary that means something for this run."""
+
+    name: str
+    label: str
+    value: float
+    error: float | None = None
+    drifting: bool = False
+    #: What follows the number in the closing summary.
+    remark: str = ""
+    #: What `converge` sets a change against, if not the value itself, and a change that is none.
+    size: float | None = None
+    granularity: float = 0.0
+
+
 class Observable(abc.ABC):
     #: The name of its state and its total in a checkpoint.
     name: ClassVar[str]
@@ -105,6 +137,8 @@ class Observable(abc.ABC):
     #: The row that `accumulate` sums over the window.
     averaged: ClassVar[str | None] = None
     needs_positions: ClassVar[bool] = False
+    #: What it asks of the solver itself at each sample, if anything.
+    probe: Callable[["Solver"], Any] | None = None
 
     def __init__(self, subject: Subject) -> None:
         """This is called before memory is checked, so it allocates nothing."""
@@ -156,12 +190,14 @@ class Observable(abc.ABC):
         """What casts doubt on a complete series."""
         yield from ()
 
-    def phrases(self, summary: Mapping[str, Any]) -> Iterator[str]:
-        """What the lines that close a run say of the summary."""
+    def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
+        """What the closing lines print, and `converge` compares, of a stored summary."""
         yield from ()
 
+    def series(self, measured: Measured, row: str, first: int = 0) -> Array:
+        """A row's history from a sample on, or as much of its end as was measured."""
+        blocks = [means[max(first - start, 0) :].copy() for start, means in measured.history(row)]
+        return np.concatenate(blocks) if blocks else np.zeros(0)
+
     def in_window(self, measured: Measured, row: str) -> Array:
-        """A row's history from the start of the averaging window."""
-        first = self.subject.timeline.window
-        blocks = measured.history(row)
-        return np.concatenate([means[max(first - start, 0) :].copy() for start, means in blocks])
+        return self.series(measured, row, self.subject.timeline.window)

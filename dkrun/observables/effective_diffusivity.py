@@ -7,7 +7,7 @@ import numpy as np
 
 from dkrun.config import Config
 from dkrun.numerics.buffers import Array
-from dkrun.observables.base import Measured, Observable, Summary
+from dkrun.observables.base import Measured, Observable, Reading, Summary
 
 
 def effective_diffusivity(mean: Array, variance: Array) -> float:
@@ -30,5 +30,7 @@ class EffectiveDiffusivity(Observable):
         mean, variance = measured.moments_at(len(self.subject.timeline.snapshots) - 1)
         return {self.name: 1.0 if variance is None else effective_diffusivity(mean, variance)}
 
-    def phrases(self, summary: Mapping[str, Any]) -> Iterator[str]:
-        yield f"effective diffusivity {summary[self.name]:.4g}"
+    def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
+        if self.name in summary and self.subject.noisy:
+            value = summary[self.name]
+            yield Reading(self.name, "effective diffusivity", value, size=abs(value - 1))

@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
+from dkrun.config.sections import Output
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.fits import PowerLaw, fit_power_law
 from dkrun.numerics.grid import Grid
-from dkrun.observables.base import Measured, Observable, Piece, Samples, Subject, Summary
+from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
 
 #: These starts fill the box; an edge can be empty by chance, but no front sets out.
 _FILLING = ("uniform", "steady", "hexagonal")
+_DEFAULT_THRESHOLD = Output().front_threshold
+#: The threshold marks a front where it lies between these shares of the density's peak.
+_SUITABLE = 1e-4, 0.5
 
 
 class Front(Observable):
@@ -40,28 +44,73 @@ class Front(Observable):
             yield Piece("front_position", ("time",), fronts, start)
 
     def summarise(self, measured: Measured) -> Summary:
-        fronts = [float(piece.data[-1]) for piece in self.datasets(measured)]
-        if not fronts or (self.config.initial.kind in _FILLING and at_wall(fronts[-1], self.grid)):
+        last = self._spreading_profile(measured)
+        if last is None or self._unsuited(last):
             return {}
-        return {"front_position": fronts[-1]}
+        return {"front_position": float(front_position(last, self.grid, self._threshold))}
 
     def warnings(self, measured: Measured) -> Iterator[str]:
         if self.config.initial.kind in _FILLING:
             return
-        first = measured.moments_at(0)[0]
-        for index, time in enumerate(self.subject.timeline.snapshots):
-            if reaches_wall(first, measured.moments_at(index)[0], self._threshold):
-                event = "wrapped around the box" if self.grid.periodic else "reached the wall"
-                yield (
-                    f"the front has {event} by t = {time:.4g}, and no longer spreads freely. "
-                    "Enlarge grid.length (and grid.shape with it), or end earlier"
-                )
-                return
+        last = self._spreading_profile(measured)
+        if last is not None and self._unsuited(last):
+            yield (
+                f"output.front_threshold = {self._threshold:g} does not suit a density that "
+                f"peaks at {last.max():.3g}, so no front is given. "
+                f"Set it to about {0.01 * last.max():.1g}"
+            )
+        elif (time := self._meets_the_edge(measured)) is not None:
+            event = "wrapped around the box" if self.grid.periodic else "reached the wall"
+            yield (
+                f"the front has {event} by t = {time:.4g}, and no longer spreads freely. "
+                "Enlarge grid.length (and grid.shape with it), or end earlier"
+            )
 
-    def phrases(self, summary: Mapping[str, Any]) -> Iterator[str]:
+    def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         front = summary.get("front_position", math.nan)
         if not (math.isnan(front) or at_wall(front, self.grid)):
-            yield f"front at {front:.4g}"
+            yield Reading("front_position", "front at", front, granularity=self.grid.spacing[0])
+
+    def _unsuited(self, density: Array) -> bool:
+        share = self._threshold / density.max()
+        chosen = self._threshold != _DEFAULT_THRESHOLD
+        return bool(share > 1 if chosen else not _SUITABLE[0] < share < _SUITABLE[1])
+
+    def _spreading_profile(self, measured: Measured) -> Array | None:
+        """In 1D the last mean profile, if the density has spread and has not come to rest.
+
+        Where no force holds it, only the box can have stopped it, of which there is a warning.
+        """
+        if not self.history or self.config.initial.kind in _FILLING:
+            return None
+        volumes: list[float] = []
+        for _, means in measured.history("profile"):
+            volumes += map(_occupied, means)
+        first, middle, last = volumes[0], volumes[len(volumes) // 2], volumes[-1]
+        going = last - middle > 0.05 * (last - first) or len(volumes) < 3
+        free = not self.subject.equation.sole.has_drift
+        return means[-1] if self._has_spread(first, last) and (going or free) else None
+
+    def _meets_the_edge(self, measured: Measured) -> float | None:
+        if self.subject.equation.sole.external_potential:
+            return None
+        first = measured.moments_at(0)[0]
+        for index, time in enumerate(self.subject.timeline.snapshots):
+            later = measured.moments_at(index)[0]
+            threshold = 0.01 * later.max() if self._unsuited(later) else self._threshold
+            spread = self._has_spread(_occupied(first), _occupied(later))
+            if spread and reaches_wall(first, later, threshold):
+                return time
+        return None
+
+    def _has_spread(self, before: float, after: float) -> bool:
+        particles = (self.subject.N or math.inf) * self.subject.realizations
+        return after > before * (1.001 + 4 / math.sqrt(particles))
+
+
+def _occupied(density: Array) -> float:
+    """The number of cells that a density takes up, wherever they are."""
+    return float(density.sum() ** 2 / max(np.square(density).sum(), 1e-300))
 
 
 def front_position(mean_density: Array, grid: Grid, threshold: float) -> Array:

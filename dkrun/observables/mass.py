@@ -4,12 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dkrun.checks.occupancy import check_occupancy
 from dkrun.numerics.buffers import Record
 from dkrun.observables.base import Measured, Observable, Samples
 
 #: Negative mass above these shares of the total is worth a warning.
 NOISY_NEGATIVE_MASS = 0.02
 DETERMINISTIC_NEGATIVE_MASS = 0.01
+#: Gaussian noise alone leaves less than this many particles' worth in a cell, on average.
+_NEGATIVE_BY_NOISE = 1.5
 
 
 class Mass(Observable):
@@ -25,13 +28,17 @@ class Mass(Observable):
 
     def warnings(self, measured: Measured) -> Iterator[str]:
         worst = max(float(means.max()) for _, means in measured.history("negative_mass"))
-        if not self.subject.noisy and worst > DETERMINISTIC_NEGATIVE_MASS:
+        N = self.subject.N
+        if worst <= (NOISY_NEGATIVE_MASS if N else DETERMINISTIC_NEGATIVE_MASS):
+            return
+        if N is None or worst * N > _NEGATIVE_BY_NOISE * self.grid.size:
             yield (
                 f"the negative mass reaches {worst:.2g}, so the grid does not resolve the "
                 "density. Use a finer grid.shape, or `scheme: finite_volume`, which does not ring"
             )
-        elif worst > NOISY_NEGATIVE_MASS:
-            yield (
-                f"the negative mass reaches {worst:.2g}: there are too few particles per cell for "
-                "Gaussian noise. Use `scheme: lattice`, which is never negative, or a larger N"
+        else:
+            yield next(
+                check_occupancy(N, self.subject.equation),
+                f"the negative mass reaches {worst:.2g}, as parts of the box run too empty for "
+                "Gaussian noise. Use `scheme: lattice`, which is never negative, or a larger N",
             )

@@ -6,14 +6,18 @@ from dkrun.observables.effective_diffusivity import EffectiveDiffusivity
 from dkrun.observables.front import Front
 from dkrun.observables.mass import Mass
 from dkrun.observables.mean_density import MeanDensity
+from dkrun.observables.pattern import Pattern
+from dkrun.observables.resolution import Resolution
 from dkrun.observables.structure import Structure
 
 OBSERVABLES: tuple[type[Observable], ...] = (
+    Pattern,
     Structure,
     Front,
     EffectiveDiffusivity,
     Mass,
     MeanDensity,
+    Resolution,
 )
 
 

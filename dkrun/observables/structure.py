@@ -10,11 +10,17 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
-from dkrun.numerics.buffers import Record
+from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.moments import Moments
+from dkrun.numerics.series import DRIFT_SHARE
 from dkrun.numerics.shells import shells_of
-from dkrun.observables.base import Measured, Observable, Piece, Samples, Summary
-from dkrun.observables.steady import steady_peak
+from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
+from dkrun.observables.errors import mean_with_error, uniform_rates
+from dkrun.theory.fluctuations import chance_level
+
+#: Without noise, a peak below the first is a uniform state, and one below the second is rounding.
+UNIFORM_PEAK = 1e-8
+ROUNDING_PEAK = 1e-26
 
 
 class Structure(Observable):
@@ -45,19 +51,56 @@ class Structure(Observable):
             yield Piece("structure_function", ("k",), Moments.unpack(total).mean)
 
     def summarise(self, measured: Measured) -> Summary:
-        history, between = self.in_window(measured, "structure"), measured.total(self.name)
-        k = shells_of(self.grid).k
-        peak = steady_peak(k, history, Moments.unpack(between), self.subject.noisy)
-        return {
-            "structure_peak": peak.value,
-            "structure_peak_error": peak.error,
-            "peak_k": peak.k,
-            "drifting": int(peak.drifting),
+        subject, shells = self.subject, shells_of(self.grid)
+        history = self.in_window(measured, "structure")
+        average, between = history.mean(axis=0), Moments.unpack(measured.total(self.name))
+        shell = int(average.argmax())
+        peak, rates = float(average[shell]), uniform_rates(self, measured)
+        floor = chance_level(subject.equation, subject.average)[shell]
+        stands_out = peak > (floor if subject.noisy else UNIFORM_PEAK)
+        rate = 2 * shells.least(rates)[shell] if stands_out and rates is not None else 0.0
+        summary = mean_with_error(
+            "structure_peak", subject, history[:, shell], between[shell], rate, peak
+        )
+        if between.count > 1 and not stands_out:
+            summary["structure_peak_error"] = _error_of_maximum(between)
+        drifting = bool(summary.pop("structure_peak_drift"))
+        if not (subject.noisy or stands_out):
+            drifting = _grows(history)
+        return summary | {
+            "peak_k": float(shells.k[shell]),
+            "peak_stands_out": int(stands_out),
+            "drifting": int(drifting),
         }
 
-    def phrases(self, summary: Mapping[str, Any]) -> Iterator[str]:
-        error = summary.get("structure_peak_error")
-        yield (
-            f"peak s = {summary['structure_peak']:.4g}{'' if error is None else f' ± {error:.2g}'} "
-            f"at k = {summary['peak_k']:.4g}{' (still drifting)' if summary['drifting'] else ''}"
-        )
+    def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
+        if "structure_peak" in summary and summary.get("peak_stands_out", True):
+            yield Reading(
+                "structure_peak",
+                "peak s =",
+                summary["structure_peak"],
+                summary.get("structure_peak_error"),
+                bool(summary["drifting"]),
+                remark=f" at k = {summary['peak_k']:.4g}",
+            )
+
+    def warnings(self, measured: Measured) -> Iterator[str]:
+        history = self.in_window(measured, "structure")
+        if not self.subject.noisy and history.mean(axis=0).max() < UNIFORM_PEAK and _grows(history):
+            yield "the density is still all but uniform, but a wave is growing. Raise time.end"
+
+
+def _error_of_maximum(between: Moments) -> float:
+    """The highest of many shells that are about level scatters less than any one of them."""
+    errors = np.sqrt(between.variance / between.count)
+    trials = np.random.default_rng(0).normal(between.mean, errors, (200, len(errors)))
+    return float(trials.max(axis=1).std())
+
+
+def _grows(history: Array) -> bool:
+    """Whether any shell ends the window growing: an instability can hide below a decaying peak."""
+    if len(history) < 2:
+        return False
+    before, last = history[-2:]
+    rise = (last - before) * (len(history) - 1)
+    return bool(np.any((last > ROUNDING_PEAK) & (rise > DRIFT_SHARE * last)))

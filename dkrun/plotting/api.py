@@ -25,7 +25,7 @@ def plot(
     branch: str | None = None,
     framework: str | Sequence[str] = (),
     time: float | Sequence[float] | None = None,
-    quantity: str | None = None,
+    quantity: str | Sequence[str] | None = None,
     view: str = "slice",
     dpi: int = 200,
 ) -> Path:
@@ -37,7 +37,7 @@ def plot(
         by default the one that suits the files.
     at, branch, framework: keep only these points ("KEY=VALUE"), this branch, these frameworks.
     time: show the snapshots nearest to these times instead of the last.
-    quantity: what kind sweep shows: peak, advance or diffusivity.
+    quantity: what kinds sweep and peak show, such as peak or power; several get a row each.
     view: how a 3D density is shown: slice or projection.
     dpi: pixels per inch; an animation takes half as many.
     """
@@ -54,7 +54,9 @@ def plot(
     times = () if time is None else listed(time)
     options = Options(
         times=tuple(_number("--time", each) for each in times),
-        quantity=quantity and _choice("--quantity", quantity, sweep.QUANTITIES),
+        quantities=tuple(
+            _choice("--quantity", q, sweep.QUANTITIES) for q in listed(quantity or ())
+        ),
         view=_choice("--view", view, ("slice", "projection")),
     )
     with contextlib.ExitStack() as stack:

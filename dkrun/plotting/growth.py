@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.shells import Shells
-from dkrun.observables.steady import ROUNDING_PEAK
+from dkrun.observables.structure import ROUNDING_PEAK
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
 from dkrun.theory import linear

@@ -88,7 +88,10 @@ def _suits(kind: str, runs: Sequence[Run]) -> bool:
 
 def _default(runs: Sequence[Run], options: Options) -> str:
     swept = any(key in run.series.values for key in scan.varied_keys(runs) for run in runs)
-    if options.quantity or (swept and not options.times and _scans_something(runs)):
+    if options.quantities:
+        against_time = set(options.quantities) <= set(peak.QUANTITIES) and not _suits("sweep", runs)
+        return "peak" if against_time else "sweep"
+    if swept and not options.times and _scans_something(runs):
         return "sweep"
     if runs[0].dimension > 1:
         return "density"
@@ -101,8 +104,8 @@ def _scans_something(runs: Sequence[Run]) -> bool:
 
 
 def _check_options(kind: str, runs: Sequence[Run], options: Options) -> None:
-    if options.quantity and kind != "sweep":
-        raise InputError(f"--quantity is for kind sweep, not {kind}; leave it out")
+    if options.quantities and kind not in ("sweep", "peak"):
+        raise InputError(f"--quantity is for kinds sweep and peak, not {kind}; leave it out")
     if options.times and kind not in ("density", "profile", "structure"):
         raise InputError(f"--time is for kinds density, profile and structure, not {kind}")
     for time in options.times:

@@ -1,11 +1,19 @@
-"""Kind `peak`: the maximum of s(k) against time."""
+"""Kind `peak`: the maximum of s(k), or the pattern power, against time."""
 
+import itertools
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
+from dkrun.errors import InputError
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
+
+#: Each quantity's dataset and label.
+QUANTITIES = {
+    "peak": ("structure_peak", "peak of s(k)"),
+    "power": ("pattern_power", "pattern power"),
+}
 
 
 def fits(run: Run) -> bool:
@@ -13,15 +21,17 @@ def fits(run: Run) -> bool:
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
-    panels = layout.split(runs)
-    figure, slots = layout.grid(len(panels))
-    for panel, axes in zip(panels, slots, strict=True):
+    panels, names = layout.split(runs), options.quantities or ("peak",)
+    for name in names:
+        if name not in QUANTITIES or not all(run.has(QUANTITIES[name][0]) for run in runs):
+            raise InputError(f"these results have no {name} against time; use peak")
+    figure, slots = layout.grid(len(panels) * len(names), len(panels) if names[1:] else None)
+    for (name, panel), axes in zip(itertools.product(names, panels), slots, strict=True):
+        dataset, label = QUANTITIES[name]
         for curve in style.curves(panel.runs):
-            curve.draw(axes, curve.run.series["time"], curve.run.series["structure_peak"])
-        style.use_log_scale(axes, panel.runs)
-        windows = {(run.config.output.average_from, run.config.time.end) for run in panel.runs}
-        start, end = windows.pop()
-        if start is not None and not windows:
-            axes.axvspan(start, end, color="0.93", zorder=0, label="averaging window")
-        layout.annotate(axes, panel.title, "t", "peak of s(k)")
+            curve.draw(axes, curve.run.series["time"], curve.run.series[dataset])
+        if name == "peak":
+            style.use_log_scale(axes, panel.runs)
+        style.shade_window(axes, panel.runs)
+        layout.annotate(axes, panel.title, "t", label)
     return layout.finish(figure, slots, labels.heading(runs))

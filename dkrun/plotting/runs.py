@@ -23,7 +23,7 @@ class Options:
     """The choices that `plot` hands on to every kind."""
 
     times: tuple[float, ...] = ()
-    quantity: str | None = None
+    quantities: tuple[str, ...] = ()
     view: str = "slice"
 
 

@@ -90,6 +90,14 @@ def draw_theory(axes: Axes, x: Array, y: Array | None, label: str) -> None:
         axes.plot(x, y, color=THEORY, linestyle=(0, (4, 2)), linewidth=1.3, zorder=4, label=label)
 
 
+def shade_window(axes: Axes, runs: Sequence[Run]) -> None:
+    """Mark the averaging window, if the runs have the same."""
+    windows = {(run.config.output.average_from, run.config.time.end) for run in runs}
+    start, end = windows.pop()
+    if start is not None and not windows:
+        axes.axvspan(start, end, color="0.93", zorder=0, label="averaging window")
+
+
 def use_log_scale(axes: Axes, runs: Sequence[Run]) -> None:
     """A log axis for s, cut off below the noise so that a field dying away does not crush it."""
     lines = [(line, np.asarray(line.get_ydata(), float)) for line in axes.lines]

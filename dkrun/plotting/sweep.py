@@ -1,4 +1,4 @@
-"""Kind `sweep`: the steady peak, the front's advance or D̂ against the swept parameter."""
+"""Kind `sweep`: numbers of the summary against the swept parameter."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -27,12 +27,18 @@ class Quantity(NamedTuple):
 
     label: str
     read: Callable[[Run, Sequence[Run]], Reading | None]
+    #: Whether it is an effect of noise, which is drawn against N with its power law.
+    scales: bool = False
+    #: The attribute that says whether it is still drifting.
+    drift: str = ""
 
 
-def _peak(run: Run, _: Sequence[Run]) -> Reading | None:
-    row = summary_row(run.series.attrs)
-    peak = row["structure_peak"]
-    return None if peak is None else (peak, row["structure_peak_error"] or 0.0)
+def _column(name: str, label: str, drift: str = "") -> Quantity:
+    def read(run: Run, _: Sequence[Run]) -> Reading | None:
+        attrs = run.series.attrs
+        return (attrs[name], attrs.get(f"{name}_error", 0.0)) if name in attrs else None
+
+    return Quantity(label, read, drift=drift or f"{name}_drift")
 
 
 def _diffusivity(run: Run, _: Sequence[Run]) -> Reading | None:
@@ -57,9 +63,10 @@ def _advance(run: Run, runs: Sequence[Run]) -> Reading | None:
 
 
 QUANTITIES = {
-    "advance": Quantity("front advance (bars: one cell)", _advance),
-    "peak": Quantity("steady peak of s(k)", _peak),
-    "diffusivity": Quantity("D̂ − 1", _diffusivity),
+    "advance": Quantity("front advance (bars: one cell)", _advance, scales=True),
+    "peak": _column("structure_peak", "steady peak of s(k)", "drifting"),
+    "power": _column("pattern_power", "pattern power"),
+    "diffusivity": Quantity("D̂ − 1", _diffusivity, scales=True),
 }
 
 
@@ -70,37 +77,60 @@ def fits(run: Run) -> bool:
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
-    name, readings = _read(runs, options.quantity)
-    keys = scan.varied_keys(list(readings))
+    rows = [_row(runs, wanted) for wanted in options.quantities or [None]]
+    width = max(len(row.panels) for row in rows)
+    figure, slots = layout.grid(len(rows) * width, width if rows[1:] else None, (4.0, 3.0))
+    used = []
+    for number, row in enumerate(rows):
+        places = slots[number * width : (number + 1) * width]
+        for panel, axes in zip(row.panels, places, strict=False):
+            _draw_panel(axes, row, panel)
+            if not row.quantity.scales:
+                axes.sharey(places[0])
+            used.append(axes)
+        for unused in places[len(row.panels) :]:
+            unused.set_axis_off()
+    return layout.finish(figure, used, labels.heading(runs))
+
+
+class _Row(NamedTuple):
+    """One quantity against a key, with a panel for each value of the other keys."""
+
+    quantity: Quantity
+    readings: dict[Run, Reading]
+    key: str
+    panels: list[layout.Panel]
+
+
+def _row(runs: Sequence[Run], wanted: str | None) -> _Row:
+    name, readings = _read(runs, wanted)
+    quantity, keys = QUANTITIES[name], scan.varied_keys(list(readings))
     if not keys:
         raise InputError("kind sweep needs finished points at two or more values of a parameter")
-    key = "N" if name != "peak" and "N" in keys else keys[0]
-    scaling = name != "peak" and key == "N"
-    apart = [each for each in keys if name == "peak" and each not in (key, "seed")]
-    panels = layout.split(list(readings), apart)
-    figure, slots = layout.grid(len(panels), size=(4.0, 3.0))
-    for panel, axes in zip(panels, slots, strict=True):
-        lines = scan.lines(panel.runs, key)
-        curves = style.curves([line[0] for line in lines], skip=[key])
-        for curve, line in zip(curves, lines, strict=True):
-            x = np.array([scan.position(run, key) for run in line], float)
-            y, error = np.array([readings[run] for run in line]).T
-            if error.any():
-                curve.draw_bars(axes, x, y, error)
-            if scaling:
-                _draw_scaling(axes, curve, x, y, error)
-            else:
-                curve.draw(axes, x, y, markevery=1)
-            if name == "peak":
-                _mark_drift(axes, line, x, y)
+    key = "N" if quantity.scales and "N" in keys else keys[0]
+    apart = [each for each in keys if not quantity.scales and each not in (key, "seed")]
+    return _Row(quantity, readings, key, layout.split(list(readings), apart))
+
+
+def _draw_panel(axes: Axes, row: _Row, panel: layout.Panel) -> None:
+    quantity, readings, key, _ = row
+    scaling, lines = quantity.scales and key == "N", scan.lines(panel.runs, key)
+    curves = style.curves([line[0] for line in lines], skip=[key])
+    for curve, line in zip(curves, lines, strict=True):
+        x = np.array([scan.position(run, key) for run in line], float)
+        y, error = np.array([readings[run] for run in line]).T
+        if error.any():
+            curve.draw_bars(axes, x[error > 0], y[error > 0], error[error > 0])
         if scaling:
-            positive = [value for run in panel.runs if (value := readings[run][0]) > 0]
-            _use_log_axes(axes, panel.runs, lowest=min(positive, default=0))
-        _mark_threshold(axes, [line[0] for line in lines], key)
-        if name == "peak":
-            axes.sharey(slots[0])
-        layout.annotate(axes, panel.title, labels.symbol(key), QUANTITIES[name].label)
-    return layout.finish(figure, slots, labels.heading(runs))
+            _draw_scaling(axes, curve, x, y, error)
+        else:
+            curve.draw(axes, x, y, markevery=1)
+        _mark_drift(axes, np.array([bool(r.series.attrs.get(quantity.drift)) for r in line]), x, y)
+    if scaling:
+        positive = [value for run in panel.runs if (value := readings[run][0]) > 0]
+        _use_log_axes(axes, panel.runs, lowest=min(positive, default=0))
+    _mark_threshold(axes, [line[0] for line in lines], key)
+    layout.annotate(axes, panel.title, labels.symbol(key), quantity.label)
 
 
 def _read(runs: Sequence[Run], wanted: str | None) -> tuple[str, dict[Run, Reading]]:
@@ -143,8 +173,7 @@ def _use_log_axes(axes: Axes, runs: Sequence[Run], *, lowest: float) -> None:
         axes.set_ylim(bottom=lowest / 2)
 
 
-def _mark_drift(axes: Axes, line: Sequence[Run], x: Array, y: Array) -> None:
-    drifting = np.array([bool(run.series.attrs.get("drifting")) for run in line])
+def _mark_drift(axes: Axes, drifting: Array, x: Array, y: Array) -> None:
     if drifting.any():
         ring: dict[str, Any] = {"markersize": 9, "markeredgewidth": 0.6, "fillstyle": "none"}
         axes.plot(x[drifting], y[drifting], "o", color=style.GUIDE, label="still drifting", **ring)

@@ -17,7 +17,7 @@ from dkrun.runner.execution.executor import Executor, Inline
 from dkrun.runner.execution.pool import Pool
 from dkrun.runner.execution.schedule import Schedule
 from dkrun.runner.execution.stopping import Stop
-from dkrun.runner.planning.plan import Plan
+from dkrun.runner.planning.plan import Job, Plan
 from dkrun.runner.planning.resources import (
     Needs,
     affordable_workers,
@@ -25,7 +25,7 @@ from dkrun.runner.planning.resources import (
     check_disk,
     needs_of,
 )
-from dkrun.runner.planning.resume import continued_plan
+from dkrun.runner.planning.resume import asks_nothing_new, continued_plan
 from dkrun.runner.planning.review import condense, review_plan
 from dkrun.runner.results.destination import Destination
 from dkrun.runner.results.ensemble import Ensemble
@@ -104,22 +104,19 @@ def _run(config: Config, destination: Destination, options: _Options) -> Result:
             destination.refuse_if_taken()
         earlier = destination.earlier_header() if options.resume else None
         plan = continued_plan(earlier, config) if earlier else Plan(_seeded(config))
-        if (
-            earlier
-            and earlier.get("status") == "complete"
-            and plan.header.items() <= earlier.items()
-        ):
+        if earlier and earlier.get("status") == "complete" and asks_nothing_new(plan, earlier):
             return open_result(destination.name)
         needs = needs_of(plan)
         executor = stack.enter_context(contextlib.closing(_executor(plan, needs, options)))
         check_disk(needs, destination.path.parent, destination.bytes_used())
-        for warning in review_plan(plan):
+        said = review_plan(plan)
+        for warning in condense(said):
             log.warning("%s", warning)
         if config.seed is None and not (earlier or options.quiet):
             print(f"No seed was given; drew seed: {plan.config.seed}", file=sys.stderr)
         stack.enter_context(options.stop.catching_signals())
         store = destination.open_store(plan, bool(earlier), stack)
-        _execute(plan, store, executor, destination, options)
+        _execute(plan, store, executor, destination, options, said)
         return open_result(destination.name)
 
 
@@ -151,9 +148,14 @@ def _executor(plan: Plan, needs: Needs, options: _Options) -> Executor:
 
 
 def _execute(
-    plan: Plan, store: Store, executor: Executor, destination: Destination, options: _Options
+    plan: Plan,
+    store: Store,
+    executor: Executor,
+    destination: Destination,
+    options: _Options,
+    said: list[tuple[Job, str]],
 ) -> None:
-    """Do what is left of the plan. Raise unless all of it is then complete."""
+    """Do what is left of the plan, warning of what was not `said`. Raise unless it is complete."""
     for job in plan.jobs.values():
         Ensemble(job, store).extend()
     store.commit()
@@ -167,7 +169,9 @@ def _execute(
     store.commit()
 
     progress = [(job, Ensemble(job, store).progress) for job in plan.jobs.values()]
-    for warning in condense((job, text) for job, each in progress for text in each.warnings):
+    old = set(said)
+    found = ((job, text) for job, each in progress for text in each.warnings)
+    for warning in condense(each for each in found if each not in old):
         log.warning("%s", warning)
     if not schedule.finished:
         show("interrupted")

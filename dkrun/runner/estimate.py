@@ -13,7 +13,7 @@ from dkrun.runner.planning.resources import (
     check_disk,
     needs_of,
 )
-from dkrun.runner.planning.review import review_plan
+from dkrun.runner.planning.review import condense, review_plan
 from dkrun.runner.timing import Cost, probe
 from dkrun.solvers.choice import choose, make_solver
 from dkrun.starts.profiles import initial_state
@@ -47,7 +47,7 @@ def check(config: Config, timed: bool = True) -> CheckReport:
     plan = Plan(config)
     needs, cores = needs_of(plan), available_cores()
     workers = affordable_workers(needs, min(cores, plan.width))
-    warnings = review_plan(plan)
+    warnings = condense(review_plan(plan))
     try:
         check_disk(needs, Path.cwd())
     except InputError as error:

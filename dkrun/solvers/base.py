@@ -9,11 +9,13 @@ import numpy as np
 
 from dkrun.errors import Diverged, RunError
 from dkrun.models.equation import Equation
+from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import Entries
 from dkrun.solvers import clock
 from dkrun.solvers.abilities import Abilities
 from dkrun.solvers.state import stamped, upgraded
+from dkrun.starts.sampling import cell_counts
 
 #: A field has blown up when a cell or a wave holds this many times the total mass.
 RUNAWAY = 100.0
@@ -29,14 +31,22 @@ class Settings:
     scheme: str = "auto"
     interactions: str = "auto"
     threads: int = 1
+    #: Whether to do as the first release did, for a run that began under it.
+    format_1: bool = False
 
 
 class Solver(abc.ABC):
     """One realization at a time; `start` or `restore` makes it another."""
 
     abilities: ClassVar[Abilities]
+    #: What helps where a run with dt: auto blows up.
+    _remedy: ClassVar[str] = "Refine the grid or lower time.dt_scale"
     #: Whether it moves whole particles, which are right at any occupancy.
     whole_particles: ClassVar[bool] = False
+    #: Whether an independent start adds shot noise to its density.
+    takes_shot_noise: ClassVar[bool] = True
+    #: The power of the cells' size as which its errors go, if that is clear.
+    grid_order: ClassVar[float | None] = 2.0
     #: Whether it takes ∇U at points, and so would not feel a jump in U.
     pointwise_forces: ClassVar[bool] = False
 
@@ -49,6 +59,11 @@ class Solver(abc.ABC):
     def method(cls, equation: Equation, settings: Settings) -> str:
         """What the result file calls this run's method."""
         return cls.abilities.name
+
+    @classmethod
+    def step_order(cls, equation: Equation) -> float | None:
+        """The power of dt as which its errors go, if that is clear."""
+        return 1.0
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         self.equation = equation
@@ -86,9 +101,18 @@ class Solver(abc.ABC):
         self.clock[clock.TIME] = time
         self.clock[clock.SCALE] = self.settings.dt_scale
         self.key = key
+        self.clock[clock.LEG] = time
+        released = self.settings.dt or self.settings.format_1
+        self.clock[clock.SHORTENING] = 1.0 if released else self.settings.dt_scale
         # A density that comes from a box of another size keeps its shape, and unit mass.
-        density = np.asarray(initial["density"], float)
-        self._load({**initial, "density": self.grid.normalised(density)})
+        initial = {
+            **initial,
+            "density": self.grid.normalised(np.asarray(initial["density"], float)),
+        }
+        if self.takes_shot_noise and self.settings.N and initial.get("sampling") == "independent":
+            counts = cell_counts(initial, self.settings.N, streams.placement(key))
+            initial["density"] = self.grid.normalised(counts.reshape(self.grid.shape))
+        self._load(initial)
         self._measure()
 
     def advance(self, until: float, max_steps: int = 2**62) -> None:
@@ -118,11 +142,16 @@ class Solver(abc.ABC):
 
     def final(self) -> dict[str, Array]:
         """The present state as the start of another run."""
-        return {"density": self.density()}
+        count = {"N": np.array(self.settings.N)} if self.settings.N else {}
+        return {"density": self.density(), **count}
 
     def positions(self) -> Array | None:
         """One row for each particle, where there are particles."""
         return None
+
+    def added_diffusion(self) -> tuple[float, float]:
+        """By what share of D the grid, and the last step, misstate how drifting mass spreads."""
+        return 0.0, 0.0
 
     @abc.abstractmethod
     def density(self) -> Array:
@@ -140,16 +169,9 @@ class Solver(abc.ABC):
     def _step(self, until: float, last: int) -> None:
         """Take one step or more, stopping at time `until` or near step number `last`."""
 
-    def _sample_counts(self, density: Array, generator: np.random.Generator) -> Array:
-        """How many of N independent particles fall into each cell."""
-        weights = np.maximum(density, 0).ravel()
-        return generator.multinomial(self.settings.N or 0, weights / weights.sum())
-
     def _cause(self) -> str:
         diffusivity, given = self.species.diffusivity, self.settings.dt
-        shorter = (
-            "Use dt: auto or a shorter dt" if given else "Refine the grid or lower time.dt_scale"
-        )
+        shorter = "Use dt: auto or a shorter dt" if given else self._remedy
         match int(self.clock[clock.FAULT]):
             case clock.NEGATIVE_DIFFUSIVITY:
                 return f"{diffusivity} became negative. Keep it positive, as in max(..., 0)"

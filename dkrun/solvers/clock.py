@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.compiled import float64_bits, float64_from_bits, kernel
+from dkrun.numerics.compiled import float64_bits, float64_from_bits, inline, kernel
 
 TIME = 0
 STEP = 1
@@ -18,7 +18,12 @@ STIFFNESS = 5
 FAULT = 6
 #: The factor on dt: auto.
 SCALE = 7
-SLOTS = 8
+#: When the last output time was reached, and the factor on a step that output times set.
+LEG = 8
+SHORTENING = 9
+#: The length of the last step.
+LAST = 10
+SLOTS = 11
 
 NOT_FINITE, NEGATIVE_DIFFUSIVITY, UNSTABLE, STALLED = 1, 2, 3, 4
 #: Noise lifts the stability bound over a given dt for moments; only a lasting excess is a fault.
@@ -32,11 +37,18 @@ def set_limit(clock: Array, given: float, automatic: float, stable: float) -> No
     clock[LIMIT] = given if given > 0 else clock[SCALE] * automatic
 
 
+@inline
+def _even_step(span: float, limit: float) -> float:
+    return float(span / max(np.ceil(span / limit * (1 - 1e-9)), 1.0))
+
+
 @kernel
 def next_step(clock: Array, until: float) -> float:
     """The step that reaches `until` in equal steps no longer than the limit."""
-    remaining = until - clock[TIME]
-    dt = remaining / max(np.ceil(remaining / clock[LIMIT] * (1 - 1e-9)), 1.0)
+    limit, factor = clock[LIMIT], clock[SHORTENING]
+    if factor < 1:
+        limit = factor * _even_step(until - clock[LEG], limit / factor)
+    dt = _even_step(until - clock[TIME], limit)
     if not dt > 0:
         clock[FAULT] = STALLED
     return float(dt)
@@ -55,6 +67,8 @@ def tick(clock: Array, until: float, dt: float) -> None:
     else:
         clock[TIME] = later
         clock[STEP] += 1
+        clock[LAST] = dt
+        clock[LEG] = until if later == until else clock[LEG]
 
 
 @kernel

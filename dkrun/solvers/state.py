@@ -11,13 +11,14 @@ from dkrun.errors import InputError
 from dkrun.numerics.buffers import Array, Record
 
 
-def _without_empty_arrays(state: Record) -> Record:
-    """Version 1 kept an empty array for held noise where there was none."""
-    return {name: array for name, array in state.items() if array.size}
+def _from_version_1(state: Record) -> Record:
+    """It had an empty array where no noise was held, and no clock slots from LEG on."""
+    kept = {name: array for name, array in state.items() if array.size}
+    return kept | {"clock": np.append(state["clock"], [state["clock"][0], 1.0, 0.0])}
 
 
 #: Each takes a state to the next version, beginning with version 1.
-UPGRADES: list[Callable[[Record], Record]] = [_without_empty_arrays]
+UPGRADES: list[Callable[[Record], Record]] = [_from_version_1]
 
 
 def stamped(arrays: Record) -> Record:

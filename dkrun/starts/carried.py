@@ -4,6 +4,7 @@ from dkrun.config import Config, Framework
 from dkrun.models.equation import build_equation
 from dkrun.numerics.buffers import Record
 from dkrun.starts.profiles import initial_state
+from dkrun.starts.sampling import sampling_of
 from dkrun.theory.linear import fastest_growth
 
 #: A density that varies by less than this share of its mean has lost its perturbation.
@@ -19,7 +20,7 @@ def carried_state(config: Config, framework: Framework, origin: Record) -> Recor
     density = origin["density"]
     flat = framework == "deterministic" and density.std() < FLAT * density.mean()
     if not (flat and fastest_growth(build_equation(config))):
-        return origin
+        return origin | sampling_of(config, origin)
     if config.initial.kind != "uniform":
         config = config.updated({"initial": {"kind": "uniform"}})
     return initial_state(config, framework)

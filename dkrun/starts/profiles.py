@@ -10,8 +10,9 @@ from dkrun.config import Config, Framework
 from dkrun.errors import InputError
 from dkrun.models.equation import Equation, build_equation
 from dkrun.numerics import streams
-from dkrun.numerics.buffers import Array
+from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.grid import Grid
+from dkrun.starts.sampling import sampling_of
 from dkrun.theory import exact
 from dkrun.theory.linear import pattern_wavelength
 
@@ -21,31 +22,27 @@ _HEXAGONAL_CONTRAST = 0.8
 
 def initial_state(
     config: Config, framework: Framework, stored: Mapping[str, Array] | None = None
-) -> dict[str, Array]:
-    """The density at `time.start`, with the particles' positions if `stored` has them.
+) -> Record:
+    """The `density` at `time.start`, its `sampling`, and any `positions` as fractions of the box.
 
     `stored` holds what was read from the file that `initial.path` names.
     """
     equation = build_equation(config)
     grid, density = equation.grid, _profile(config, equation, stored)
+    state = {"density": density, **sampling_of(config, stored or {})}
     if amplitude := config.initial.perturbation:
-        generator = streams.perturbation(config.seed or 0)
+        generator = streams.perturbation(config.seed or 0, *origin_of(config, stored))
         # Uniform numbers of unit variance; a bounded factor can be kept from going negative.
         noise = generator.uniform(-math.sqrt(3), math.sqrt(3), grid.shape)
-        return {"density": grid.normalised(density * np.maximum(1 + amplitude * noise, 0))}
-    if framework == "particles" and stored and "positions" in stored:
-        positions = np.asarray(stored["positions"], float)
-        if _belong_together(positions, density, grid):
-            return {"density": density, "positions": positions / grid.length}
-    return {"density": density}
+        state["density"] = grid.normalised(density * np.maximum(1 + amplitude * noise, 0))
+    elif framework == "particles" and stored and len(stored.get("positions", ())) == config.N:
+        state["positions"] = stored["positions"] / stored["length"]
+    return state
 
 
-def _belong_together(positions: Array, density: Array, grid: Grid) -> bool:
-    """Whether the positions fill this box as the density says; in another box they do not."""
-    if positions.shape[1:] != (grid.dimension,):
-        return False
-    counts = np.histogramdd(positions, grid.shape, [(0, side) for side in grid.length])[0]
-    return bool(np.abs(counts / len(positions) - density * grid.cell_volume).sum() < 1e-3)
+def origin_of(config: Config, stored: Mapping[str, Array] | None) -> list[str]:
+    """What sets the random numbers of a start from a file apart from those that made the file."""
+    return [stored["digest"].item()] if stored and not config.began_in_format else []
 
 
 def _profile(config: Config, equation: Equation, stored: Mapping[str, Array] | None) -> Array:

@@ -10,7 +10,7 @@ from dkrun.errors import InputError, RunError
 from dkrun.numerics.buffers import Record
 from dkrun.storage.codec import decode, encode, record_bytes
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 CACHE_BYTES = 16 << 20
 #: Records are cut into parts of this size, far below SQLite's limit for a blob.
 PART_BYTES = 64 << 20

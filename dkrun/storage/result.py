@@ -18,7 +18,7 @@ from dkrun.config import Config, Framework, config_from_yaml
 from dkrun.config.values import spelled
 from dkrun.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: The summary's columns in every format. A file lists any others in its attribute `columns`.
 FIRST_COLUMNS = (
     *("framework", "branch", "status", "structure_peak", "structure_peak_error", "peak_k"),
@@ -43,7 +43,7 @@ class Series:
     @functools.cached_property
     def config(self) -> Config:
         """This point's own config, without the sweep."""
-        return config_from_yaml(self.attrs["config"])
+        return config_from_yaml(self.attrs["config"], self._result.attrs["format_version"])
 
     def __contains__(self, name: str) -> bool:
         with self._result.reading():
@@ -88,7 +88,7 @@ class Result:
     @functools.cached_property
     def config(self) -> Config:
         """The resolved config that repeats the run."""
-        return config_from_yaml(self.attrs["config"])
+        return stored_config(self.attrs)
 
     @functools.cached_property
     def series(self) -> list[Series]:
@@ -162,6 +162,11 @@ class Result:
 def open_result(path: str | os.PathLike[str]) -> Result:
     """Open a run or a sweep, be it complete, under way, interrupted or killed."""
     return Result(path)
+
+
+def stored_config(header: Mapping[str, Any]) -> Config:
+    """The config in a file's root attributes or a checkpoint's header."""
+    return config_from_yaml(header["config"], header.get("format_version", 1))
 
 
 def swept_key(name: str, swept: Collection[str]) -> str:

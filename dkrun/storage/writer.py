@@ -17,7 +17,6 @@ import dkrun
 from dkrun.observables.base import Piece
 from dkrun.storage.checkpoint import write_failure
 from dkrun.storage.full_disk import FailLaterFile
-from dkrun.storage.result import FORMAT_VERSION
 
 #: netCDF's mark for an axis that has a name but no coordinates.
 _BARE_AXIS = "This is a netCDF dimension but not a netCDF variable."
@@ -96,7 +95,9 @@ def _limit_cache(file: h5py.File) -> None:
 def _create(
     group: h5py.Group, piece: Piece, shape: tuple[int, ...], datasets: dict[str, h5py.Dataset]
 ) -> h5py.Dataset:
-    dataset = group.create_dataset(piece.name, shape, piece.data.dtype)
+    partial = piece.data.shape != shape and piece.data.dtype.kind == "f"
+    fill = math.nan if partial else None  # For samples that no piece covers.
+    dataset = group.create_dataset(piece.name, shape, piece.data.dtype, fillvalue=fill)
     if piece.axes == (piece.name,):
         dataset.make_scale(piece.name)
         return dataset
@@ -112,7 +113,6 @@ def _create(
 def _versions() -> dict[str, Any]:
     libraries = ("numpy", "scipy", "numba", "pyfftw", "h5py")
     return {
-        "format_version": FORMAT_VERSION,
         "dkrun_version": dkrun.__version__,
         "python_version": platform.python_version(),
         **{f"{name}_version": importlib.metadata.version(name) for name in libraries},

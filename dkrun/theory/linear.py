@@ -71,3 +71,16 @@ def pattern_wavelength(equation: Equation) -> float | None:
         return None
     ks = np.linspace(0, 2 * scale, 4001)[1:]
     return 2 * math.pi / float(ks[np.argmin(ks**2 * collective_diffusivity(equation, ks))])
+
+
+def narrowest_cluster(equation: Equation) -> float:
+    """The standard deviation √(D/W″(0)) of all the mass in one cluster, if attraction makes one."""
+    pair = equation.sole.pair_potential
+    if pair is None:
+        return math.inf
+    longest = 2 * math.pi / max(equation.grid.length)
+    r = min(equation.grid.spacing) / 4
+    curvature = float(pair.slope(np.array(r))) / r
+    if collective_diffusivity(equation, longest) > 0 or not curvature > 0:
+        return math.inf
+    return math.sqrt(equation.sole.uniform_response[0] / curvature)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.models.family import Family
+from dkrun.numerics.shells import shells_of
 from dkrun.theory.linear import collective_diffusivity, softest_mode
 
 
@@ -45,7 +46,7 @@ def _threshold_in(family: Family) -> Threshold | None:
 
 
 def _lowest_in_box(equation: Equation) -> float:
-    k = np.unique(equation.grid.wavenumbers())[1:]
+    k = shells_of(equation.grid).distinct_wavenumbers
     highest = max(8 * max(f.wavenumber for f in equation.radial_functions), k[0])
     return float(collective_diffusivity(equation, k[k <= highest]).min())
 

@@ -21,7 +21,7 @@ def shrunk(arguments):
     command = arguments[0]
     if command == "plot":
         return [*arguments, "--dpi", "40"]
-    if command not in ("simulate", "sweep", "check"):
+    if command not in ("simulate", "sweep", "check", "converge"):
         return arguments
     given = [arguments[i + 1] for i, word in enumerate(arguments) if word == "--set"]
     config = load_config(arguments[1], given)

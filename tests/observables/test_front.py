@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from dkrun.cli.summary import closing_summary
 from dkrun.numerics.fits import fit_power_law
 from dkrun.numerics.grid import Grid
 from dkrun.observables.effective_diffusivity import effective_diffusivity
@@ -9,6 +10,7 @@ from dkrun.observables.front import (
     front_position,
     reaches_wall,
 )
+from tests.systems import configure, custom, finished
 
 
 def test_the_front_is_the_rightmost_cell_at_the_threshold():
@@ -48,3 +50,41 @@ def test_the_front_fit_forgets_the_start():
     time = np.linspace(0, 1, 101)
     front = np.maximum(2 * time ** (1 / 3), 0.8)
     assert fit_front(time, front)[:2] == pytest.approx((1 / 3, 2))
+
+
+GAUSSIAN = {"kind": "gaussian", "width": 0.05}
+
+
+@pytest.mark.parametrize("framework", ["dk", "deterministic"])
+@pytest.mark.parametrize(
+    ("model", "keys"),
+    [
+        (custom(pair_potential="-12*exp(-(r/0.1)**2)"), {}),
+        (custom(pair_potential="-12*exp(-(r/0.1)**2)"), {"initial": GAUSSIAN}),
+        (
+            custom(external_potential="50*(x - 0.5)**2"),
+            {"initial": GAUSSIAN, "boundary": "reflecting"},
+        ),
+    ],
+)
+def test_a_cluster_has_no_front(tmp_path, caplog, model, keys, framework):
+    config = configure(model, [128], end=0.2, N=10**5, framework=framework, **keys)
+    with finished(config, tmp_path) as result:
+        assert result.summary()[0]["front_position"] is None
+        assert "front at" not in closing_summary(result)
+    assert "front" not in caplog.text
+
+
+@pytest.mark.parametrize("length", [1e-6, 1000])
+def test_a_threshold_that_does_not_suit_the_units_is_named(tmp_path, caplog, length):
+    def front(length, **changes):
+        initial = {"kind": "gaussian", "width": 0.05 * length}
+        config = configure(custom(length**2), [64], length=length, end=0.002, initial=initial)
+        with finished(config, tmp_path, framework="deterministic", **changes) as result:
+            return result.summary()[0]["front_position"]
+
+    assert front(length) is None
+    (warning,) = caplog.messages
+    assert "output.front_threshold" in warning
+    assert front(length, output__front_threshold=0.01 / length) == pytest.approx(front(1) * length)
+    assert caplog.messages == [warning]

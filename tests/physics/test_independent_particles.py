@@ -135,7 +135,7 @@ def test_lattice_particles_hop_at_their_rate_however_few_share_a_cell(per_cell):
         config = configure(custom(), [30_000], N=N, end=1e-6).updated({"time.dt_scale": dt_scale})
         solver = started(config, "lattice", density)
         p = 2 * solver.dt * 30_000**2
-        solver.advance(solver.dt)
+        solver.advance(solver.dt / dt_scale, 1)
         left = N - solver.state()["counts"][::3].sum()
         assert abs(left - N * p) < SIGMAS * np.sqrt(N * p * (1 - p))
 

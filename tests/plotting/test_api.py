@@ -22,7 +22,7 @@ def copy(result, tmp_path):
 def cut_short(group, status):
     """Leave a series as a run that stopped after its first sample does."""
     group.attrs["status"] = status
-    for name in ("structure_peak", "structure_peak_error", "peak_k", "drifting"):
+    for name in ("structure_peak", "structure_peak_error", "pattern_power", "peak_k", "drifting"):
         group.attrs.pop(name, None)
     for name in list(group):
         data = group[name][:] if isinstance(group[name], h5py.Dataset) else None

@@ -104,7 +104,7 @@ def test_a_sweep_has_a_panel_per_n_with_branches_and_the_threshold(result, figur
 
 
 def test_a_front_sweep_over_n_is_fitted(result, figure):
-    (axes,) = figure("sweep", result("fronts"), quantity="diffusivity").axes
+    (axes,) = figure("sweep", result("fronts"), quantities=("diffusivity",)).axes
     with dkrun.open_result(result("fronts")) as data:
         excess = [series.attrs["effective_diffusivity"] - 1 for series in data.select("dk")]
         fronts = [
@@ -137,3 +137,13 @@ def test_nothing_overlaps_or_leaves_the_page(result, figure, name, kind):
     boxes = [part.get_tightbbox() for part in (*drawn.axes, *drawn.legends, *drawn.texts)]
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
     assert all(drawn.bbox.count_contains(box.corners()) == 4 for box in boxes)
+
+
+def test_pattern_power_is_drawn_on_request(result, figure):
+    panels = figure(None, result("scan"), quantities=("peak", "power")).axes
+    (history,) = figure(None, result("plane"), quantities=("power",)).axes
+    assert [axes.get_ylabel() for axes in panels[1:3]] == ["steady peak of s(k)", "pattern power"]
+    with dkrun.open_result(result("scan")) as scan, dkrun.open_result(result("plane")) as plane:
+        powers = [point.attrs["pattern_power"] for point in scan.select("dk", "up", {"N": 20000})]
+        np.testing.assert_array_equal(line(history, "dk").get_ydata(), plane["dk"]["pattern_power"])
+    assert line(panels[3], "dk, up").get_ydata().tolist() == powers

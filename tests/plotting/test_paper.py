@@ -6,7 +6,7 @@ import pytest
 
 import dkrun
 from dkrun.config import expand, load_config
-from scripts import figures, pages, validation, validation_measures
+from scripts import figures, pages, validation
 
 NAMES = sorted(path.stem for path in figures.CONFIGS.glob("*.yaml"))
 
@@ -31,7 +31,7 @@ def test_every_figure_has_its_configs():
 
 
 def test_the_table_is_measured_and_says_what_was_not_run(tmp_path):
-    for name in ("model1", "model1_published"):
+    for name in ("model1_seeds", "model1_seeds_published"):
         run(name, tmp_path, "grid.shape=30", "framework=dk", "output.samples=301", "time.dt=5e-5")
     page = tmp_path / "page.md"
     page.write_text(f"before\n{validation.BEGIN}\nstale\n{validation.END}\nafter\n")
@@ -51,17 +51,3 @@ def test_a_page_without_markers_is_left_alone(tmp_path):
     with pytest.raises(SystemExit, match="needs the lines"):
         pages.replace_part(page, "validation table", "new")
     assert page.read_text() == "mine"
-
-
-def test_waiting_times_count_only_the_seeds_that_cluster(tmp_path):
-    small = ["framework=dk", "model.R=0.2", "grid.shape=40x40", "time.end=40"]
-    sweep = ["output.average_from=30", "sweep.parameters.model.D_tilde=[0.07,0.12]"]
-    with run("model4_seeds", tmp_path, *small, *sweep) as result:
-        cold, hot = (
-            validation_measures.waiting_times(result, "dk", 20000, {"model.D_tilde": value})
-            for value in (0.07, 0.12)
-        )
-    assert hot == "0 of 3 by t = 40"
-    count, times = cold.split(": ")
-    assert count == "3 of 3 by t = 40"
-    assert all(3 < float(time) < 25 for time in times.split(", "))

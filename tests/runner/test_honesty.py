@@ -80,7 +80,7 @@ def test_a_front_at_the_edge_is_warned_of(out, other, caplog, changes, message):
 
 def test_a_sweep_says_each_warning_once(out, caplog):
     run(changed(CRYSTAL, framework="dk", sweep={"parameters": {"N": [100, 110, 120]}}), out)
-    (warning,) = [text for text in caplog.messages if "negative mass reaches" in text]
+    (warning,) = [text for text in caplog.messages if "particles per cell" in text]
     assert "scheme: lattice" in warning
     assert all("likewise 2 more" in text for text in caplog.messages)
 

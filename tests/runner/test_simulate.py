@@ -54,7 +54,8 @@ def test_averages_match_those_of_all_the_frames(out, monkeypatch):
             np.testing.assert_allclose(result["dk"][name], values, 1e-11, 1e-20, err_msg=name)
         peak = result.summary()[0]["structure_peak"]
         assert peak == pytest.approx(expected["structure_function"].max(), rel=1e-12)
-        assert f"peak s = {peak:.4g} ±" in closing_summary(result)
+        power = result["dk"]["pattern_power"][4:].mean()
+        assert f"pattern power {power:.4g} ±" in closing_summary(result)
 
 
 def test_the_front_is_that_of_the_ensemble_mean(out):

@@ -67,6 +67,6 @@ def test_a_newer_checkpoint_is_refused(tmp_path):
     with opened(tmp_path) as store:
         store.commit()
     with contextlib.closing(sqlite3.connect(next(store.directory.iterdir()))) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 99")
     with pytest.raises(InputError, match="upgrade"):
         opened(tmp_path)

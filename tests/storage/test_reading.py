@@ -69,11 +69,11 @@ def test_other_files_are_told_apart(v1):
     h5py.File(v1 / "foreign.h5", "w").close()
     (v1 / "config.yaml").write_text("model: I")
     with h5py.File(v1 / "run.h5", "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 99
     for name, message in {
         "foreign.h5": "not a dkrun result",
         "config.yaml": "is a config",
-        "run.h5": "version 2.*upgrade",
+        "run.h5": "version 99.*upgrade",
         "absent.h5": "No such file",
         ".": "directory",
     }.items():

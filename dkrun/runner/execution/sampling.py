@@ -25,6 +25,7 @@ class Sampler:
         self._solver = solver
         self._observables = observables
         self._needs_positions = any(each.needs_positions for each in observables)
+        self._probes = {each.name: each.probe for each in observables if each.probe}
         self._spectrum = Spectrum(solver.grid)
         self._window = timeline.window
         self._sample_times = (*timeline.samples, math.inf)
@@ -80,6 +81,7 @@ class Sampler:
     def _new_batch(self) -> None:
         self._densities: list[Array] = []
         self._positions: list[Array] = []
+        self._probed: dict[str, list[object]] = defaultdict(list)
         self._batch_bytes = 0
 
     def _observe(self, density: Array) -> None:
@@ -88,11 +90,13 @@ class Sampler:
         if self._needs_positions and (positions := self._solver.positions()) is not None:
             self._positions.append(positions)
             self._batch_bytes += positions.nbytes
+        for name, probe in self._probes.items():
+            self._probed[name].append(probe(self._solver))
 
     def _measure_batch(self) -> Record:
         """Give the running states what lies within the window, and return the histories' rows."""
         taken, count = self._realization, len(self._densities)
-        samples = Samples(np.array(self._densities), self._positions, self._spectrum)
+        samples = Samples(np.array(self._densities), self._positions, self._probed, self._spectrum)
         self._new_batch()
         early = max(taken.window - (taken.samples - count), 0)
         kept: Record = {}

@@ -23,7 +23,7 @@ from dkrun.runner.execution.sampling import Sampler
 from dkrun.runner.results.realization import Realization
 from dkrun.solvers.choice import make_solver, solver_bytes
 from dkrun.starts.carried import carried_state
-from dkrun.starts.profiles import initial_state
+from dkrun.starts.profiles import initial_state, origin_of
 
 #: A task ends early once its frames take this much memory.
 FRAME_BYTES = 4 << 20
@@ -132,7 +132,9 @@ class _Engine:
         saved.state, saved.final = {}, {}
         try:
             if not start.saved:
-                key = realization_key(self._config.seed or 0, self._framework, start.realization)
+                origin = origin_of(self._config, None if start.origin else task.initial_file)
+                seed = self._config.seed or 0
+                key = realization_key(seed, self._framework, start.realization, *origin)
                 solver.start(self._initial_state(task, start), saved.time, key)
             self._integrate(spent, min(CHUNK_SECONDS, task.seconds / 2))
         except DkrunError as error:

@@ -1,10 +1,10 @@
 """What a config asks for: the series of the result file, and the distinct jobs behind them."""
 
 import functools
-import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from dkrun.config import Config, Framework, expand
 from dkrun.errors import InputError
@@ -12,8 +12,8 @@ from dkrun.numerics.buffers import Record
 from dkrun.numerics.streams import derive_seed
 from dkrun.observables.base import Observable
 from dkrun.observables.registry import observables_for
-from dkrun.storage.codec import encode
 from dkrun.storage.initial_file import read_initial
+from dkrun.storage.result import FORMAT_VERSION
 
 Values = Mapping[str, float]
 
@@ -81,11 +81,12 @@ class Plan:
         return {name: read_initial(path, name) for name in self.config.framework}
 
     @functools.cached_property
-    def header(self) -> dict[str, str]:
+    def header(self) -> dict[str, Any]:
         """What identifies the run, in the checkpoint and among the file's root attributes."""
         files = self.initial_files.items()
-        digests = {name: hashlib.sha256(encode(record)).hexdigest() for name, record in files}
+        digests = {name: record["digest"].item() for name, record in files}
         return {
+            "format_version": FORMAT_VERSION,
             "kind": self.kind,
             "config": self.config.to_yaml(),
             "initial_digests": json.dumps(digests),

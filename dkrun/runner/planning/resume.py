@@ -5,10 +5,11 @@ import logging
 from collections.abc import Iterator, Mapping
 from typing import Any, NoReturn
 
-from dkrun.config import Config, config_from_yaml
+from dkrun.config import Config
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
 from dkrun.runner.planning.plan import Plan
+from dkrun.storage.result import stored_config
 
 #: `_continued_timeline` and `_continued_window` judge these, unless a sweep varies them.
 _TIMELINE_KEYS = {
@@ -19,14 +20,20 @@ _TIMELINE_KEYS = {
     "output.average_from",
 }
 #: These may change, or are compared in another form.
-_FREE_KEYS = {"output.checkpoint_interval", "initial.path", "framework", "time.dt"}
+_FREE_KEYS = {
+    "output.checkpoint_interval",
+    "initial.path",
+    "framework",
+    "time.dt",
+    "initial.sampling",
+}
 
 log = logging.getLogger("dkrun")
 
 
-def continued_plan(header: Mapping[str, str], config: Config) -> Plan:
+def continued_plan(header: Mapping[str, Any], config: Config) -> Plan:
     """The plan that goes on from the run with this header; InputError naming the key if none."""
-    old = Plan(config_from_yaml(header["config"]))
+    old = Plan(stored_config(header))
     plan = _reconcile(old, config)
     before, now = (json.loads(each["initial_digests"]) for each in (header, plan.header))
     if not before.items() <= now.items():
@@ -43,12 +50,18 @@ def continued_plan(header: Mapping[str, str], config: Config) -> Plan:
     return plan
 
 
-def same_run(earlier: Mapping[str, str], later: Mapping[str, str]) -> bool:
+def asks_nothing_new(plan: Plan, header: Mapping[str, Any]) -> bool:
+    """Whether the plan is that of the run with this header, in whatever format that is."""
+    same = plan.header["initial_digests"] == header["initial_digests"]
+    return bool(same and plan.header["config"] == stored_config(header).to_yaml())
+
+
+def same_run(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> bool:
     """Whether the later header's run can have grown from the earlier one's."""
     if earlier["config"] == later["config"]:
         return True
     try:
-        _reconcile(Plan(config_from_yaml(earlier["config"])), config_from_yaml(later["config"]))
+        _reconcile(Plan(stored_config(earlier)), stored_config(later))
     except InputError:
         return False
     return True
@@ -63,6 +76,10 @@ def _reconcile(old: Plan, config: Config) -> Plan:
         )
     if config.seed is None:
         config = config.updated({"seed": before.seed})
+    if before.began_in_format:
+        if "sampling" in config.initial.model_fields_set:
+            _refuse("initial.sampling is set, but the run began before there was such a key")
+        config = config.updated({"began_in_format": before.began_in_format})
     _check_kept("framework", before.framework, config.framework)
     swept: set[str] = set()
     if before.sweep and config.sweep:
@@ -130,9 +147,11 @@ def _continued_window(old: Config, new: Config) -> Config:
 
 
 def _differences(old: Config, new: Config, judged: set[str]) -> Iterator[str]:
+    noisy = set(old.framework) != {"deterministic"}
     before, after = (
         dict(_flatten(config.to_dict(), _FREE_KEYS | judged))
         | {f"time.dt for {name}": config.time.step_for(name) or "auto" for name in old.framework}
+        | ({"initial.sampling": config.initial.sampling} if noisy else {})
         for config in (old, new)
     )
     for key in before | after:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from dkrun.checks.review import review
+from dkrun.checks.start import check_start
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
 from dkrun.runner.planning.plan import Job, Plan
@@ -12,20 +13,23 @@ from dkrun.starts.profiles import initial_state
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
 
 
-def review_plan(plan: Plan) -> list[str]:
-    """The warnings about a plan; InputError if one of its jobs cannot run."""
+def review_plan(plan: Plan) -> list[tuple[Job, str]]:
+    """The warnings about a plan's jobs; InputError if one of its jobs cannot run."""
     found = []
     for job in plan.jobs.values():
         stored = plan.initial_files.get(job.framework)
         try:
             build_timeline(job.config)
             initial = initial_state(job.config, job.framework, stored)
-            found += [(job, text) for text in review(job.config, job.framework, initial)]
+            warnings = review(job.config, job.framework, initial)
+            if job.parent is None:
+                warnings += check_start(job.config, job.framework, stored, initial)
+            found += [(job, text) for text in warnings]
         except InputError as error:
             if plan.kind == "run":
                 raise
             raise InputError(f"{job.label}: {error}") from error
-    return condense(found)
+    return found
 
 
 def condense(found: Iterable[tuple[Job, str]]) -> list[str]:

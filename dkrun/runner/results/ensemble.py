@@ -83,7 +83,9 @@ class Ensemble:
         return ((start, sums["count"].astype(np.int64)) for start, sums in self._sample_sums())
 
     def history(self, row: str) -> Iterator[tuple[int, Array]]:
-        return ((start, (sums[row].T / sums["count"]).T) for start, sums in self._sample_sums())
+        for start, sums in self._sample_sums():
+            if row in sums:
+                yield start, (sums[row].T / sums["count"]).T
 
     def total(self, name: str) -> Record:
         if self.progress.head:
@@ -193,14 +195,8 @@ class Ensemble:
         for start in range(first - first % BLOCK, last, BLOCK):
             low, high = max(first, start), min(last, start + BLOCK)
             key = self.key("samples", start)
-            sums = self.store.get(key) or {}
-            for name, values in rows.items():
-                part = values[low - first : high - first]
-                if self.progress.head:
-                    sums[name][low - start : high - start] += part
-                else:
-                    sums[name] = np.concatenate([sums.get(name, part[:0]), part])
-            self.store.put(key, sums)
+            parts = {name: values[low - first : high - first] for name, values in rows.items()}
+            self.store.put(key, _added(self.store.get(key) or {}, parts, low - start))
         self.progress.samples = max(self.progress.samples, last)
 
     def _fold_snapshot(self, index: int, frame: Record) -> None:
@@ -214,3 +210,15 @@ class Ensemble:
                 record["variance"] = moments.variance
         self.store.put(self.key("snapshot", index), record)
         self.progress.snapshots = max(self.progress.snapshots, index + 1)
+
+
+def _added(sums: Record, rows: Record, first: int) -> Record:
+    """The sums with rows added from an index on. A row that either side lacks there becomes NaN."""
+    known, last = len(sums.get("count", ())), first + len(rows["count"])
+    for name, like in (sums | rows).items():
+        total = sums.get(name, np.full((known, *like.shape[1:]), np.nan))
+        if last > known:
+            total = np.concatenate([total, np.zeros((last - known, *like.shape[1:]))])
+        total[first:last] += rows.get(name, np.nan)
+        sums[name] = total
+    return sums

@@ -183,6 +183,7 @@ class PublishedDifferences(FiniteVolume):
         LOCAL_TERMS,
         ("periodic", "reflecting"),
     )
+    takes_shot_noise = False
     _noise = ON_CELLS
 
     def _safety(self) -> float:

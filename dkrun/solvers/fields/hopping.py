@@ -4,7 +4,12 @@ From a cell with diffusivity D to a neighbour where Φ is higher by Δ, the rate
 
     D·B(Δ/D)/h²,    B(z) = z/(e^z − 1)    (Scharfetter-Gummel)
 
-which obeys detailed balance, and stays bounded where D → 0.
+which obeys detailed balance, and stays bounded where D → 0. Where D is a field that rises by δ to
+the neighbour, the flux between the two is constant at the rate
+
+    L·B((Δ + δ)/L)/h²,    L = δ/ln(1 + δ/D)
+
+which is exact for any Φ and D that vary alike, however steeply.
 """
 
 import abc
@@ -15,7 +20,8 @@ import numpy as np
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
 from dkrun.numerics.compiled import inline, inner, kernel
-from dkrun.numerics.elementary import bernoulli
+from dkrun.numerics.elementary import bernoulli, logarithmic_mean
+from dkrun.numerics.grid import AXES
 from dkrun.numerics.stencil import close_walls, layout, neighbours
 from dkrun.numerics.threads import Threads
 from dkrun.numerics.vectors import largest
@@ -44,6 +50,8 @@ class Cells(NamedTuple):
     #: Whether there is a potential Φ.
     has_drift: bool
     potential: Array
+    #: Whether the rates allow for the change of D between cells.
+    graded: bool
     diffusivity: Diffusivity
     #: h² times the rates forwards and backwards along each axis; without drift, the one row D.
     rates: Array
@@ -93,6 +101,7 @@ def _drift_rates(cells: Cells) -> float:
     for start in range(0, cells.rho.size, BLOCK):
         n = min(BLOCK, cells.rho.size - start)
         rise, leaving = cells.scratch[0, 0][:n], cells.scratch[0, 1][:n]
+        between = cells.scratch[0, 2][:n]
         D, here = cells.diffusivity.values[start:], cells.potential[start:]
         leaving[:] = 0
         for way in range(len(cells.rates)):
@@ -100,11 +109,21 @@ def _drift_rates(cells: Cells) -> float:
             neighbours(rise, cells.potential, start, cells.ways[way])
             for i in range(n):
                 rise[i] -= here[i]
+            if cells.graded:
+                neighbours(between, cells.diffusivity.values, start, cells.ways[way])
+                for i in range(n):
+                    between[i] -= D[i]
+                if not cells.periodic:
+                    close_walls(between, start, cells.ways[way])
             if not cells.periodic:
                 close_walls(rise, start, cells.ways[way])
-            weight = cells.inverse_h2[way // 2]
+            if cells.graded:
+                for i in range(n):
+                    rise[i] += between[i]
+                    between[i] = logarithmic_mean(max(D[i], 1e-100), max(D[i] + between[i], 1e-100))
+            weight, face = cells.inverse_h2[way // 2], between if cells.graded else D
             for i in range(n):
-                floored = max(D[i], 1e-100)
+                floored = max(face[i], 1e-100)
                 rates[i] = floored * bernoulli(rise[i] / floored)
                 leaving[i] += weight * rates[i]
         fastest = max(largest(leaving), fastest)
@@ -125,6 +144,7 @@ class HoppingSolver(Solver):
         laplacian = np.asarray(sum((2 / h * np.sin(k * h / 2)) ** 2 for k, h in axes))
         diffusivity = on_cells(self.species, self._convolution.densities, self._convolution.rows)
         rates = zeros(2 * grid.dimension, grid.size) if equation.sole.has_drift else None
+        varies = not self.species.diffusivity.variables.isdisjoint(AXES)
         self.cells = Cells(
             clock=self.clock,
             ways=layout(grid),
@@ -133,6 +153,7 @@ class HoppingSolver(Solver):
             rho=self._convolution.rho,
             has_drift=self.species.has_drift,
             potential=self._convolution.potential,
+            graded=varies and not (self.species.local or settings.format_1),
             diffusivity=diffusivity,
             rates=diffusivity.values.reshape(1, -1) if rates is None else rates,
             scratch=zeros(self.threads.parts, 4, ROW),
@@ -147,6 +168,33 @@ class HoppingSolver(Solver):
 
     def density(self) -> Array:
         return self.cells.rho.reshape(self.grid.shape).copy()
+
+    def added_diffusion(self) -> tuple[float, float]:
+        """The grid adds D·(Pe/2·coth(Pe/2) − 1) and the step takes v²·dt/2, at a drift v.
+
+        Each face counts with the share of its drift that diffusion does not balance, as a state
+        without flux is exact.
+        """
+        cells, shape = self.cells, self.grid.shape
+        if not cells.has_drift:
+            return 0.0, 0.0
+        rho, D, potential = (
+            each.reshape(shape) for each in (cells.rho, cells.diffusivity.values, cells.potential)
+        )
+        rates, spread = cells.rates.reshape(-1, 2, *shape), float((D * np.abs(rho)).sum())
+        added = []
+        for axis, (forward, backward) in enumerate(rates):
+            rise = np.roll(potential, -1, axis) - potential
+            if not cells.periodic:
+                np.moveaxis(rise, axis, 0)[-1] = 0
+            flux = forward * rho - np.roll(backward * rho, -1, axis)
+            face = np.maximum((D + np.roll(D, -1, axis)) / 2, 1e-100)
+            z = np.where(np.abs(rise) > 1e-4 * face, rise / (2 * face), np.nan)
+            excess = np.nan_to_num((1 / np.tanh(z) - 1 / z) / 2)
+            by_step = (flux * rise).sum() * cells.inverse_h2[axis] * self.clock[clock.LAST] / 2
+            added.append([-(flux * excess).sum(), -by_step])
+        by_grid, by_step = np.max(added, axis=0) / max(spread, 1e-100)
+        return float(by_grid), float(by_step)
 
     def _measure(self) -> None:
         self._convolution.update()

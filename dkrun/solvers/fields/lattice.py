@@ -20,6 +20,7 @@ from dkrun.solvers import clock
 from dkrun.solvers.abilities import PAPER_TERMS, Abilities
 from dkrun.solvers.base import Settings
 from dkrun.solvers.fields.hopping import Cells, HoppingSolver, begin_step
+from dkrun.starts.sampling import cell_counts
 
 #: dt: auto as a fraction of the stability limit. Where D depends on a cell's own count, the
 #: variance of the counts is biased in proportion to it.
@@ -126,7 +127,7 @@ class Lattice(HoppingSolver):
     """The dk framework for few particles per cell. The cost per cell is bounded, whatever N."""
 
     abilities = Abilities("lattice", {"dk": ("lattice",)}, PAPER_TERMS, ("periodic", "reflecting"))
-    whole_particles = True
+    whole_particles, takes_shot_noise = True, False
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
@@ -144,7 +145,7 @@ class Lattice(HoppingSolver):
     def _load(self, initial: Mapping[str, Array]) -> None:
         counts = initial.get("counts")
         if counts is None or counts.sum() != self.settings.N:
-            counts = self._sample_counts(initial["density"], streams.placement(self.key))
+            counts = cell_counts(initial, self.settings.N or 0, streams.placement(self.key))
         self._hops.counts[:] = counts
         self.cells.rho[:] = counts * self._hops.particle
 

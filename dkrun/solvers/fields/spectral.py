@@ -23,14 +23,14 @@ from dkrun.solvers.abilities import PAPER_TERMS, Abilities
 from dkrun.solvers.base import RUNAWAY, Settings, Solver
 from dkrun.solvers.fields.diffusivity import local_stiffening, on_cells, update_diffusivity
 from dkrun.solvers.fields.spectral_kernels import Fluxes, Modes, form_fluxes, step_spectrum
-from dkrun.solvers.forces import external_slopes
-from dkrun.theory.linear import collective_diffusivity
+from dkrun.solvers.forces import MISSED_RISE, external_slopes, missed_rise
+from dkrun.theory.linear import collective_diffusivity, narrowest_cluster
 
 #: Crank-Nicolson may take this many explicit limits; beyond, the finest modes ring for long.
 _IMPLICIT_REACH = 5.0
 #: dt: auto as a fraction of the time of the pair interaction, of D/v², and of U's time.
 _PAIR_STEP, _EULER_PAIR_STEP, _DRIFT_STEP, _EXTERNAL_STEP = 0.4, 0.05, 1.0, 0.02
-#: Steps between looks at the state's stiffness, where D is constant.
+#: The most steps between looks at the state's stiffness, where D is constant.
 _REVIEW = 32
 
 
@@ -44,6 +44,11 @@ class Spectral(Solver):
         ("periodic",),
     )
     pointwise_forces = True
+    grid_order = None
+    _remedy = (
+        "The spectral scheme does that where the density gets narrower than a cell. "
+        "Use scheme: finite_volume, or a finer grid.shape"
+    )
     #: Whether steps are Euler's, with neither an implicit part nor held noise.
     _plain = False
     #: dt: auto as a fraction of the explicit stability limit.
@@ -51,7 +56,17 @@ class Spectral(Solver):
 
     @classmethod
     def suits(cls, equation: Equation, settings: Settings) -> bool:
-        return bool(equation.sole.pair_potential) and equation.sole.constant_diffusivity
+        species = equation.sole
+        if not (species.pair_potential and species.constant_diffusivity):
+            return False
+        if settings.format_1:
+            return True
+        resolved = narrowest_cluster(equation) >= max(equation.grid.spacing)
+        return resolved and missed_rise(species) < MISSED_RISE
+
+    @classmethod
+    def step_order(cls, equation: Equation) -> float | None:
+        return 1.0 if cls._plain else None
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
@@ -90,6 +105,7 @@ class Spectral(Solver):
         self._external_rate = timescales.external_rate(self.species)
         self._kernel_rate = timescales.kernel_rate(equation)
         self._mean = 1 / grid.volume
+        self._fastest_growth = 0.0 if settings.format_1 else float(np.max(growth))
         holds = bool(settings.N) and not (self._constant or self._plain)
         self._fluxes = Fluxes(
             rho=self._rho,
@@ -143,7 +159,10 @@ class Spectral(Solver):
         state = self.clock
         step = int(state[clock.STEP])
         self._to_real()
-        if not self._constant or step % _REVIEW == 0:
+        # An instability must not grow by more than two e-folds between two looks.
+        folds = self._fastest_growth * float(state[clock.LIMIT])
+        between = max(int(2 / folds), 1) if folds * _REVIEW > 2 else _REVIEW
+        if not self._constant or step % between == 0:
             self._set_limits()
             if state[clock.FAULT]:
                 return
@@ -212,5 +231,6 @@ class PublishedSpectral(Spectral):
         PAPER_TERMS,
         ("periodic",),
     )
+    takes_shot_noise = False
     _plain = True
     _safety = 0.2

@@ -27,6 +27,7 @@ from dkrun.solvers.base import Settings, Solver
 from dkrun.solvers.forces import external_force
 from dkrun.solvers.particles.interactions import make_interactions, summation
 from dkrun.solvers.particles.step_size import StepRule, step_rule, update_limits
+from dkrun.starts import sampling
 
 #: Steps between looks at the state's stiffness.
 _REVIEW = 16
@@ -165,12 +166,19 @@ class Particles(Solver):
         ("periodic", "reflecting"),
     )
     whole_particles = pointwise_forces = True
+    takes_shot_noise = False
     #: Whether steps are Euler's, whatever the terms.
     _plain = False
 
     @classmethod
     def method(cls, equation: Equation, settings: Settings) -> str:
         return summation(equation, settings) or ("cell counts" if equation.local else "independent")
+
+    @classmethod
+    def step_order(cls, equation: Equation) -> float | None:
+        if equation.local:  # D jumps from cell to cell.
+            return 0.5
+        return None if equation.sole.pair_potential and not cls._plain else 1.0
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
@@ -231,11 +239,7 @@ class Particles(Solver):
         if "positions" in initial and initial["positions"].shape == x.T.shape:
             x[:] = (initial["positions"] * grid.length).T
             return
-        generator = streams.placement(self.key)
-        cells = np.repeat(np.arange(grid.size), self._sample_counts(initial["density"], generator))
-        generator.shuffle(cells)
-        for axis, index in enumerate(np.unravel_index(cells, grid.shape)):
-            x[axis] = (index + generator.random(cells.size)) * grid.spacing[axis]
+        x[:] = sampling.positions(initial, x.shape[1], grid, streams.placement(self.key))
 
     def _measure(self) -> None:
         self._interact()

@@ -1,12 +1,13 @@
-# Model II with the appendix's method, with h = 0.005.
+# Model II with the appendix's method, with h = 0.005, in 20 batches.
 model: local_diffusivity
 framework: [dk, deterministic]
 scheme: published
 grid: {shape: 400, length: 2}
 time: {start: 1e-5, end: 0.01}
 initial: barenblatt
-realizations: 300
-seed: 2
+realizations: 15
+output: {snapshots: 51, samples: 51}
 sweep:
   parameters:
     N: [1000, 2000]
+    seed: {from: 1, to: 20, step: 1}

@@ -1,0 +1,274 @@
+"""`converge`: repeat a run with a shorter step and with smaller cells, and see what moves.
+
+A noisy framework runs as several batches with seeds of their own, so that every number has a
+standard error from their scatter, whatever it is a function of.
+"""
+
+import contextlib
+import dataclasses
+import logging
+import math
+import secrets
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dkrun.analysis.comparison import Comparison, Judge, Refinement
+from dkrun.config import Config, Framework, load_config
+from dkrun.config.loading import Source, locating
+from dkrun.config.timeline import build_timeline
+from dkrun.errors import InputError, RunError, Stopped
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.streams import derive_seed
+from dkrun.observables.base import Reading
+from dkrun.observables.registry import observables_for
+from dkrun.runner.api import simulate, sweep
+from dkrun.runner.planning.plan import Plan
+from dkrun.runner.planning.review import condense, review_plan
+from dkrun.solvers.choice import choose
+from dkrun.starts.profiles import initial_state
+from dkrun.storage.result import Series
+
+FEWEST_BATCHES, MOST_BATCHES = 8, 32
+
+log = logging.getLogger("dkrun")
+
+
+@dataclass
+class Convergence:
+    """What `converge` found. Each piece of `advice` is a reason why it has not `converged`."""
+
+    tolerance: float
+    comparisons: list[Comparison] = field(default_factory=list)
+    #: What was left out, and why.
+    notes: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
+
+    @property
+    def converged(self) -> bool:
+        return not self.advice
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"converged": self.converged, **dataclasses.asdict(self)}
+
+
+class _Batch(NamedTuple):
+    readings: dict[str, Reading]
+    profiles: dict[str, Array]
+    warnings: list[str]
+
+
+def converge(
+    config: Source, tolerance: float = 0.02, *, workers: int | None = None, quiet: bool = False
+) -> Convergence:
+    """Find whether a run's numbers are within a relative `tolerance` of their limits.
+
+    Each framework is repeated with half the step, and each field with half the cell. No file is
+    kept. Raises as `simulate` does if the run itself cannot be done.
+    """
+    if not 0 < tolerance < 1:
+        raise InputError(f"--tolerance is a share between 0 and 1, such as 0.02, not {tolerance}")
+    single, report = load_config(config).single_run(), Convergence(tolerance)
+    if single.seed is None:
+        single = single.updated({"seed": secrets.randbits(48)})
+        report.notes.append(f"no seed was given; drew seed: {single.seed}")
+    with locating(config), tempfile.TemporaryDirectory(prefix="dkrun-converge-") as folder:
+        said = condense(review_plan(Plan(single)))
+        for warning in said:
+            log.warning("%s", warning)
+        for framework in single.framework:
+            alone = single.updated({"framework": framework})
+            _Study(alone, framework, Path(folder), workers, quiet, report).carry_out(said)
+    return report
+
+
+@dataclass
+class _Study:
+    """One framework's runs."""
+
+    config: Config
+    framework: Framework
+    folder: Path
+    workers: int | None
+    quiet: bool
+    report: Convergence
+
+    def carry_out(self, said: list[str]) -> None:
+        given = self._run({}, 1, "as given")
+        for warning in given[0].warnings:
+            if not any(warning in line for line in said):
+                log.warning("%s: %s", self.framework, warning)
+        for refinement, changes in self._refinements(
+            resolved=not any(map(_doubts_the_grid, given[0].warnings))
+        ):
+            what, factor, _ = refinement
+            title = f"with the {'step' if what == 'step' else 'cells'} divided by {factor}"
+            try:
+                refined = self._run(changes, factor if what == "grid" else 1, title)
+            except (InputError, RunError) as error:
+                cause = str(error).splitlines()[0]
+                self.report.advice.append(f"{self.framework}: the run {title} failed: {cause}")
+                continue
+            judge = Judge(self.framework, refinement, self.report.tolerance)
+            found = list(self._compare(judge, given, refined))
+            self.report.comparisons += found
+            self.report.advice += self._advice(refinement, found)
+        if not (given[0].readings or given[0].profiles):
+            self._note("has no number to compare; name one under output.observe")
+
+    @property
+    def _batches(self) -> tuple[int, int]:
+        """How many, and the realizations in each."""
+        if self.framework == "deterministic":
+            return 1, 1
+        total = self.config.realizations
+        count = min(max(total // 8, FEWEST_BATCHES), MOST_BATCHES)
+        return count, max(math.ceil(total / count), min(total, 2))
+
+    def _note(self, text: str) -> None:
+        self.report.notes.append(f"{self.framework}: {text}")
+
+    def _refinements(self, *, resolved: bool) -> Iterator[tuple[Refinement, dict[str, Any]]]:
+        kind, equation, _ = choose(self.config, self.framework)
+        order = kind.step_order(equation)
+        factor = 4 if order == 0.5 else 2
+        if order == 0.5:
+            self._note(
+                "the step's error goes as √dt, so it takes a quarter of the step to halve it"
+            )
+        yield Refinement("step", factor, order), self._shorter_step(factor)
+        if self.framework != "deterministic" and equation.local:
+            self._note(
+                "the grid is part of the model, as particles sense the density in their own cell. "
+                "Noise has no limit on ever finer grids, so the grid is not refined"
+            )
+        elif self.framework == "particles":
+            self._note("the grid only bins their output, so it is not refined")
+        else:
+            finer: dict[str, Any] = {"grid.shape": [2 * n for n in self.config.grid.shape]}
+            if self.config.time.step_for(self.framework):  # To stay stable.
+                finer |= self._shorter_step(4)
+            yield Refinement("grid", 2, kind.grid_order if resolved else None), finer
+
+    def _shorter_step(self, factor: int) -> dict[str, Any]:
+        time = self.config.time
+        if not (given := time.step_for(self.framework)):
+            return {"time.dt_scale": time.dt_scale / factor}
+        longest = float(np.diff(build_timeline(self.config).samples).max())
+        return {"time.dt": longest / math.ceil(longest / given * (1 - 1e-9)) / factor}
+
+    def _start(self, parts: int) -> dict[str, Any]:
+        """A start that is tied to the cells is handed to every run as the same density."""
+        initial = self.config.initial
+        if not (initial.path or initial.perturbation):
+            return {}
+        stored = Plan(self.config).initial_files.get(self.framework)
+        state = initial_state(self.config, self.framework, stored)
+        density = state["density"]
+        for axis in range(density.ndim - len(self.config.grid.shape), density.ndim):
+            density = density.repeat(parts, axis)
+        np.save(path := self.folder / "start.npy", density)
+        sampling = state["sampling"].item() if "sampling" in state else None
+        return {"initial": {"kind": "file", "path": path, "sampling": sampling}}
+
+    def _run(self, changes: dict[str, Any], parts: int, title: str) -> list[_Batch]:
+        if not self.quiet:
+            print(f"{self.framework}, {title}", file=sys.stderr)
+        count, size = self._batches
+        changes = changes | self._start(parts) | {"realizations": size}
+        if count > 1:
+            seeds = [derive_seed(self.config.seed or 0, "batch", index) for index in range(count)]
+            changes["sweep"] = {"parameters": {"seed": seeds}}
+        run, config = sweep if count > 1 else simulate, self.config.updated(changes)
+        with _without_warnings():
+            try:
+                result = run(
+                    config,
+                    self.folder / "run.h5",
+                    workers=self.workers,
+                    force=True,
+                    quiet=self.quiet,
+                )
+            except Stopped as stop:
+                raise Stopped("converge was ended early, and keeps nothing", stop.signal) from None
+            except RunError as error:
+                raise RunError(str(error).splitlines()[0]) from None
+        with result:
+            return [self._batch(series) for series in result.series]
+
+    def _batch(self, series: Series) -> _Batch:
+        observables = observables_for(self.config, self.framework)
+        readings = {r.name: r for each in observables for r in each.readings(series.attrs)}
+        equation, profiles = observables[0].subject.equation, {}
+        # A pattern that breaks the box's symmetry lies anywhere, so its profile says nothing.
+        anywhere = equation.homogeneous and self.config.initial.kind == "uniform"
+        if "mean_density" in series and not (anywhere and equation.grid.periodic):
+            profiles["mean_density"] = series["mean_density"]
+            if self.framework == "deterministic":
+                profiles["final_density"] = series.frame("density", -1)
+        return _Batch(readings, profiles, series.attrs["warnings"].splitlines())
+
+    def _compare(
+        self, judge: Judge, given: list[_Batch], refined: list[_Batch]
+    ) -> Iterator[Comparison]:
+        for name in given[0].readings:
+            if all(name in batch.readings for batch in (*given, *refined)):
+                readings = [batch.readings[name] for batch in given]
+                before = np.array([reading.value for reading in readings])
+                after = np.array([batch.readings[name].value for batch in refined])
+                size = np.mean([abs(r.value) if r.size is None else r.size for r in readings])
+                yield judge.numbers(name, before, after, float(size), readings[0].granularity)
+        for name, profile in given[0].profiles.items():
+            before = np.array([batch.profiles[name] for batch in given])
+            after = np.array([_coarsened(batch.profiles[name], profile.shape) for batch in refined])
+            yield judge.profiles(name, before, after)
+
+    def _advice(self, refinement: Refinement, found: list[Comparison]) -> Iterator[str]:
+        tolerance, time = self.report.tolerance, self.config.time
+        if failed := [each for each in found if each.verdict == "not converged"]:
+            worst = max(failed, key=lambda each: each.error)
+            order = refinement.order or (2 if refinement.what == "grid" else 1)
+            factor = 2 ** math.ceil(math.log2(worst.error / tolerance) / order)
+            if refinement.what == "grid":
+                remedy = f"raise grid.shape to {[factor * n for n in self.config.grid.shape]}"
+            else:
+                ((key, value),) = self._shorter_step(factor).items()
+                key += f".{self.framework}" if time.step_for(self.framework) else ""
+                remedy = f"lower {key} to {max(value, 0.002) if 'scale' in key else value:.3g}"
+            yield (
+                f"{self.framework}: the {refinement.what} puts {worst.quantity} off by about "
+                f"{100 * worst.error:.2g}%; {remedy}"
+            )
+        elif noisy := [each for each in found if each.more_realizations]:
+            more = max(each.more_realizations or 0 for each in noisy)
+            needed = float(f"{math.prod(self._batches) * more:.2g}")
+            yield (
+                f"{self.framework}: too noisy to tell whether the {refinement.what} matters for "
+                f"{', '.join(each.quantity for each in noisy)}; that needs about "
+                f"realizations: {needed:.0f}"
+            )
+
+
+def _coarsened(profile: Array, shape: tuple[int, ...]) -> Array:
+    pairs = [size for n, fine in zip(shape, profile.shape, strict=True) for size in (n, fine // n)]
+    return np.asarray(profile.reshape(pairs).mean(axis=tuple(range(1, len(pairs), 2))))
+
+
+@contextlib.contextmanager
+def _without_warnings() -> Iterator[None]:
+    """Those of the run as it is given are said once, and the others would only confuse."""
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+
+
+def _doubts_the_grid(warning: str) -> bool:
+    return "grid.shape to" in warning or "finer grid" in warning

@@ -1,0 +1,56 @@
+"""Where a run would not begin with quite what it was given."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy import special
+
+from dkrun.config import Config, Framework
+from dkrun.numerics.buffers import Array
+from dkrun.solvers.choice import choose
+
+
+def check_start(
+    config: Config,
+    framework: Framework,
+    stored: Mapping[str, Array] | None,
+    initial: Mapping[str, Array],
+) -> Iterator[str]:
+    """`stored` is what `initial.path` holds, and `initial` what has been made of it."""
+    kind, _, settings = choose(config, framework)
+    if config.initial.kind == "gaussian" and (width := config.initial.width):
+        inside = math.prod(special.erf(side / width / math.sqrt(8)) for side in config.grid.length)
+        if inside < 0.99:
+            yield (
+                f"the box cuts off {1 - inside:.0%} of the Gaussian start, and the rest is scaled "
+                "up. Lower initial.width, or enlarge grid.length"
+            )
+    if stored and "length" in stored:
+        yield from _check_run(config, framework, stored, "positions" in initial)
+    drawn = kind.takes_shot_noise and initial.get("sampling") == "independent"
+    negative = -np.minimum(initial["density"], 0).sum() / initial["density"].sum()
+    if settings.N and (kind.whole_particles or drawn) and negative > 1e-6:
+        yield (
+            f"the start has a negative mass of {negative:.2g}. Particles cannot be drawn for that, "
+            "so it is clipped to zero and the rest scaled down, while a field that is not sampled "
+            "keeps it. Give a density that is nowhere negative"
+        )
+
+
+def _check_run(
+    config: Config, framework: Framework, stored: Mapping[str, Array], keeps_positions: bool
+) -> Iterator[str]:
+    path, source = config.initial.path, stored["framework"].item()
+    if not np.allclose(stored["length"], config.grid.length, rtol=1e-9, atol=0):
+        yield (
+            f"{path} is from a box of length {stored['length'].tolist()}, and is stretched to "
+            f"grid.length {list(config.grid.length)}"
+        )
+    if source != framework:
+        yield f"{path} has no run of this framework, so the start is the density of its {source}"
+    elif framework == "particles" and not keeps_positions:
+        yield (
+            f"the positions in {path} are not kept, as N differs or the start is perturbed; "
+            "particles are drawn anew from its density"
+        )

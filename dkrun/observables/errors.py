@@ -1,0 +1,56 @@
+"""The standard error of a mean over the window, where it can be known.
+
+Realizations are independent, so their scatter always gives it. One realization's time series gives
+it only if the state forgets itself many times within the window. The series cannot show that: it
+looks the same with a defect, or an orientation, that is frozen in and differs from seed to seed. So
+theory must vouch for it.
+"""
+
+import numpy as np
+
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.moments import Moments
+from dkrun.numerics.series import drift, standard_error
+from dkrun.numerics.shells import shells_of
+from dkrun.observables.base import Measured, Observable, Subject, Summary
+from dkrun.theory import linear
+
+#: The window must hold this many of the slowest decay times, and this many independent samples.
+_DECAY_TIMES, _INDEPENDENT = 25, 10
+#: From this many realizations on, their scatter alone gives the error.
+_MANY_REALIZATIONS = 10
+
+
+def uniform_rates(observable: Observable, measured: Measured) -> Array | None:
+    """The decay rate of each mode of the half spectrum, if the run shows a stable uniform state."""
+    subject, grid = observable.subject, observable.grid
+    rates = linear.growth_rate(subject.equation, grid.wavenumbers()) if grid.periodic else None
+    if rates is None or subject.N is None or not np.all(rates.ravel()[1:] < 0):
+        return None
+    s = linear.structure_function(subject.equation, subject.N, grid.wavenumbers())
+    found = observable.in_window(measured, "structure").mean(axis=0)
+    expected = shells_of(grid).average(np.nan_to_num(np.asarray(s)))
+    # A pattern, or a start that has not decayed, has many times a uniform state's power.
+    return -rates if np.all(found < 3 * np.maximum(expected, expected.max() / 2)) else None
+
+
+def mean_with_error(
+    name: str, subject: Subject, history: Array, between: Moments, rate: float, size: float
+) -> Summary:
+    """`name`, `name_error` and `name_drift` of a series that is averaged over the realizations.
+
+    `between` has the moments of each realization's mean. `rate` is the slowest at which the
+    quantity's correlations decay, or 0 if that is not known. A drift is a share of `size`.
+    """
+    change, errors = drift(history, size, noisy=subject.noisy), []
+    if between.count > 1:
+        errors.append(float(np.sqrt(between.variance / between.count)))
+    forgets = rate * np.ptp(subject.average.times) >= _DECAY_TIMES and history.size >= _INDEPENDENT
+    if subject.noisy and forgets and not change and between.count < _MANY_REALIZATIONS:
+        error = standard_error(history)
+        errors += [error] if history.var() >= _INDEPENDENT * error**2 else []
+    return {
+        name: float(history.mean()),
+        f"{name}_error": max(errors, default=None),
+        f"{name}_drift": change,
+    }

@@ -1,0 +1,128 @@
+"""The pattern power: Σ(|ρ̂(k)|² − shot noise) over the ring of modes around a wavenumber k*.
+
+It is the relative variance of the density that this ring carries, whichever way a crystal lies.
+Where linear theory has no k*, the ring of every shell is measured, and one is chosen at the end.
+"""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dkrun.config import Config
+from dkrun.numerics.buffers import Array, Record
+from dkrun.numerics.moments import Moments
+from dkrun.numerics.shells import shells_of
+from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
+from dkrun.observables.errors import mean_with_error, uniform_rates
+from dkrun.observables.structure import ROUNDING_PEAK, UNIFORM_PEAK
+from dkrun.theory.fluctuations import RING, chance_level, in_ring, pattern_wavenumber
+
+
+def chosen_wavenumber(subject: Subject, structure: Array) -> float:
+    """k* for a window's mean s(k).
+
+    Without one from theory, it is the shell with the most excess power among those that chance
+    cannot explain, and else the first: picking the highest of noisy shells would bias the power.
+    """
+    if wavenumber := pattern_wavenumber(subject.equation):
+        return wavenumber
+    shells = shells_of(subject.equation.grid)
+    clear = structure > chance_level(subject.equation, subject.average)
+    return float(shells.k[np.argmax(clear * shells.modes * (structure - _shot_noise(subject)))])
+
+
+def power_from_shells(subject: Subject, structure: Array) -> tuple[float, float]:
+    """The pattern power and k* of a series that has only s(k). In 1D they are the same."""
+    grid, wavenumber = subject.equation.grid, chosen_wavenumber(subject, structure)
+    shells = shells_of(grid)
+    inside = shells.average(in_ring(grid.wavenumbers(), wavenumber)) * shells.modes
+    return float(inside @ (structure - _shot_noise(subject))), wavenumber
+
+
+def _shot_noise(subject: Subject) -> float:
+    return 1 / subject.N if subject.N else 0.0
+
+
+class Pattern(Observable):
+    name = averaged = "pattern"
+    history = ("pattern",)
+    needs_positions = True
+
+    @classmethod
+    def columns(cls, config: Config) -> Sequence[str]:
+        return "pattern_power", "pattern_power_error"
+
+    def applies(self) -> bool:
+        return self.grid.periodic
+
+    @functools.cached_property
+    def _candidates(self) -> Array:
+        known = pattern_wavenumber(self.subject.equation)
+        return np.array([known]) if known else shells_of(self.grid).k
+
+    @functools.cached_property
+    def _rings(self) -> tuple[Array, Array, Array]:
+        """The modes of any ring by falling |k|, their weights, and each ring's two ends."""
+        k, candidates = self.grid.wavenumbers().ravel(), self._candidates
+        modes = np.flatnonzero((k >= RING[0] * candidates[0]) & (k <= RING[1] * candidates[-1]))
+        modes = modes[np.argsort(-k[modes], kind="stable")]
+        ends = np.searchsorted(-k[modes], -np.outer(RING[::-1], candidates))
+        return modes, self.grid.mode_weights().ravel()[modes], ends
+
+    def measure(self, samples: Samples) -> Record:
+        modes, weights, (begin, end) = self._rings
+        excess = np.array([power.take(modes) for power in samples.powers])
+        excess -= _shot_noise(self.subject)
+        # From the weak end of the spectrum, the running sum loses no digits.
+        sums = np.zeros((len(excess), len(modes) + 1))
+        np.cumsum(excess * weights, axis=1, out=sums[:, 1:])
+        return {"pattern": sums[:, end] - sums[:, begin]}
+
+    def datasets(self, measured: Measured) -> Iterator[Piece]:
+        ring = self._chosen(measured)
+        for start, means in measured.history("pattern"):
+            yield Piece("pattern_power", ("time",), means[:, ring], start)
+
+    def summarise(self, measured: Measured) -> Summary:
+        history, subject = self.in_window(measured, "pattern"), self.subject
+        if len(history) and np.isnan(history[0]).any():  # The end of a run of format 1.
+            history = history[1:]
+        if len(history) < max(len(subject.average.times) - 1, 1) or np.isnan(history).any():
+            return {}
+        ring = self._chosen(measured)
+        wavenumber, rates = float(self._candidates[ring]), uniform_rates(self, measured)
+        modes = in_ring(self.grid.wavenumbers(), wavenumber)
+        rate = 0.0 if rates is None else 2 * float(rates[modes].min())
+        between = Moments.unpack(measured.total(self.name))[ring]
+        size = self._size(float(history[:, ring].mean()), wavenumber)
+        summary = mean_with_error("pattern_power", subject, history[:, ring], between, rate, size)
+        return summary | {"pattern_k": wavenumber}
+
+    def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
+        if (power := summary.get("pattern_power")) is None:
+            return
+        uniform = abs(power) < ROUNDING_PEAK * self.grid.size
+        yield Reading(
+            "pattern_power",
+            "pattern power",
+            0.0 if uniform else power,
+            summary.get("pattern_power_error"),
+            bool(summary["pattern_power_drift"]),
+            size=self._size(power, summary["pattern_k"]),
+        )
+
+    def _chosen(self, measured: Measured) -> int:
+        if len(self._candidates) == 1:
+            return 0
+        structure = self.in_window(measured, "structure")
+        if not len(structure):
+            structure = self.series(measured, "structure")
+        wavenumber = chosen_wavenumber(self.subject, np.nanmean(structure, axis=0))
+        return int(np.searchsorted(self._candidates, wavenumber))
+
+    def _size(self, power: float, wavenumber: float) -> float:
+        """The ring's power with its shot noise; without noise, no less than a flat state's."""
+        modes = self.grid.mode_weights()[in_ring(self.grid.wavenumbers(), wavenumber)].sum()
+        return float(max(power + modes * _shot_noise(self.subject), 100 * UNIFORM_PEAK))

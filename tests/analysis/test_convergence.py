@@ -1,0 +1,93 @@
+"""`converge` passes what is resolved, flags what is not, and says when it cannot tell."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from dkrun import converge, load_config
+from dkrun.analysis.comparison import Judge, Refinement
+from dkrun.cli.examples import example_files
+from tests.cli.conftest import dkrun
+from tests.physics.test_fronts import spreading
+from tests.physics.test_resolution import PACKET
+from tests.systems import configure, custom, kuramoto
+
+__all__ = ["dkrun"]
+
+
+def studied(config, tolerance=0.02, **changes):
+    return converge(load_config(config, changes), tolerance, workers=1, quiet=True)
+
+
+def row(report, refinement, quantity):
+    (found,) = [
+        c for c in report.comparisons if (c.refinement, c.quantity) == (refinement, quantity)
+    ]
+    return found
+
+
+def test_numerical_diffusion_is_flagged_with_status_3(dkrun):
+    Path("packet.yaml").write_text(PACKET.updated({"framework": "deterministic"}).to_yaml())
+    status, out, _ = dkrun("converge packet.yaml --workers 1")
+    assert status == 3
+    assert "raise grid.shape to" in out
+    status, out, _ = dkrun(
+        "converge packet.yaml --workers 1 --json --set grid.shape=400 --tolerance 0.1"
+    )
+    assert (status, json.loads(out)["converged"]) == (0, True)
+    assert sorted(path.name for path in Path().iterdir()) == ["packet.yaml", "tiny.yaml"]
+    assert dkrun("converge packet.yaml --tolerance 2").status == 2
+
+
+@pytest.mark.parametrize(
+    "framework", ["dk", "deterministic", pytest.param("particles", marks=pytest.mark.validate)]
+)
+def test_the_sedimentation_example_passes(framework):
+    report = studied(example_files()["sedimentation"], framework=framework)
+    assert report.converged
+    assert row(report, "step", "mean_density").verdict == "converged"
+
+
+@pytest.mark.parametrize("dt", ["auto", 1e-4])
+def test_the_extrapolated_value_is_nearer_to_the_exact_one(dt):
+    initial = {"kind": "gaussian", "width": 0.08}
+    config = configure(custom(), [32], end=0.02, dt=dt, framework="deterministic", initial=initial)
+    found = row(
+        studied(config, output={"average_from": 0.02, "samples": 2}), "grid", "pattern_power"
+    )
+    exact = 2 * np.exp(-((2 * np.pi) ** 2) * (0.08**2 + 2 * 0.02))
+    assert abs(found.extrapolated - exact) < abs(found.refined - exact) / 3
+    assert abs(found.refined - exact) < abs(found.value - exact) / 3
+
+
+def test_the_step_of_model_iis_particles_is_flagged_and_their_grid_left_alone():
+    report = studied(
+        spreading((80,), N=200, realizations=500, framework="particles"), output={"samples": 2}
+    )
+    found = row(report, "step", "effective_diffusivity")
+    assert found.verdict == "not converged"
+    assert 1 < found.extrapolated < found.refined < found.value
+    assert "lower time.dt_scale" in report.advice[0]
+    assert "the grid is part of the model" in " ".join(report.notes)
+    assert {each.refinement for each in report.comparisons} == {"step"}
+
+
+def test_too_much_noise_is_said_with_the_realizations_needed():
+    report = studied(configure(kuramoto(1), [16], end=0.3, framework="dk"))
+    assert not report.converged
+    assert {each.verdict for each in report.comparisons} == {"too noisy to tell"}
+    assert int(report.advice[0].rsplit("realizations: ", 1)[1]) > 1000
+
+
+@pytest.mark.parametrize(
+    ("shift", "noise", "verdict"),
+    [(0, 0.002, "converged"), (0.05, 0.01, "not converged"), (0, 0.2, "too noisy to tell")],
+)
+def test_noise_alone_is_not_taken_for_a_change(shift, noise, verdict):
+    judge, found = Judge("dk", Refinement("step", 2, 1.0), 0.02), []
+    for given, refined in 1 + noise * np.random.default_rng(1).normal(size=(200, 2, 8, 30)):
+        found.append(judge.numbers("x", given[:, 0], refined[:, 0] + shift, 1, 0).verdict)
+        found.append(judge.profiles("x", given, refined + shift).verdict)
+    assert found.count(verdict) > 0.9 * len(found)

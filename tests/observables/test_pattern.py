@@ -1,0 +1,108 @@
+"""Pattern power, and the errors that are stated for it and for the peak."""
+
+import numpy as np
+import pytest
+
+from dkrun.cli.summary import closing_summary
+from tests.systems import configure, custom, finished, kuramoto, model_iv, within_error
+
+SEEDS = {"parameters": {"seed": list(range(30))}}
+
+
+def ring_power(density, length, wavenumber):
+    axes = [
+        2 * np.pi * np.fft.fftfreq(n, side / n)
+        for n, side in zip(density.shape, length, strict=True)
+    ]
+    k = np.sqrt(sum(np.square(each) for each in np.ix_(*axes)))
+    ring = (k >= 0.7 * wavenumber) & (k <= 1.35 * wavenumber)
+    return np.sum(np.abs(np.fft.fftn(density)[ring] / density.sum()) ** 2), ring.sum()
+
+
+@pytest.mark.parametrize(
+    ("model", "shape", "length", "wavenumber"),
+    [
+        (model_iv(0.07, R=0.2), [40, 45], [1.1, 1.3], 4.975 / 0.2),
+        (model_iv(0.12, R=0.2), [40, 45], [1.1, 1.3], 4.975 / 0.2),
+        (custom(external_potential="cos(3*pi*x)"), [48], [2], 3 * np.pi),
+        (custom(external_potential="cos(4*pi*z)"), [6, 5, 24], [1, 1, 1], 4 * np.pi),
+    ],
+)
+def test_it_is_the_sum_that_defines_it(tmp_path, model, shape, length, wavenumber):
+    config = configure(model, shape, length=length, N=50_000, framework=["dk", "deterministic"])
+    with finished(config, tmp_path, output={"samples": 3, "snapshots": 3}, time__end=0.1) as result:
+        for series in result.series:
+            assert series.attrs["pattern_k"] == pytest.approx(wavenumber, rel=0.02)
+            power, modes = ring_power(series["density"][-1], length, series.attrs["pattern_k"])
+            shot = modes / 50_000 if series.framework == "dk" else 0
+            assert series["pattern_power"][-1] == pytest.approx(power - shot, rel=1e-9)
+
+
+def test_it_does_not_depend_on_how_a_crystal_lies(tmp_path):
+    x, y = np.meshgrid(*[(np.arange(64) + 0.5) / 64] * 2, indexing="ij")
+    found = []
+    for modes in [(8, 0), (4, 7), (-4, 7)], [(8, 3), (1, 8), (7, -4)]:
+        waves = sum(np.cos(2 * np.pi * (a * x + b * y)) for a, b in modes)
+        np.save(tmp_path / "crystal.npy", 1 + 0.3 * waves)
+        initial = {"kind": "file", "path": tmp_path / "crystal.npy"}
+        config = configure(model_iv(0.07), [64, 64], end=1e-9, framework="deterministic")
+        with finished(config, tmp_path, initial=initial) as result:
+            found += result.summary()
+    assert [row["pattern_power"] for row in found] == pytest.approx([3 * 0.3**2 / 2] * 2)
+    assert found[1]["structure_peak"] < 0.7 * found[0]["structure_peak"]
+
+
+def test_an_ideal_gas_has_no_power_and_no_peak_to_print(tmp_path):
+    config = configure(custom(), [64], N=10_000, framework="dk")
+    with finished(config, tmp_path, sweep=SEEDS) as result:
+        rows = result.summary()
+    powers, peaks = (
+        np.array([row[n] for row in rows]) for n in ("pattern_power", "structure_peak")
+    )
+    assert within_error(powers.mean(), 0, powers.std(ddof=1) / np.sqrt(30))
+    assert not within_error(peaks.mean(), 1e-4, peaks.std(ddof=1) / np.sqrt(30))
+    assert {row["structure_peak_error"] for row in rows} == {None}
+    with finished(config, tmp_path) as result:
+        assert "pattern power" in closing_summary(result)
+        assert "peak" not in closing_summary(result)
+
+
+CRYSTAL = configure(model_iv(0.07, R=0.2), [32, 32], end=40, N=5000)
+
+
+@pytest.mark.parametrize(
+    ("config", "realizations", "stated"),
+    [
+        pytest.param(configure(kuramoto(1), [16], end=4), 1, True, id="uniform"),
+        pytest.param(configure(kuramoto(1), [16], end=0.2), 1, False, id="short window"),
+        pytest.param(configure(kuramoto(1.95), [16], end=4), 1, False, id="near-critical"),
+        pytest.param(configure(kuramoto(1.95), [16], end=1), 4, True, id="near-critical, several"),
+        pytest.param(configure(kuramoto(4), [16], end=0.6), 4, True, id="ordered, several"),
+        pytest.param(configure(custom(), [64], end=0.5), 4, True, id="ideal gas, several"),
+        pytest.param(CRYSTAL, 1, False, id="crystal"),
+        pytest.param(CRYSTAL, 6, True, id="crystal, several", marks=pytest.mark.validate),
+    ],
+)
+def test_seeds_scatter_as_much_as_the_stated_error(tmp_path, config, realizations, stated):
+    seeds = SEEDS if stated else {"parameters": {"seed": [1, 2, 3]}}
+    with finished(
+        config, tmp_path, framework="dk", realizations=realizations, sweep=seeds
+    ) as result:
+        rows, text = result.summary(), closing_summary(result)
+    for name in "pattern_power", "structure_peak":
+        errors = [row[f"{name}_error"] for row in rows if row[f"{name}_error"] is not None]
+        if stated:
+            assert len(errors) > 20
+            assert 0.6 < np.std([row[name] for row in rows], ddof=1) / np.median(errors) < 1.6
+        else:
+            assert errors == []
+            assert "`realizations: 8` or more will" in text
+
+
+def test_an_instability_below_a_decaying_peak_is_a_drift(tmp_path, caplog):
+    config = configure(kuramoto(2.2), [16], end=0.05, framework="deterministic")
+    with finished(config, tmp_path, initial__perturbation=1e-5) as result:
+        assert result.summary()[0]["drifting"]
+    assert "a wave is growing" in caplog.text
+    with finished(config, tmp_path, initial__perturbation=1e-5, model=kuramoto(1)) as result:
+        assert not result.summary()[0]["drifting"]
