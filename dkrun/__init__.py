@@ -15,6 +15,7 @@ __all__ = [
     "RunError",
     "Stopped",
     "converge",
+    "linear_theory",
     "load_config",
     "open_result",
     "plot",
@@ -24,6 +25,7 @@ __all__ = [
 
 if TYPE_CHECKING:
     from dkrun.analysis.convergence import converge
+    from dkrun.analysis.linear_theory import linear_theory
     from dkrun.config import Config, load_config
     from dkrun.plotting.api import plot
     from dkrun.runner.api import simulate, sweep
@@ -33,6 +35,7 @@ else:
     _MODULES = {
         "Config": "config",
         "load_config": "config",
+        "linear_theory": "analysis.linear_theory",
         "converge": "analysis.convergence",
         "plot": "plotting.api",
         "simulate": "runner.api",

@@ -15,7 +15,14 @@ from PIL import Image
 from scripts import validation
 
 ROOT = Path(__file__).resolve().parent.parent
-CONFIGS = ROOT / "configs" / "paper"
+#: The paper's configs, and the one example that the validation table also uses.
+CONFIGS = {
+    path.stem: path
+    for path in [
+        *sorted((ROOT / "configs/paper").glob("*.yaml")),
+        ROOT / "configs/waiting_time.yaml",
+    ]
+}
 
 _BOTH = "--kind sweep --quantity peak --quantity power"
 #: Each figure's results, and its options for `dkrun plot`.
@@ -30,6 +37,7 @@ FIGURES = {
         ["model4_up", "model4_fresh", "model4_deterministic"],
         _BOTH,
     ),
+    "waiting_time": (["waiting_time"], "--kind sweep"),
 }
 
 _P, _D = "sweep.parameters.model.p", "sweep.parameters.model.D_tilde"
@@ -43,6 +51,7 @@ QUICK = {
     "model3_snapshots": f"{_COARSE} time.end=0.08",
     "model3_noisy": f"{_COARSE} {_SHORT_III} realizations=1 {_P}=[6.5,7,7.5,8]",
     "model3_deterministic": f"{_COARSE} time.end=0.15 output.average_from=0.12 {_P}=[7,7.5,8]",
+    "waiting_time": f"{_COARSE} time.end=0.04 realizations=2 {_P}=[7.3,7.5]",
     "model4_snapshots": "time.end=150",
     "model4_up": f"{_SHORT_IV} {_D}=[0.07,0.08,0.09,0.095,0.1]",
     "model4_fresh": f"{_SHORT_IV} {_D}=[0.07,0.08,0.085,0.09,0.1]",
@@ -70,7 +79,7 @@ def run_sweep(name: str, settings: str, results: Path) -> bool:
     started = time.monotonic()
     options = [word for setting in settings.split() for word in ("--set", setting)]
     output = results / f"{name}.h5"
-    done = dkrun("sweep", CONFIGS / f"{name}.yaml", "-o", output, "--resume", *options)
+    done = dkrun("sweep", CONFIGS[name], "-o", output, "--resume", *options)
     print(f"{name} took {time.monotonic() - started:.0f} s", flush=True)
     return done
 
@@ -96,7 +105,7 @@ def main() -> None:
     quick = parser.parse_args().quick
     results = ROOT / "results" / "paper-quick" if quick else validation.RESULTS
     results.mkdir(parents=True, exist_ok=True)
-    waiting = QUICK.copy() if quick else {path.stem: "" for path in sorted(CONFIGS.glob("*.yaml"))}
+    waiting = QUICK.copy() if quick else dict.fromkeys(CONFIGS, "")
     done = {}
     for figure, (sources, _) in FIGURES.items():
         for name in sources:

@@ -24,7 +24,8 @@ NOTES = """\
   one cell, 0.005, which the error of its advance leaves out.
 - A transition is given as the two neighbouring points that differ, with the length of the runs.
   A noisy onset is a nucleation event, so longer runs and other seeds move it.
-- A waiting time runs from a uniform start until the pattern is there to stay.
+- A waiting time runs from a uniform start until the pattern power passes 1. Its
+  [mean](measurements.md#first-passage) allows for the realizations that had not by the end.
 - "drifting" marks a value that rests on a point whose peak was still changing."""
 
 Row = tuple[str, ...]
@@ -112,13 +113,21 @@ def model4(files: Files) -> Iterator[Row]:
         yield f"IV: loop width{size}", framework, claim, *cells
 
 
+def waiting(files: Files) -> Iterator[Row]:
+    for model, symbol, name in ("III", "p", "waiting_time"), ("IV", "D̃", "model4_waiting"):
+        for series in files.results[name].series if name in files.results else ():
+            value, N = series.values.values()
+            title = f"{model}: mean waiting time, {symbol} = {value:g}, N = {N}"
+            yield title, series.framework, "", measure.waiting_time(series), ""
+
+
 def table(folder: Path) -> str:
     """The Markdown table and its notes."""
     with ExitStack() as stack:
         files = Files(folder, stack)
         if not files.results:
             sys.exit(f"there are no results in {folder}; run `make figures` first")
-        rows = [row for model in (model1, model2, model3, model4) for row in model(files)]
+        rows = [row for model in (model1, model2, model3, model4, waiting) for row in model(files)]
     return markdown_table(HEADER, rows) + "\n\n" + NOTES
 
 

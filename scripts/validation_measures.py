@@ -124,6 +124,16 @@ def loop(fresh: Result, up: Result, framework: str, N: int | None) -> str:
     return f"{width[0]:.3f} to {width[1]:.3f}{_drift(lower) or _drift(upper)}"
 
 
+def waiting_time(series: Series) -> str:
+    attrs = series.attrs
+    if series.status != "complete":
+        return series.status
+    count = f"{attrs['passed']} of {series.config.realizations} by t = {series.config.time.end:g}"
+    if not attrs["passed"]:
+        return count
+    return f"{attrs['first_passage_time']:.3g} ± {attrs['first_passage_time_error']:.2g} ({count})"
+
+
 def _branch(result: Result, framework: str, N: int | None) -> Branch | None:
     """The framework's branch at this N; without noise, at any."""
     for branch in find_branches(result):

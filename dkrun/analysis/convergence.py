@@ -11,6 +11,7 @@ import math
 import secrets
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -118,8 +119,18 @@ class _Study:
             found = list(self._compare(judge, given, refined))
             self.report.comparisons += found
             self.report.advice += self._advice(refinement, found)
-        if not (given[0].readings or given[0].profiles):
-            self._note("has no number to compare; name one under output.observe")
+        names = Counter(name for batch in given for name in batch.readings)
+        if unsure := [
+            name for name, count in names.items() if len(given) / 2 <= count < len(given)
+        ]:
+            self.report.advice.append(
+                f"{self.framework}: too noisy to tell, as only some batches have a "
+                f"{unsure[0]}; that needs about realizations: {4 * math.prod(self._batches)}"
+            )
+        elif not any(each.framework == self.framework for each in self.report.comparisons):
+            self.report.advice.append(
+                f"{self.framework}: there is no number to compare; name one under output.observe"
+            )
 
     @property
     def _batches(self) -> tuple[int, int]:
@@ -207,7 +218,8 @@ class _Study:
         equation, profiles = observables[0].subject.equation, {}
         # A pattern that breaks the box's symmetry lies anywhere, so its profile says nothing.
         anywhere = equation.homogeneous and self.config.initial.kind == "uniform"
-        if "mean_density" in series and not (anywhere and equation.grid.periodic):
+        whole = not series.attrs.get("passed")
+        if whole and not (anywhere and equation.grid.periodic):
             profiles["mean_density"] = series["mean_density"]
             if self.framework == "deterministic":
                 profiles["final_density"] = series.frame("density", -1)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from dkrun.config import Config, Framework
+from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.base import Solver
@@ -42,11 +43,23 @@ def check_step(config: Config, framework: Framework, initial: Mapping[str, Array
         yield message
     if config.time.dt_scale != 1 and all(map(config.time.step_for, config.framework)):
         yield "time.dt_scale has no effect, as it acts on dt: auto alone. Shorten time.dt itself"
+    yield from _check_log_spacing(config, solver.dt, bool(given))
     # Particles and implicit steps stay bounded at any dt, so nothing else would show a bad one.
     if given and given > 10 * started(config.updated({"time.dt": "auto", "time.dt_scale": 1})).dt:
         yield (
             f"time.dt = {given:g} is over ten times the step that dt: auto starts with, and may "
             "bias the results. Compare with half the step, or use dt: auto"
+        )
+
+
+def _check_log_spacing(config: Config, dt: float, given: bool) -> Iterator[str]:
+    start, first, *later = build_timeline(config).samples
+    finest = min(first - start, later[0] - first if given and later else math.inf)
+    if config.output.spacing == "log" and finest < dt < math.inf:
+        yield (
+            f"output.spacing: log begins with intervals of {finest:.2g}, finer than the step of "
+            f"{dt:.2g}. Steps are shortened to hit them, and after so few the fluctuations are not "
+            "yet accurate. Raise output.first_time, or use fewer output.samples or a shorter step"
         )
 
 

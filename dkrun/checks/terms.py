@@ -82,21 +82,15 @@ def _require_non_negative(term: Term, at: dict[str, Array]) -> None:
 
 
 def _check_potential(U: Term, grid: Grid, pointwise_forces: bool) -> None:
-    names, fine = AXES[: grid.dimension], grid.refined()
-    points = [np.linspace(0, side, n + 1) for side, n in zip(fine.length, fine.shape, strict=True)]
-
-    def at(*place: Array) -> Array:
-        return U(**dict(zip(names, place, strict=True)))
-
+    names, points, at = AXES[: grid.dimension], grid.refined().edges(), U.of_position()
     if not np.all(np.isfinite(U(**grid.coordinates()))):
         raise InputError(f"{U} is singular or undefined in the box; give it a finite core")
     fault = find_fault(at, points)
     if fault and (fault.is_pole or pointwise_forces):
-        place = ", ".join(f"{name} = {x:.4g}" for name, x in zip(names, fault.place, strict=True))
         raise InputError(
-            f"{U} is singular or undefined at {place}; give it a finite core"
+            f"{U} is singular or undefined at {fault}; give it a finite core"
             if fault.is_pole
-            else f"{U} jumps at {place}, where its force is singular. Smooth the step, for "
+            else f"{U} jumps at {fault}, where its force is singular. Smooth the step, for "
             "instance with tanh; only finite volumes and the lattice take it as it is"
         )
     values = at(*np.ix_(*points))

@@ -49,6 +49,10 @@ Workers = Annotated[
 Resume = Annotated[bool, Option("--resume", help="Continue or extend an earlier run.")]
 Force = Annotated[bool, Option("--force", help="Overwrite an existing result.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="No progress bar and no closing summary.")]
+Points = Annotated[
+    list[str] | None, Option(metavar="KEY=VALUE", help="Only these points of a sweep. Repeatable.")
+]
+Branch = Annotated[str | None, Option(metavar="NAME", help="Only this branch.")]
 WallTime = Annotated[
     str | None,
     Option(metavar="TIME", help="Stop with a checkpoint after TIME: seconds, 90m, 2h or HH:MM:SS."),
@@ -213,15 +217,13 @@ def plot(
         Option(
             "--kind",
             metavar="KIND",
-            help="density, profile, front, structure, growth, peak, sweep, health or animation. "
+            help="density, profile, front, structure, growth, peak, sweep, observed, histogram, "
+            "clusters, correlation, msd, survival, health or animation. "
             "Default: the one that suits the file.",
         ),
     ] = None,
-    at: Annotated[
-        list[str] | None,
-        Option(metavar="KEY=VALUE", help="Only these points of a sweep. Repeatable."),
-    ] = None,
-    branch: Annotated[str | None, Option(metavar="NAME", help="Only this branch.")] = None,
+    at: Points = None,
+    branch: Branch = None,
     framework: Annotated[
         list[str] | None, Option(metavar="NAME", help="Only this framework. Repeatable.")
     ] = None,
@@ -231,7 +233,7 @@ def plot(
     ] = None,
     quantity: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="For kinds sweep and peak: peak, power, … Repeatable."),
+        Option(metavar="NAME", help="What to show: peak, power, an observed name, … Repeatable."),
     ] = None,
     view: Annotated[str, Option(metavar="NAME", help="In 3D: slice or projection.")] = "slice",
     dpi: Annotated[int, Option(metavar="N", help="Resolution in dots per inch.")] = 200,
@@ -256,14 +258,23 @@ def plot(
 def export(
     file: Annotated[Path, Argument(metavar="FILE.h5", help="A run or a sweep.")],
     output: Annotated[
-        str | None, Option("--output", "-o", metavar="TABLE.csv", help="Default: standard output.")
+        str | None,
+        Option("--output", "-o", metavar="FILE", help=".csv or .gsd. Default: standard output."),
     ] = None,
+    at: Points = None,
+    branch: Branch = None,
 ) -> None:
-    """Write a result's summary as a CSV table."""
+    """Write a result's summary as a CSV table, or its particles as a .gsd trajectory."""
     from dkrun.storage.export import export_table, save_table
+    from dkrun.storage.result import read_points
+    from dkrun.storage.trajectory import save_trajectory
 
     with dkrun.open_result(file) as result:
-        if output is None:
+        if output is not None and output.lower().endswith(".gsd"):
+            save_trajectory(result, output, dict(read_points(at or ())), branch)
+        elif at or branch:
+            raise InputError("--at and --branch choose the series of a .gsd file; a table has all")
+        elif output is None:
             export_table(result, sys.stdout)
         else:
             save_table(result, output)

@@ -53,8 +53,7 @@ def _output(output: Output, earlier: Earlier) -> Iterator[Problem]:
 def _sweep(sweep: Sweep, earlier: Earlier) -> Iterator[Problem]:
     model = earlier.get("model")
     if isinstance(model, Custom):
-        unused = model.unused_parameters()
-        known = [f"model.parameters.{name}" for name in model.parameters if name not in unused]
+        known = [f"model.parameters.{name}" for name in model.parameters]
     elif model:
         known = model_keys(type(model))
     else:

@@ -4,7 +4,7 @@ from typing import Any, get_args
 
 from dkrun.config.model import MODELS
 from dkrun.config.schema import Config
-from dkrun.config.sections import InitialKind
+from dkrun.config.sections import InitialKind, Spacing
 from dkrun.config.sweep import Range
 from dkrun.config.terms import VARIABLES
 from dkrun.config.values import NUMBER_PATTERN
@@ -38,8 +38,12 @@ def json_schema() -> Schema:
     _allow(grid["shape"], {"type": "string", "pattern": "^[0-9]+( ?[xX×] ?[0-9]+){1,2}$"})
 
     number = {"type": "number"}
+    output = sections["Output"]["properties"]
+    _allow(output["measure"], output["measure"]["items"])
+    _allow(output["observe"]["additionalProperties"], {"type": ["string", "number"]})
     sections["Range"] = Range.model_json_schema()
     sections["Range"]["properties"] = dict.fromkeys(Range.known_keys(), number)
+    sections["Range"]["properties"]["spacing"] = {"enum": list(get_args(Spacing))}
     values = [number, {"type": "array", "items": number, "minItems": 1}, _ref("Range")]
     sweep["parameters"]["additionalProperties"] = {"anyOf": values}
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from dkrun.config.messages import listing, sentence
-from dkrun.config.model import Custom
 from dkrun.config.points import points_of
 from dkrun.config.reader import Unreadable, read_yaml
 from dkrun.config.schema import Config
@@ -44,11 +43,10 @@ def load_config(source: Source, overrides: Overrides = ()) -> Config:
         draft = _Draft.from_file(Path(source))
     draft.override(overrides)
     config = draft.validate(every_point=True)
-    if isinstance(config.model, Custom):
-        for name in config.model.unused_parameters():
-            logging.getLogger("dkrun").warning(
-                "model.parameters.%s has no effect: no formula uses it (letter case matters)", name
-            )
+    for name in config.unused_parameters():
+        logging.getLogger("dkrun").warning(
+            "model.parameters.%s has no effect: no formula uses it (letter case matters)", name
+        )
     return config
 
 

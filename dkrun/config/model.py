@@ -27,6 +27,10 @@ class Model(Section):
 
     name: str
 
+    def constants(self) -> dict[str, float]:
+        """The parameters that the user's formulas may use."""
+        return {key: value for key, value in self if isinstance(value, float)}
+
     def written_out(self, dimension: int, volume: float) -> "Custom":
         """The custom model that this one stands for, in a box of this dimension and volume."""
         raise NotImplementedError
@@ -108,17 +112,15 @@ class Custom(Terms, _Parameters):
     def written_out(self, dimension: int, volume: float) -> "Custom":
         return self
 
+    def constants(self) -> dict[str, float]:
+        return dict(self.parameters)
+
     def names_used(self) -> dict[str, frozenset[str]]:
         """For each term that is present, the variables and parameters in its formula."""
         return {
             key: names_in(parse(text, [*VARIABLES[key], *self.parameters]))
             for key, text in self.formulas()
         }
-
-    def unused_parameters(self) -> list[str]:
-        """The parameters that no formula mentions."""
-        used = frozenset().union(*self.names_used().values())
-        return [name for name in self.parameters if name not in used]
 
     @field_validator("parameters")
     @classmethod

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import logging
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, Self
 
 import yaml
@@ -20,9 +20,9 @@ from pydantic import (
     model_validator,
 )
 
-from dkrun.config import checks
+from dkrun.config import checks, measurements
 from dkrun.config.messages import describe
-from dkrun.config.model import Model, read_model
+from dkrun.config.model import Custom, Model, read_model
 from dkrun.config.section import Problem, Section, problems_in, refuse
 from dkrun.config.sections import Framework, Grid, Initial, Output, Time
 from dkrun.config.sweep import Number, Sweep, read_values, sweep_key
@@ -36,6 +36,12 @@ MAX_SEED = 2**63 - 1
 
 Scheme = Literal["auto", "finite_volume", "spectral", "lattice", "published"]
 Interactions = Literal["auto", "mesh", "direct"]
+
+#: Keys that most runs do without, and that a stored config leaves out at their defaults.
+_LISTED_IF_CHANGED = {
+    "time": ("extended_from",),
+    "output": ("spacing", "observe", "measure", "lags"),
+}
 
 
 class Config(Section):
@@ -73,9 +79,21 @@ class Config(Section):
     def to_dict(self) -> dict[str, Any]:
         """The resolved config as plain data."""
         data = self._dump(exclude_unset=False)
-        if not self.time.extended_from:
-            del data["time"]["extended_from"]
+        for name, keys in _LISTED_IF_CHANGED.items():
+            section = getattr(self, name)
+            for key in keys:
+                default = type(section).model_fields[key].get_default(call_default_factory=True)
+                if getattr(section, key) == default:
+                    del data[name][key]
         return data
+
+    def unused_parameters(self) -> list[str]:
+        """A custom model's parameters that no formula mentions."""
+        if not isinstance(self.model, Custom):
+            return []
+        used = measurements.names_used(self.model, self.grid, self.time, self.output)
+        used = used.union(*self.model.names_used().values())
+        return [name for name in self.model.parameters if name not in used]
 
     def to_yaml(self) -> str:
         """The resolved config as text that loads back to an equal one."""
@@ -156,7 +174,14 @@ class Config(Section):
             data = assigned(data, split_key(key), value)
         config = handler(data)
         config._only_swept = tuple(stand_ins)
+        refuse(*measurements.problems(config.model, config.grid, config.time, config.output))
+        refuse(*config._idle_sweeps())
         return config._with_dependent_defaults()
+
+    def _idle_sweeps(self) -> Iterator[Problem]:
+        for name in self.unused_parameters() if self.sweep else ():
+            if self.sweep and (key := f"model.parameters.{name}") in self.sweep.parameters:
+                yield Problem(("sweep", "parameters", key), "the model does not use it")
 
     def _with_dependent_defaults(self) -> Self:
         """Resolve the defaults that follow other keys, except those that differ between points."""

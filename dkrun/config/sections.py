@@ -14,8 +14,9 @@ from pydantic import (
 )
 
 from dkrun.config.section import NonNegative, Positive, Real, Section
+from dkrun.config.terms import Formula
 from dkrun.config.tree import BARE_KEYS
-from dkrun.config.values import REAL, WHOLE, fold, listed, one_of, per_axis, real, shown
+from dkrun.config.values import REAL, WHOLE, fold, listed, names, one_of, per_axis, real, shown
 
 MAX_CELLS_PER_AXIS = 10**9
 MAX_FRAMES = 10**6
@@ -26,6 +27,8 @@ Framework = Literal["particles", "dk", "deterministic"]
 Boundary = Literal["periodic", "reflecting"]
 InitialKind = Literal["uniform", "gaussian", "barenblatt", "steady", "hexagonal", "file"]
 Sampling = Literal["independent", "quiet"]
+Spacing = Literal["linear", "log"]
+Measurement = Literal["clusters", "bond_order", "correlation", "msd"]
 
 Cells = Annotated[int, Field(ge=2, le=MAX_CELLS_PER_AXIS), WHOLE]
 Frames = Annotated[int, Field(ge=2, le=MAX_FRAMES), WHOLE]
@@ -42,6 +45,10 @@ class Grid(Section):
     """The sides of the box; one number serves every axis."""
     boundary: Annotated[Boundary, one_of(Boundary)] = "periodic"
     """The default is the paper's for the model."""
+
+    @property
+    def has_periodic_axis(self) -> bool:
+        return self.boundary == "periodic"
 
     @field_validator("length")
     @classmethod
@@ -91,6 +98,8 @@ class Time(Section):
     """auto, a number, or one of these per framework."""
     dt_scale: Annotated[Real, Field(ge=1e-3, le=1)] = 1.0
     """A factor on dt: auto. `dkrun converge` tells whether the step matters."""
+    stop_when: Formula | None = None
+    """A condition on t, mass, pattern_power and the observed names that ends a realization."""
     extended_from: Annotated[tuple[Real, ...], BeforeValidator(listed)] = ()
     """Earlier ends of a run that --resume extended; dkrun writes this."""
 
@@ -153,7 +162,7 @@ class Initial(Section):
     wavelength: Positive | None = None
     """The hexagonal pattern's wavelength; by default from linear theory."""
     path: Annotated[Path, BeforeValidator(_path_text), AfterValidator(_anchored)] | None = None
-    """A result or a .npy file, relative to the config."""
+    """A result, or an array as .npy, .npz, .csv or .txt, relative to the config."""
 
     @field_validator(*_KIND_OF_KEY)
     @classmethod
@@ -170,13 +179,40 @@ class Initial(Section):
         return self
 
 
+class Observed(Section):
+    """∫f·ρ dx, which for particles is Σf(xᵢ)/N."""
+
+    of: Formula
+    """f, of x, y, z, t and rho."""
+
+
+def _read_observed(value: Any) -> Any:
+    return value if isinstance(value, Mapping | Observed) else {"of": value}
+
+
 class Output(Section):
     """What is recorded, and when."""
 
     snapshots: Frames = 11
-    """How many full states are kept, evenly spaced from start to end."""
+    """How many full states are kept, from start to end."""
     samples: Frames = 101
-    """How many times the observables are measured, evenly spaced from start to end."""
+    """How many times the observables are measured, from start to end."""
+    spacing: Annotated[Spacing, one_of(Spacing)] = "linear"
+    """Of samples and snapshots."""
+    first_time: Real | None = None
+    """With log spacing, the first output time after time.start."""
+    observe: dict[str, Annotated[Observed, BeforeValidator(_read_observed)]] = Field(
+        default_factory=dict
+    )
+    """Names, each with a formula f that stands for ∫f·ρ dx."""
+    measure: Annotated[
+        tuple[Annotated[Measurement, one_of(Measurement)], ...], BeforeValidator(names)
+    ] = ()
+    """Further measurements."""
+    lags: Annotated[int, Field(ge=2, le=10**4), WHOLE] = 32
+    """How many lags the correlation has."""
+    cluster_smoothing: Positive | None = None
+    """The standard deviation of the Gaussian under which clusters are sought."""
     average_from: Real | None = None
     """Averages use the samples from this time on; by default the second half."""
     front_threshold: Positive = 0.01

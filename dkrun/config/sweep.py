@@ -11,8 +11,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from dkrun.config.model import MODELS, Model
 from dkrun.config.section import Problem, Section, problems_in, refuse
+from dkrun.config.sections import Spacing
 from dkrun.config.tree import FRAMEWORKS, same_key, split_key
 from dkrun.config.values import (
+    WHOLE,
     distinct,
     exact,
     listed,
@@ -37,6 +39,7 @@ _REAL_KEYS = (
     *(f"time.dt.{framework}" for framework in FRAMEWORKS),
     *(f"initial.{key}" for key in ("perturbation", "width", "wavelength")),
     *(f"output.{key}" for key in ("average_from", "front_threshold", "checkpoint_interval")),
+    *(f"output.{key}" for key in ("first_time", "cluster_smoothing")),
 )
 
 
@@ -65,15 +68,24 @@ def sweep_key(written: str) -> str:
 
 
 class Range(Section):
-    """Evenly spaced values, with both ends included."""
+    """Values in even steps or ratios, with both ends included."""
 
     first: Exact = Field(alias="from")
     last: Exact = Field(alias="to")
-    step: Exact
+    step: Exact | None = None
     """Negative for a descending range."""
+    count: Annotated[int, Field(ge=2, le=MAX_POINTS), WHOLE] | None = None
+    """The number of values, instead of a step."""
+    spacing: Annotated[Spacing, one_of(Spacing)] = "linear"
 
     def values(self) -> list[Decimal]:
         """The values, computed in decimal so that they are the ones a person would write."""
+        if self.step is None and self.count is None:
+            refuse(Problem(("step",), "is missing; give it, or a count, as log spacing needs"))
+        if self.step is not None and (self.count or self.spacing == "log"):
+            raise ValueError("give either a step or a count; log spacing takes a count")
+        if self.count:
+            return self._counted(self.count)
         if not self.step:
             raise ValueError("the step is 0; give the distance between values")
         steps = (self.last - self.first) / self.step
@@ -96,12 +108,26 @@ class Range(Section):
         )
         return values
 
+    def _counted(self, count: int) -> list[Decimal]:
+        first, last = self.first, self.last
+        if self.spacing == "log" and first * last <= 0:
+            raise ValueError("log spacing needs ends of one sign, and neither may be 0")
+        shares = [Decimal(index) / (count - 1) for index in range(1, count - 1)]
+        if self.spacing == "log":
+            between = [first * (last / first) ** share for share in shares]
+        else:
+            between = [first + (last - first) * share for share in shares]
+        return [first, *(Decimal(f"{value:.12g}") for value in between), last]
+
 
 def read_values(key: str, written: Any) -> tuple[Number, ...]:
     """The values of one swept key, from a list or a range."""
     convert: Callable[[object], Number] = whole if key in _WHOLE_KEYS else real
     if isinstance(written, Mapping):
-        return distinct([convert(value) for value in Range.model_validate(written).values()])
+        span = Range.model_validate(written)
+        written = span.values()
+        if convert is whole and span.count:
+            written[1:-1] = [value.to_integral_value() for value in written[1:-1]]
     return distinct([convert(value) for value in listed(written)])
 
 
@@ -109,7 +135,7 @@ class Sweep(Section):
     """A scan over the product of the values of several keys."""
 
     parameters: dict[str, tuple[Number, ...]]
-    """Dotted numeric keys, each with a list or a range {from, to, step}."""
+    """Dotted numeric keys, each with a list or a range {from, to, step or count}."""
     branches: Annotated[
         tuple[Annotated[Branch, one_of(Branch)], ...],
         BeforeValidator(names),

@@ -38,13 +38,13 @@ def read_text(path: Path) -> str:
             raise InputError(f"{path}: this is {what}")
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: a config may have at most {MAX_BYTES} bytes; is this one?")
-    text = _decode(data)
+    text = decode(data)
     if "\0" in text:
         raise InputError(f"{path}: this is a binary file; a config is YAML text")
     return text
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")

@@ -10,6 +10,9 @@ from dkrun.config.schema import Config
 from dkrun.config.sections import MAX_FRAMES
 from dkrun.errors import InputError
 
+#: With log spacing from a start at 0 or before, the first output comes after this share of the run.
+FIRST_SHARE = 1e-3
+
 
 class Timeline(NamedTuple):
     """Sample and snapshot times. One that is in both lists is the same float in both."""
@@ -23,11 +26,14 @@ class Timeline(NamedTuple):
 def build_timeline(config: Config) -> Timeline:
     time, output = config.time, config.output
     ends = (*time.extended_from, time.end)
-    samples = _times(time.start, ends, output.samples)
+    spaced = (
+        _times if output.spacing == "linear" else functools.partial(_log_times, output.first_time)
+    )
+    samples = spaced(time.start, ends, output.samples)
     average_from = time.midpoint if output.average_from is None else output.average_from
     rounding = 8 * math.ulp(max(abs(average_from), abs(time.start)))
     window = min(bisect.bisect_left(samples, average_from - rounding), len(samples) - 1)
-    return Timeline(samples, _times(time.start, ends, output.snapshots), window)
+    return Timeline(samples, spaced(time.start, ends, output.snapshots), window)
 
 
 def _exact(value: float) -> Fraction:
@@ -55,3 +61,30 @@ def _times(start: float, ends: tuple[float, ...], count: int) -> tuple[float, ..
             "use fewer, or a time.start nearer to zero"
         )
     return tuple(sorted(times.union(map(float, ends))))
+
+
+@functools.lru_cache(maxsize=8)
+def _log_times(
+    first: float | None, start: float, ends: tuple[float, ...], count: int
+) -> tuple[float, ...]:
+    """`count` times in even ratios up to the first end, that ratio beyond it, and every end.
+
+    The ratios are of t itself if the run starts after 0, and else of the time since its start.
+    """
+    origin = min(start, 0.0)
+    if first is None:
+        first = start if start > 0 else start + FIRST_SHARE * (ends[0] - start)
+    intervals = count - 1 - (first > start)
+    growth = math.log((ends[0] - origin) / (first - origin))
+    reach = math.log((ends[-1] - origin) / (first - origin)) / growth
+    if intervals * reach > MAX_FRAMES:
+        raise InputError(f"time.end: this takes over {MAX_FRAMES} output times, the limit")
+    shares = (index / intervals for index in range(math.ceil(intervals * reach)))
+    times = (origin + (first - origin) * math.exp(growth * share) for share in shares)
+    apart = [t for t in times if not any(math.isclose(t, end, rel_tol=1e-12) for end in ends)]
+    result = tuple(sorted({start, *apart, *ends}))
+    if len(result) < count:
+        raise InputError(
+            f"{count} output times in even ratios are too close to tell apart; use fewer"
+        )
+    return result

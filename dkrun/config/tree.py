@@ -22,7 +22,8 @@ def split_key(dotted: str) -> tuple[str, ...]:
     """The path of a dotted key. Under sweep.parameters, the rest of it is a single key."""
     parts = [part.strip() for part in dotted.split(".")]
     if len(parts) > 3 and _folded(parts[:2]) == ["sweep", "parameters"]:
-        end = len(parts) - (fold(parts[-1]) in ("from", "to", "step"))
+        of_range = fold(parts[-1]) in ("from", "to", "step", "count", "spacing")
+        end = len(parts) - (of_range and _folded(parts[2:-1]) != ["model", "parameters"])
         return (*parts[:2], ".".join(parts[2:end]), *parts[end:])
     return tuple(parts)
 
@@ -86,7 +87,8 @@ def _opened(node: Any, path: Sequence[str]) -> Block:
 def _written(block: Block, path: Sequence[str]) -> str:
     """How the block spells the last key of the path."""
     parents, key = _folded(path[:-1]), path[-1]
-    if key in block or parents == ["model", "parameters"] or (parents, key) == (["model"], "N"):
+    users_names = parents in (["model", "parameters"], ["output", "observe"])
+    if key in block or users_names or (parents, key) == (["model"], "N"):
         return key
     if parents == ["sweep", "parameters"]:
         return next((each for each in block if same_key(str(each), key)), key)

@@ -73,9 +73,11 @@ def whole(value: object) -> int:
         raise ValueError(
             f"{shown(value)} could be a decimal or thousands; write a whole number without a point"
         )
-    if number != number.to_integral_value():
+    nearest = number.to_integral_value()
+    # A script's np.geomspace(1000, 8000, 4) has 2000.0000000000002.
+    if abs(number - nearest) > min(abs(number) * Decimal("1e-14"), Decimal("0.01")):
         raise ValueError(f"must be a whole number, not {number}")
-    return int(number)
+    return int(nearest)
 
 
 def listed(value: Any) -> list[Any]:

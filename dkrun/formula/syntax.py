@@ -5,7 +5,7 @@ import difflib
 import keyword
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 MAX_LENGTH = 2000
@@ -84,6 +84,15 @@ def names_in(expression: Expression) -> frozenset[str]:
     if isinstance(expression, Call):
         return frozenset().union(*map(names_in, expression.arguments))
     return frozenset([expression] if isinstance(expression, str) else [])
+
+
+def steps_in(expression: Expression) -> Iterator[Call]:
+    """The parts of an expression that are constant between jumps."""
+    if isinstance(expression, Call):
+        if expression.operation in ("lt", "le", "gt", "ge", "sign", "floor", "ceil"):
+            yield expression
+        for argument in expression.arguments:
+            yield from steps_in(argument)
 
 
 def check_name(name: str, taken: Collection[str]) -> None:

@@ -59,6 +59,10 @@ class Term:
     def __call__(self, **values: Array | float) -> Array:
         return values_of(self.expression, values)
 
+    def of_position(self, **others: float) -> Callable[..., Array]:
+        """The term as a function of (x, y, …), with the other variables held."""
+        return lambda *place: self(**dict(zip("xyz", place, strict=False)), **others)
+
     def __str__(self) -> str:
         return f"the {self.role} {self.text!r}"
 

@@ -58,6 +58,17 @@ class Grid:
         """The cell centres along each axis."""
         return [(np.arange(n) + 0.5) * h for n, h in zip(self.shape, self.spacing, strict=True)]
 
+    def edges(self) -> list[Array]:
+        """The cells' faces along each axis."""
+        return [
+            np.linspace(0, side, n + 1) for n, side in zip(self.shape, self.length, strict=True)
+        ]
+
+    def cells_of(self, positions: Array) -> tuple[Array, ...]:
+        """The index of each point's cell; `positions` has the axes (point, axis)."""
+        scales = np.divide(self.shape, self.length)
+        return tuple(np.clip((positions * scales).astype(int), 0, np.subtract(self.shape, 1)).T)
+
     def coordinates(self) -> dict[str, Array]:
         """The cell centres by axis name, shaped to broadcast."""
         return dict(zip(AXES, np.ix_(*self.centres()), strict=False))

@@ -45,6 +45,9 @@ class Fault(NamedTuple):
     is_pole: bool
     place: Array
 
+    def __str__(self) -> str:
+        return ", ".join(f"{name} = {x:.4g}" for name, x in zip("xyz", self.place, strict=False))
+
 
 def find_fault(function: Callable[..., Array], axes: Sequence[Array]) -> Fault | None:
     """A pole or a jump of function(x, y, …), anywhere on the grid of these points.

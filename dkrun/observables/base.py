@@ -68,6 +68,7 @@ class Subject:
 class Samples:
     """Some successive samples of one realization."""
 
+    times: Sequence[float]
     #: ρ, with the axes (sample, x…).
     density: Array
     #: For particles, each sample's (particle, axis), if an observable `needs_positions`.
@@ -98,11 +99,17 @@ class Measured(Protocol):
         Samples that an earlier release took without that row are NaN, or left out.
         """
 
+    def rows_of_each(self, row: str) -> Iterator[Array]:
+        """A row that is kept for `each` realization, as far as that has come."""
+
+    def stop_times(self) -> Array:
+        """For each finished realization, when it was stopped; NaN if it ran to the end."""
+
     def total(self, name: str) -> Record:
         """What an observable has folded; if no realization is finished, the first one so far."""
 
-    def moments_at(self, snapshot: int) -> tuple[Array, Array | None]:
-        """The density's mean over the realizations, and its variance if there are several."""
+    def ensemble_at(self, snapshot: int) -> tuple[Array, Array | None] | None:
+        """The density's mean, and its variance if there are several; None if none came so far."""
 
 
 class Piece(NamedTuple):
@@ -134,9 +141,13 @@ class Observable(abc.ABC):
     name: ClassVar[str]
     #: The rows whose mean over the realizations is kept for every sample.
     history: tuple[str, ...] = ()
+    #: The rows that are kept for every realization and sample.
+    each: tuple[str, ...] = ()
     #: The row that `accumulate` sums over the window.
     averaged: ClassVar[str | None] = None
     needs_positions: ClassVar[bool] = False
+    #: Whether it can end a realization. Only such a one sums up a series in which some ended early.
+    can_stop: ClassVar[bool] = False
     #: What it asks of the solver itself at each sample, if anything.
     probe: Callable[["Solver"], Any] | None = None
 
@@ -154,13 +165,26 @@ class Observable(abc.ABC):
     def applies(self) -> bool:
         return True
 
+    def check(self) -> Iterator[str]:
+        """Warnings before the run; an InputError if it cannot be measured."""
+        yield from ()
+
     def size(self) -> int:
         """About how many numbers it adds to a series of the result file."""
-        return len(self.history) * len(self.subject.timeline.samples)
+        rows = len(self.history) + 2 * len(self.each) * self.subject.realizations
+        return rows * len(self.subject.timeline.samples)
+
+    def state_size(self) -> int:
+        """About how many numbers its running state has, if they are many beside the density's."""
+        return 0
 
     def measure(self, samples: Samples) -> Record:
         """Rows by name, with a first axis over the samples. No bit may depend on their number."""
         return {}
+
+    def stops(self, time: float, rows: Record) -> bool:
+        """Whether a realization ends at a sample, given every observable's rows for it."""
+        return False
 
     def accumulate(self, state: Record, rows: Record) -> Record:
         """A realization's running state, after more rows from within the window."""

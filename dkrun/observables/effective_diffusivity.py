@@ -27,8 +27,10 @@ class EffectiveDiffusivity(Observable):
         return subject.equation.local and (subject.realizations > 1 or not subject.noisy)
 
     def summarise(self, measured: Measured) -> Summary:
-        mean, variance = measured.moments_at(len(self.subject.timeline.snapshots) - 1)
-        return {self.name: 1.0 if variance is None else effective_diffusivity(mean, variance)}
+        final = measured.ensemble_at(len(self.subject.timeline.snapshots) - 1)
+        if final is None or final[1] is None:
+            return {self.name: 1.0}
+        return {self.name: effective_diffusivity(final[0], final[1])}
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         if self.name in summary and self.subject.noisy:

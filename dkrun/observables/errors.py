@@ -13,7 +13,7 @@ from dkrun.numerics.moments import Moments
 from dkrun.numerics.series import drift, standard_error
 from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable, Subject, Summary
-from dkrun.theory import linear
+from dkrun.theory import exact, linear
 
 #: The window must hold this many of the slowest decay times, and this many independent samples.
 _DECAY_TIMES, _INDEPENDENT = 25, 10
@@ -32,6 +32,15 @@ def uniform_rates(observable: Observable, measured: Measured) -> Array | None:
     expected = shells_of(grid).average(np.nan_to_num(np.asarray(s)))
     # A pattern, or a start that has not decayed, has many times a uniform state's power.
     return -rates if np.all(found < 3 * np.maximum(expected, expected.max() / 2)) else None
+
+
+def slowest_rate(observable: Observable, measured: Measured) -> float:
+    """The rate at which the density's slowest fluctuation decays; 0 where that is not known."""
+    if not observable.subject.noisy or observable.subject.realizations >= _MANY_REALIZATIONS:
+        return 0.0
+    if (rates := uniform_rates(observable, measured)) is not None:
+        return float(rates.ravel()[1:].min())
+    return exact.relaxation_rate(observable.subject.equation) or 0.0
 
 
 def mean_with_error(

@@ -94,9 +94,12 @@ class Front(Observable):
     def _meets_the_edge(self, measured: Measured) -> float | None:
         if self.subject.equation.sole.external_potential:
             return None
-        first = measured.moments_at(0)[0]
         for index, time in enumerate(self.subject.timeline.snapshots):
-            later = measured.moments_at(index)[0]
+            if (ensemble := measured.ensemble_at(index)) is None:
+                break
+            later = ensemble[0]
+            if index == 0:
+                first = later
             threshold = 0.01 * later.max() if self._unsuited(later) else self._threshold
             spread = self._has_spread(_occupied(first), _occupied(later))
             if spread and reaches_wall(first, later, threshold):

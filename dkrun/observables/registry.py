@@ -2,10 +2,15 @@
 
 from dkrun.config import Config, Framework
 from dkrun.observables.base import Observable, Subject
+from dkrun.observables.clusters import Clusters
+from dkrun.observables.correlation import Correlation
+from dkrun.observables.displacement import Displacement
 from dkrun.observables.effective_diffusivity import EffectiveDiffusivity
 from dkrun.observables.front import Front
 from dkrun.observables.mass import Mass
 from dkrun.observables.mean_density import MeanDensity
+from dkrun.observables.observed import Observed
+from dkrun.observables.passage import Passage
 from dkrun.observables.pattern import Pattern
 from dkrun.observables.resolution import Resolution
 from dkrun.observables.structure import Structure
@@ -13,6 +18,11 @@ from dkrun.observables.structure import Structure
 OBSERVABLES: tuple[type[Observable], ...] = (
     Pattern,
     Structure,
+    Observed,
+    Passage,
+    Clusters,
+    Displacement,
+    Correlation,
     Front,
     EffectiveDiffusivity,
     Mass,

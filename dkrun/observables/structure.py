@@ -86,7 +86,7 @@ class Structure(Observable):
 
     def warnings(self, measured: Measured) -> Iterator[str]:
         history = self.in_window(measured, "structure")
-        if not self.subject.noisy and history.mean(axis=0).max() < UNIFORM_PEAK and _grows(history):
+        if not self.subject.noisy and _grows(history) and history.mean(axis=0).max() < UNIFORM_PEAK:
             yield "the density is still all but uniform, but a wave is growing. Raise time.end"
 
 

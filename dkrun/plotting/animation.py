@@ -17,7 +17,7 @@ _MOST_FRAMES = 200
 
 
 def fits(run: Run) -> bool:
-    return run.has("density") and len(run.series["snapshot_time"]) > 1
+    return run.has("density") and len(run.snapshot_times) > 1
 
 
 def write(runs: Sequence[Run], options: Options, stream: BinaryIO, dpi: int) -> None:
@@ -29,7 +29,7 @@ def write(runs: Sequence[Run], options: Options, stream: BinaryIO, dpi: int) -> 
         figure, show = board.figure, board.show
     else:
         figure, show = _profiles(runs)
-    longest = max((run.series["snapshot_time"] for run in runs), key=lambda t: (t[-1], len(t)))
+    longest = max((run.snapshot_times for run in runs), key=lambda t: (t[-1], len(t)))
     chosen = np.linspace(0, len(longest) - 1, min(len(longest), _MOST_FRAMES)).round().astype(int)
     figure.set_dpi(dpi)
     frames = _frames(figure, show, longest[chosen].tolist())
@@ -57,7 +57,7 @@ def _profiles(runs: Sequence[Run]) -> tuple[Figure, Callable[[float | None], Non
     figure, slots = layout.grid(len(panels))
     low, high = 0.0, -math.inf
     for run in runs:
-        snapshots = run.series["density"]
+        snapshots = run.series["density"][: len(run.snapshot_times)]
         low, high = min(low, snapshots.min()), max(high, snapshots.max())
 
     def show(time: float | None) -> None:

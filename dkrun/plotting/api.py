@@ -11,7 +11,7 @@ from dkrun.config.values import choose, listed, real
 from dkrun.errors import InputError
 from dkrun.plotting.runs import Options, select
 from dkrun.storage.output_file import Location, file_named, prepare, replace
-from dkrun.storage.result import Result, open_result
+from dkrun.storage.result import Result, open_result, read_points
 
 FORMATS = ("png", "pdf", "svg", "gif")
 
@@ -33,8 +33,7 @@ def plot(
 
     paths: files, or results, whose files are then read anew.
     output: a .png, .pdf, .svg or .gif; by default beside the first file and named after it.
-    kind: density, profile, front, structure, growth, peak, sweep, health or animation;
-        by default the one that suits the files.
+    kind: such as density, profile, structure or sweep; by default the one that suits the files.
     at, branch, framework: keep only these points ("KEY=VALUE"), this branch, these frameworks.
     time: show the snapshots nearest to these times instead of the last.
     quantity: what kinds sweep and peak show, such as peak or power; several get a row each.
@@ -48,20 +47,18 @@ def plot(
     if not 20 <= dpi <= 1200:
         raise InputError(f"--dpi: must be between 20 and 1200, not {dpi}")
     _find_matplotlib_a_home()
-    from dkrun.plotting import kinds, sweep
+    from dkrun.plotting import kinds
 
     kind = kind and _choice("--kind", kind, kinds.FITS)
     times = () if time is None else listed(time)
     options = Options(
         times=tuple(_number("--time", each) for each in times),
-        quantities=tuple(
-            _choice("--quantity", q, sweep.QUANTITIES) for q in listed(quantity or ())
-        ),
+        quantities=tuple(map(str, listed(quantity or ()))),
         view=_choice("--view", view, ("slice", "projection")),
     )
     with contextlib.ExitStack() as stack:
         results = [stack.enter_context(open_result(file)) for file in dict.fromkeys(files)]
-        runs = select(results, _points(at), branch, listed(framework))
+        runs = select(results, read_points(at), branch, listed(framework))
         target = _target(files, output, kind)
         suffix = target.suffix.lower()[1:]
         if suffix == "gif":
@@ -93,18 +90,6 @@ def _number(option: str, value: object) -> float:
         return real(value)
     except ValueError as error:
         raise InputError(f"{option}: {error}") from None
-
-
-def _points(at: Sequence[str] | Mapping[str, float]) -> list[tuple[str, float]]:
-    if isinstance(at, Mapping):
-        return [(key, _number("--at", value)) for key, value in at.items()]
-    points = []
-    for text in [at] if isinstance(at, str) else at:
-        key, equals, value = text.partition("=")
-        if not equals:
-            raise InputError(f"--at: {text!r} has no value; write KEY=VALUE, as in N=20000")
-        points.append((key.strip(), _number("--at", value)))
-    return points
 
 
 def _target(files: Sequence[Path], output: Location | None, kind: str | None) -> Path:

@@ -61,7 +61,8 @@ class Board:
             scale = self._add_scale(row, places, animated)
             for tile, axes in zip(row, places, strict=False):
                 self._tiles.append((tile, axes, self._add_tile(tile.run, axes, scale)))
-        self._heading = labels.heading(runs)
+        anywhere = len(runs) > 1 and all(run.wanders for run in runs)
+        self._heading = labels.join(labels.heading(runs), "a pattern can lie anywhere" * anywhere)
         self.show()
 
     def show(self, time: float | None = None) -> None:

@@ -10,16 +10,22 @@ from matplotlib.figure import Figure
 from dkrun.errors import InputError
 from dkrun.plotting import (
     animation,
+    clusters,
+    correlation,
     density,
     front,
     growth,
     health,
+    histogram,
     labels,
+    msd,
+    observed,
     peak,
     profile,
     scan,
     structure,
     style,
+    survival,
     sweep,
 )
 from dkrun.plotting.runs import Options, Run
@@ -32,6 +38,12 @@ _STILLS = {
     "growth": growth,
     "peak": peak,
     "sweep": sweep,
+    "observed": observed,
+    "histogram": histogram,
+    "clusters": clusters,
+    "correlation": correlation,
+    "msd": msd,
+    "survival": survival,
     "health": health,
 }
 #: For each kind, whether it can show a run.
@@ -70,7 +82,9 @@ def resolve(runs: Sequence[Run], kind: str | None, options: Options) -> tuple[st
         raise InputError(f"kind {kind} does not fit these results; use one of {others}")
     shown = [run for run in started if FITS[kind](run)]
     _check_options(kind, shown, options)
-    if left := [run for run in runs if run not in shown]:
+    # These kinds are of noise or of particles, so it goes without saying that others are left out.
+    expected = started if kind in ("correlation", "msd") else shown
+    if left := [run for run in runs if run not in expected]:
         first = left[0]
         example = labels.join(str(first.path), first.framework, labels.phrase(first.series.values))
         _log.warning(
@@ -89,10 +103,19 @@ def _suits(kind: str, runs: Sequence[Run]) -> bool:
 def _default(runs: Sequence[Run], options: Options) -> str:
     swept = any(key in run.series.values for key in scan.varied_keys(runs) for run in runs)
     if options.quantities:
-        against_time = set(options.quantities) <= set(peak.QUANTITIES) and not _suits("sweep", runs)
-        return "peak" if against_time else "sweep"
+        if _suits("sweep", runs):
+            return "sweep"
+        return (
+            "peak"
+            if set(options.quantities) <= set(peak.QUANTITIES) or not _suits("observed", runs)
+            else "observed"
+        )
     if swept and not options.times and _scans_something(runs):
         return "sweep"
+    if not options.times and any(
+        survival.fits(run) and run.config.realizations > 1 for run in runs
+    ):
+        return "survival"
     if runs[0].dimension > 1:
         return "density"
     return "front" if runs[0].spreads and not options.times and _suits("front", runs) else "profile"
@@ -104,10 +127,12 @@ def _scans_something(runs: Sequence[Run]) -> bool:
 
 
 def _check_options(kind: str, runs: Sequence[Run], options: Options) -> None:
-    if options.quantities and kind not in ("sweep", "peak"):
-        raise InputError(f"--quantity is for kinds sweep and peak, not {kind}; leave it out")
-    if options.times and kind not in ("density", "profile", "structure"):
-        raise InputError(f"--time is for kinds density, profile and structure, not {kind}")
+    if options.quantities and kind not in ("sweep", "peak", "observed", "histogram"):
+        raise InputError(f"--quantity is for kinds sweep, peak, observed and histogram, not {kind}")
+    if options.times and kind not in ("density", "profile", "structure", "histogram"):
+        raise InputError(
+            f"--time is for kinds density, profile, structure and histogram, not {kind}"
+        )
     for time in options.times:
         start = min(run.config.time.start for run in runs)
         end = max(run.config.time.end for run in runs)

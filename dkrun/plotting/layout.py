@@ -111,7 +111,9 @@ def _entries(panels: Sequence[Axes], inches: float) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for axes in panels:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
-            entries.setdefault(labels.wrapped(label, int(16 * (inches - 1))), handle)
+            text = labels.wrapped(label, int(16 * (inches - 1)))
+            if text not in entries or (entries[text].get_alpha() or 1) < (handle.get_alpha() or 1):
+                entries[text] = handle
     return dict(sorted(entries.items(), key=lambda entry: not entry[0].startswith(FRAMEWORKS)))
 
 

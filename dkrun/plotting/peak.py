@@ -32,6 +32,7 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
             curve.draw(axes, curve.run.series["time"], curve.run.series[dataset])
         if name == "peak":
             style.use_log_scale(axes, panel.runs)
+        style.scale_time(axes, panel.runs)
         style.shade_window(axes, panel.runs)
         layout.annotate(axes, panel.title, "t", label)
     return layout.finish(figure, slots, labels.heading(runs))

@@ -1,5 +1,6 @@
 """Kind `profile`: a snapshot, the mean and the standard deviation along a line through the box."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -27,7 +28,13 @@ def fits(run: Run) -> bool:
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
-    panels = layout.split(runs)
+    panels, heading = layout.split(runs), labels.heading(runs)
+    if not options.times and any(run.wanders and run.dimension == 1 for run in runs):
+        return _draw_aligned(panels, heading)
+    if not options.times and any(run.is_transient and not run.spreads for run in runs):
+        stored = max((run.snapshot_times for run in runs), key=len)
+        chosen = np.linspace(0, len(stored) - 1, min(len(stored), 4)).round().astype(int)
+        options = dataclasses.replace(options, times=tuple(stored[chosen].tolist()))
     averages = {run: list(_averages(run, options)) for run in runs}
     columns = 3 if any(run.noisy and averages[run] for run in runs) else 1
     figure, slots = layout.grid(len(panels) * columns, 3 if columns == 3 else None, (3.4, 2.7))
@@ -36,8 +43,9 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
         first, *others = slots[number * columns : (number + 1) * columns]
         curves = style.curves(panel.runs)
         # Averages can show several times at once; noisy snapshots would hide each other.
-        times = [max(options.times)] if others and options.times else options.times or [None]
-        shown = [draw_snapshot(first, curve, time, axis) for curve in curves for time in times]
+        times: Sequence[float | None] = sorted(options.times)[-1 if others else 0 :] or [None]
+        fading = zip(times, _fading(len(times)), strict=True)
+        shown = [draw_snapshot(first, c, t, axis, alpha) for t, alpha in fading for c in curves]
         layout.annotate(first, labels.join(panel.title, labels.times(shown)), AXES[axis], "ρ")
         if others:
             sets = [(curve, averages[curve.run]) for curve in curves if averages[curve.run]]
@@ -45,15 +53,41 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
     if all(run.spreads for run in runs):
         _crop_to_support(slots)
     cut = "through the box's centre" if any(run.dimension > 1 for run in runs) else ""
-    return layout.finish(figure, slots, labels.join(labels.heading(runs), cut))
+    return layout.finish(figure, slots, labels.join(heading, cut))
 
 
-def draw_snapshot(axes: Axes, curve: style.Curve, time: float | None, axis: int = 0) -> float:
+def _fading(count: int) -> list[float]:
+    """Earlier times are paler. The legend takes its looks from the last."""
+    return list(map(float, np.linspace(1, 0.3, count)[::-1]))
+
+
+def _draw_aligned(panels: Sequence[layout.Panel], heading: str) -> Figure:
+    """The last snapshots, shifted round the ring. A mean over time would smear a pattern out."""
+    figure, slots = layout.grid(len(panels), size=(3.4, 2.7))
+    for panel, axes in zip(panels, slots, strict=True):
+        reference, shown = None, []
+        for curve in style.curves(sorted(panel.runs, key=lambda run: run.noisy)):
+            index, time = curve.run.snapshot()
+            x, density = _line(curve.run, curve.run.series.frame("density", index), 0)
+            if reference is None or len(reference) != len(density):
+                reference = np.roll(density, len(density) // 2 - density.argmax())
+            overlap = np.fft.irfft(np.fft.rfft(reference) * np.fft.rfft(density).conj(), len(x))
+            curve.draw(axes, x, np.roll(density, overlap.argmax()), markersize=3)
+            shown.append(time)
+        layout.annotate(axes, labels.join(panel.title, labels.times(shown)), "x, shifted", "ρ")
+    return layout.finish(
+        figure, slots, labels.join(heading, "shifted, as a pattern can lie anywhere")
+    )
+
+
+def draw_snapshot(
+    axes: Axes, curve: style.Curve, time: float | None, axis: int = 0, alpha: float = 1.0
+) -> float:
     """Draw the snapshot nearest to a time with its theory, and return its own time."""
     run = curve.run
     index, shown = run.snapshot(time)
     x, density = _line(run, run.series.frame("density", index), axis)
-    curve.draw(axes, x, density, linewidth=0.6 if run.noisy else 1.1, markersize=3)
+    curve.draw(axes, x, density, linewidth=0.6 if run.noisy else 1.1, markersize=3, alpha=alpha)
     _draw_exact(axes, run, shown, axis)
     return shown
 
@@ -65,9 +99,9 @@ def _draw_averages(
     bars = all(len(averages) == 1 for _, averages in sets)
     for curve, averages in sets:
         run = curve.run
-        for average in averages:
+        for average, alpha in zip(averages, _fading(len(averages)), strict=True):
             x, mean = _line(run, average.mean, axis)
-            curve.draw(means, x, mean, markersize=3)
+            curve.draw(means, x, mean, markersize=3, alpha=alpha)
             known = _draw_exact(means, run, average.time, axis)
         if not run.noisy:
             continue

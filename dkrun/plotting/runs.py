@@ -87,9 +87,42 @@ class Run:
     def has(self, name: str) -> bool:
         return name in self.series
 
+    @functools.cached_property
+    def snapshot_times(self) -> Array:
+        """As far as the first realization has come before it stopped."""
+        times = self.series["snapshot_time"]
+        if self.has("first_passage_time"):
+            times = times[~(times > self.series.frame("first_passage_time", 0))]
+        return times
+
+    @functools.cached_property
+    def wanders(self) -> bool:
+        """Whether it has a pattern that could as well lie anywhere else in the box."""
+        free = self.equation.homogeneous and self.equation.nonlocal_
+        return free and self.series.attrs.get("pattern_power", 0) > 0.2
+
+    @functools.cached_property
+    def is_transient(self) -> bool:
+        """Whether the density still changes across the averaging window, beyond its noise."""
+        times, several = self.snapshot_times, self.has("ensemble_mean")
+        opening = self.config.output.average_from or self.config.time.midpoint
+        index = min(int(np.abs(times - opening).argmin()), max(len(times) - 2, 0))
+        if index == 0 and len(times) < 3:
+            return False
+        name, grid = "ensemble_mean" if several else "density", self.equation.grid
+        before, after = (
+            self.series.frame(name, i) * grid.cell_volume for i in (index, len(times) - 1)
+        )
+        for axis, n in enumerate(grid.shape):  # Coarse bins have little shot noise.
+            bins = range(0, n, math.ceil(n / 16))
+            before, after = (np.add.reduceat(each, bins, axis) for each in (before, after))
+        particles = (self.config.N or 1) * self.config.realizations if self.noisy else math.inf
+        change = np.square(after - before).sum()
+        return bool(change > max(10 / particles, 4e-4 * np.square(after).sum()))
+
     def snapshot(self, time: float | None = None) -> tuple[int, float]:
         """The index and time of the snapshot nearest to a time, or of the last one."""
-        times = self.series["snapshot_time"]
+        times = self.snapshot_times
         index = len(times) - 1 if time is None else int(np.abs(times - time).argmin())
         return index, float(times[index])
 

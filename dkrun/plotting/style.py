@@ -90,6 +90,12 @@ def draw_theory(axes: Axes, x: Array, y: Array | None, label: str) -> None:
         axes.plot(x, y, color=THEORY, linestyle=(0, (4, 2)), linewidth=1.3, zorder=4, label=label)
 
 
+def scale_time(axes: Axes, runs: Sequence[Run]) -> None:
+    """A log axis for times that are spaced so."""
+    if all(run.config.output.spacing == "log" and run.config.time.start >= 0 for run in runs):
+        axes.set_xscale("log", nonpositive="mask")
+
+
 def shade_window(axes: Axes, runs: Sequence[Run]) -> None:
     """Mark the averaging window, if the runs have the same."""
     windows = {(run.config.output.average_from, run.config.time.end) for run in runs}

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from dkrun.config.values import spelled
 from dkrun.errors import InputError
 from dkrun.models.family import families
 from dkrun.numerics.buffers import Array
@@ -31,6 +32,7 @@ class Quantity(NamedTuple):
     scales: bool = False
     #: The attribute that says whether it is still drifting.
     drift: str = ""
+    logarithmic: bool = False
 
 
 def _column(name: str, label: str, drift: str = "") -> Quantity:
@@ -70,8 +72,27 @@ QUANTITIES = {
 }
 
 
+_MEASURED = {
+    "cluster_count": "clusters",
+    "cluster_mass": "mean mass of a cluster",
+    "bond_order": "|⟨ψ₆⟩|",
+    "msd": "mean square displacement in the window",
+}
+
+
+def _quantities(runs: Sequence[Run]) -> dict[str, Quantity]:
+    """In the order in which they serve as the default."""
+    observed = dict.fromkeys(name for run in runs for name in run.config.output.observe)
+    passage = _column("first_passage_time", "mean first-passage time")._replace(logarithmic=True)
+    quantities = QUANTITIES | {name: _column(name, label) for name, label in _MEASURED.items()}
+    own = {
+        n if n not in quantities else f"observed_{n}": _column(f"observed_{n}", n) for n in observed
+    }
+    return {"first_passage_time": passage} | own | quantities
+
+
 def fits(run: Run) -> bool:
-    return any(quantity.read(run, [run]) for quantity in QUANTITIES.values()) or (
+    return any(quantity.read(run, [run]) for quantity in _quantities([run]).values()) or (
         run.spreads and summary_row(run.series.attrs)["front_position"] is not None
     )
 
@@ -103,8 +124,8 @@ class _Row(NamedTuple):
 
 
 def _row(runs: Sequence[Run], wanted: str | None) -> _Row:
-    name, readings = _read(runs, wanted)
-    quantity, keys = QUANTITIES[name], scan.varied_keys(list(readings))
+    quantity, readings = _read(runs, wanted)
+    keys = scan.varied_keys(list(readings))
     if not keys:
         raise InputError("kind sweep needs finished points at two or more values of a parameter")
     key = "N" if quantity.scales and "N" in keys else keys[0]
@@ -129,22 +150,33 @@ def _draw_panel(axes: Axes, row: _Row, panel: layout.Panel) -> None:
     if scaling:
         positive = [value for run in panel.runs if (value := readings[run][0]) > 0]
         _use_log_axes(axes, panel.runs, lowest=min(positive, default=0))
+    elif _in_even_ratios(x):
+        axes.set_xscale("log")
+    if quantity.logarithmic and min(readings[r][0] for r in panel.runs) > 0:
+        axes.set_yscale("log")
     _mark_threshold(axes, [line[0] for line in lines], key)
     layout.annotate(axes, panel.title, labels.symbol(key), quantity.label)
 
 
-def _read(runs: Sequence[Run], wanted: str | None) -> tuple[str, dict[Run, Reading]]:
+def _read(runs: Sequence[Run], wanted: str | None) -> tuple[Quantity, dict[Run, Reading]]:
     """The wanted quantity, or else the first that applies, for the runs that have it."""
+    quantities = _quantities(runs)
     found = {
         name: {run: reading for run in runs if (reading := quantity.read(run, runs))}
-        for name, quantity in QUANTITIES.items()
+        for name, quantity in quantities.items()
     }
     available = [name for name in found if found[name]]
+    if wanted is not None and wanted not in quantities:
+        name = wanted.removeprefix("observed_").replace("pattern_", "").replace("structure_", "")
+        wanted = name if name in quantities else spelled(name, quantities) or wanted
     if not available or wanted not in (None, *available):
         remedy = f"use {', '.join(available)}" if available else "they need noisy frameworks"
         raise InputError(f"these results have no {wanted or 'front advance'} to show; {remedy}")
-    name = wanted or available[0]
-    return name, found[name]
+    return quantities[wanted or available[0]], found[wanted or available[0]]
+
+
+def _in_even_ratios(x: Array) -> bool:
+    return len(x) > 2 and 0 < 4 * x[0] < x[-1] and np.ptp(np.diff(np.log(x))) < 0.05
 
 
 def _draw_scaling(axes: Axes, curve: style.Curve, x: Array, y: Array, bars: Array) -> None:

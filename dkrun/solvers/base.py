@@ -33,6 +33,8 @@ class Settings:
     threads: int = 1
     #: Whether to do as the first release did, for a run that began under it.
     format_1: bool = False
+    #: Whether particles keep count of where they began and of the edges that they cross.
+    tracked: bool = False
 
 
 class Solver(abc.ABC):
@@ -148,6 +150,13 @@ class Solver(abc.ABC):
     def positions(self) -> Array | None:
         """One row for each particle, where there are particles."""
         return None
+
+    def snapshot(self) -> dict[str, Array]:
+        """What a snapshot holds beside the density."""
+        return {}
+
+    def mean_square_displacement(self) -> float:
+        raise NotImplementedError("only tracked particles have a displacement")
 
     def added_diffusion(self) -> tuple[float, float]:
         """By what share of D the grid, and the last step, misstate how drifting mass spreads."""

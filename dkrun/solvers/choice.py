@@ -78,6 +78,7 @@ def _settings(config: Config, framework: Framework, threads: int) -> Settings:
         scheme=config.scheme,
         interactions=config.interactions,
         threads=threads,
+        tracked="msd" in config.output.measure,
         format_1=config.began_in_format == 1,
     )
 

@@ -120,6 +120,13 @@ def _hexagonal(grid: Grid, wavelength: float | None) -> Array:
 
 
 def _checked(density: Array, grid: Grid, source: str) -> Array:
+    if density.shape == (*grid.shape, 2) and grid.dimension == 1:
+        if not np.allclose(density[:, 0], grid.centres()[0], rtol=0, atol=0.01 * grid.spacing[0]):
+            raise InputError(
+                f"{source} has two columns, but the first is not the cell centres. Give the "
+                "density alone, with a point for its decimals"
+            )
+        density = density[:, 1]
     if density.shape != grid.shape:
         raise InputError(
             f"{source} holds a density of shape {list(density.shape)}, but grid.shape is "

@@ -6,17 +6,21 @@ import json
 import math
 import os
 import weakref
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from dkrun.config import Config, Framework, config_from_yaml
-from dkrun.config.values import spelled
+from dkrun.config.values import listed, real, spelled
 from dkrun.errors import InputError
+from dkrun.storage.labelled import labelled
+
+if TYPE_CHECKING:
+    import xarray
 
 FORMAT_VERSION = 2
 #: The summary's columns in every format. A file lists any others in its attribute `columns`.
@@ -25,7 +29,7 @@ FIRST_COLUMNS = (
     *("front_position", "effective_diffusivity", "drifting", "cause"),
 )
 #: The checkpoint's records, and axes without coordinates.
-_NOT_DATA = ("restart", "particle", "axis")
+_NOT_DATA = ("restart", "particle", "axis", "realization")
 
 
 class Series:
@@ -66,6 +70,19 @@ class Series:
             )
         with self._result.reading():
             return np.asarray(self._group[name][index])
+
+    def length(self, axis: str) -> int:
+        """0 for an axis that the series does not have."""
+        with self._result.reading():
+            return len(self._group[axis]) if axis in self._group else 0
+
+    def axes(self, name: str) -> tuple[str, ...]:
+        """The names of a dataset's axes. A coordinate is its own."""
+        with self._result.reading():
+            dimensions = self._group[name].dims
+            return tuple(
+                each[0].name.rsplit("/", 1)[1] if len(each) else name for each in dimensions
+            )
 
     def __repr__(self) -> str:
         return f"<Series {self.framework} {self.branch} {self.values} {self.status}>"
@@ -134,6 +151,14 @@ class Result:
         columns = json.loads(self.attrs.get("columns", "[]"))
         return [summary_row(series.attrs, columns) for series in self.series]
 
+    def to_xarray(self, datasets: Collection[str] | None = None) -> "xarray.Dataset":
+        """All series as one dataset, along the swept keys, `branch` and `framework`.
+
+        It is read into memory, so name the `datasets` if the file is large. The summary's columns
+        are there as `summary_NAME`. What a series lacks is NaN.
+        """
+        return labelled(self, datasets)
+
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
         """Report what HDF5 cannot read as a damaged file."""
@@ -167,6 +192,23 @@ def open_result(path: str | os.PathLike[str]) -> Result:
 def stored_config(header: Mapping[str, Any]) -> Config:
     """The config in a file's root attributes or a checkpoint's header."""
     return config_from_yaml(header["config"], header.get("format_version", 1))
+
+
+def read_points(at: Sequence[str] | Mapping[str, float]) -> list[tuple[str, float]]:
+    """Swept keys and values, as `--at KEY=VALUE` gives them."""
+    texts = (
+        [f"{key}={value}" for key, value in at.items()] if isinstance(at, Mapping) else listed(at)
+    )
+    points = []
+    for text in texts:
+        key, equals, value = text.partition("=")
+        try:
+            if not equals:
+                raise ValueError(f"{text!r} has no value; write KEY=VALUE, as in N=20000")
+            points.append((key.strip(), real(value)))
+        except ValueError as error:
+            raise InputError(f"--at: {error}") from None
+    return points
 
 
 def swept_key(name: str, swept: Collection[str]) -> str:

@@ -45,9 +45,11 @@ class Writer:
         datasets: dict[str, h5py.Dataset] = {}
         for piece in pieces:
             if piece.name not in datasets:
-                shape = (lengths.get(piece.axes[0], len(piece.data)), *piece.data.shape[1:])
+                axes = zip(piece.axes, piece.data.shape, strict=True)
+                shape = tuple(lengths.get(axis, size) for axis, size in axes)
                 datasets[piece.name] = _create(group, piece, shape, datasets)
-            datasets[piece.name][piece.start : piece.start + len(piece.data)] = piece.data
+            rows = slice(piece.start, piece.start + len(piece.data))
+            datasets[piece.name][rows, *map(slice, piece.data.shape[1:])] = piece.data
             self._stream.check()
         self._stream.check()
 

@@ -9,6 +9,9 @@ from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import Grid
 
+#: The largest grid, by dimension, whose relaxation rate is found in a moment.
+_MOST_CELLS = 10**5, 2**15, 2**13
+
 
 def steady_profile(equation: Equation) -> Array | None:
     """The flux-free state of independent particles, ρ ∝ exp(−∫dU/D)/D, at the cell centres."""
@@ -25,6 +28,38 @@ def steady_profile(equation: Equation) -> Array | None:
     else:
         return None
     return equation.grid.normalised(np.exp(exponent.min() - exponent) / D)
+
+
+def relaxation_rate(equation: Equation) -> float | None:
+    """The slowest rate at which independent particles reach their steady profile, on the grid."""
+    grid = equation.grid
+    if grid.size > _MOST_CELLS[grid.dimension - 1] or (steady := steady_profile(equation)) is None:
+        return None
+    from scipy import sparse
+    from scipy.sparse.linalg import eigsh
+
+    # In terms of ρ/√steady, hops that keep the steady profile have a symmetric matrix.
+    D, cells = equation.sole.diffusivity_on_grid(1.0, 1.0).ravel(), np.arange(grid.size)
+    root, matrix = np.sqrt(np.maximum(steady.ravel(), 1e-300)), sparse.csc_array((grid.size,) * 2)
+    for axis, h in enumerate(grid.spacing):
+        layers = np.moveaxis(cells.reshape(grid.shape), axis, 0)
+        inner = slice(None if grid.periodic else -1)
+        i, j = layers[inner].ravel(), np.roll(layers, -1, 0)[inner].ravel()
+        hop, ratio = np.sqrt(D[i] * D[j]) / h**2, np.clip(root[j] / root[i], 1e-6, 1e6)
+        entries = np.concatenate([hop * ratio, hop / ratio, -hop, -hop])
+        places = np.concatenate([i, j, i, j]), np.concatenate([i, j, j, i])
+        matrix += sparse.csc_array((entries, places), matrix.shape)
+    if grid.size < 4:
+        return float(np.linalg.eigvalsh(matrix.toarray())[1])
+    shift, guess = -D.mean() / max(grid.length) ** 2, np.cos(cells)
+    return float(eigsh(matrix, 2, sigma=shift, v0=guess, return_eigenvectors=False).max())
+
+
+def free_displacement(equation: Equation, time: Array) -> Array | None:
+    """The mean square displacement without forces or walls, where D is constant."""
+    if not equation.sole.constant_diffusivity:
+        return None
+    return np.asarray(2 * equation.grid.dimension * equation.sole.uniform_response[0] * time)
 
 
 def cell_variance(equation: Equation, N: int, density: Array) -> Array | None:

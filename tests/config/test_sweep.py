@@ -121,3 +121,24 @@ def test_derived_seeds_are_stable_and_distinct():
     assert derive_seed(1, ("p", np.float64(8))) == derive_seed(np.int64(1), ["p", 8])
     labels = [(), (8,), ("8",), (8.5,), (1, 2), (2, 1), (12,), ((1, 2),)]
     assert len({derive_seed(seed, *each) for each in labels for seed in (0, 1)}) == 16
+
+
+@pytest.mark.parametrize(
+    ("key", "written", "values"),
+    [
+        ("N", {"from": 1000, "to": 8000, "count": 4, "spacing": "log"}, (1000, 2000, 4000, 8000)),
+        ("N", {"from": 10, "to": 100, "count": 3, "spacing": "log"}, (10, 32, 100)),
+        ("N", np.geomspace(1000, 8000, 4), (1000, 2000, 4000, 8000)),
+        ("model.R", {"from": 0.1, "to": 0.001, "count": 3, "spacing": "log"}, (0.1, 0.01, 0.001)),
+        ("model.R", {"from": 0.1, "to": 0.4, "count": 4}, (0.1, 0.2, 0.3, 0.4)),
+    ],
+)
+def test_ranges_by_count(load, key, written, values):
+    assert load().updated({"sweep.parameters": {key: written}}).sweep.values() == {key: values}
+
+
+@pytest.mark.parametrize(
+    "span", ["from: 0, count: 3, spacing: log", "from: 1, step: 2, spacing: log", "from: 1"]
+)
+def test_an_impossible_range_is_refused(refusal, span):
+    assert "log spacing" in refusal(CLEAN, f"sweep.parameters.N={{to: 9, {span}}}")

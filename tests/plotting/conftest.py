@@ -27,6 +27,36 @@ CONFIGS = {
     "ring": {"model": CRYSTAL, "framework": ALL[2], "grid": {"shape": 64}, "time": {"end": 1}},
     "cube": {"model": "I", "grid": {"shape": [8, 6, 5]}, "time": {"end": 0.01}},
     "fronts": FRONT | {"framework": ALL[1:], "sweep": {"parameters": {"N": [100, 200, 400]}}},
+    "measured": {
+        "model": CRYSTAL,
+        "grid": {"shape": [32, 28]},
+        "time": {"end": 1},
+        "realizations": 3,
+        "output": {
+            "observe": {"left": "x < 0.5", "height": "y"},
+            "measure": ["clusters", "bond_order", "correlation", "msd"],
+            "samples": 21,
+        },
+    },
+    "passages": {
+        "model": "I",
+        "grid": {"shape": 10},
+        "time": {"end": 0.2, "stop_when": "centre < 0.42"},
+        "realizations": 5,
+        "output": {"observe": {"centre": "x"}, "spacing": "log", "first_time": 0.01},
+        "sweep": {"parameters": {"N": {"from": 100, "to": 10000, "count": 3, "spacing": "log"}}},
+    },
+    "transient": {
+        "model": "I",
+        "grid": {"shape": 20},
+        "time": {"end": 0.05},
+        "initial": "gaussian",
+    },
+    "cluster": {
+        "model": {"name": "custom", "pair_potential": "-3*exp(-(r/0.15)**2)", "diffusivity": 0.3},
+        "grid": {"shape": 64},
+        "time": {"end": 3},
+    },
     "scan": {
         "model": CRYSTAL,
         "framework": ALL[1:],

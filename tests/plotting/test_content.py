@@ -147,3 +147,58 @@ def test_pattern_power_is_drawn_on_request(result, figure):
         powers = [point.attrs["pattern_power"] for point in scan.select("dk", "up", {"N": 20000})]
         np.testing.assert_array_equal(line(history, "dk").get_ydata(), plane["dk"]["pattern_power"])
     assert line(panels[3], "dk, up").get_ydata().tolist() == powers
+
+
+def test_an_observable_is_drawn_against_time_with_its_band_and_as_a_histogram(result, figure):
+    left, _ = figure("observed", result("measured")).axes
+    (histogram,) = figure("histogram", result("measured"), quantities=("height",)).axes
+    with dkrun.open_result(result("measured")) as data:
+        values = data["dk"]["observed_left"]
+    np.testing.assert_allclose(line(left, "dk").get_ydata(), values.mean(axis=0))
+    top = left.collections[1].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((values.mean(axis=0) + values.std(axis=0, ddof=1)).max())
+    heights, edges, _ = histogram.patches[1].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(1)
+
+
+def test_correlations_and_displacements_come_with_their_theory(result, figure):
+    axes, *_ = figure("correlation", result("measured")).axes
+    lags, theory = line(axes, "linear theory").get_data()
+    assert np.all(np.diff(theory) < 0)
+    assert lags[-1] == 0.5
+    (axes,) = figure("msd", result("measured")).axes
+    assert line(axes, "free").get_ydata()[-1] == pytest.approx(4 * 0.1 * 0.2**2)
+    assert len(figure("clusters", result("measured")).axes) == 3
+
+
+def test_passages_are_drawn_as_means_and_as_survival_curves(result, figure):
+    (means,) = figure(None, result("passages")).axes
+    (survival,) = figure(None, result("passages"), at=[("N", 100)]).axes
+    with dkrun.open_result(result("passages")) as data:
+        points = data.select("dk")
+        times = points[0]["first_passage_time"]
+    expected = [series.attrs["first_passage_time"] for series in points]
+    assert line(means, "dk").get_ydata().tolist() == expected
+    assert means.get_xscale() == "log"
+    t, share = line(survival, "dk").get_data()
+    np.testing.assert_allclose(share, np.mean(~(times <= t[:, None]), axis=1))
+
+
+@pytest.mark.parametrize("kind", ["profile", "health", "observed", "histogram"])
+def test_every_kind_takes_realizations_that_have_stopped(result, figure, kind):
+    drawn = figure(kind, result("passages"), at=[("N", 100)])
+    drawn.draw_without_rendering()
+    assert all(np.isfinite(axes.get_ylim()).all() for axes in drawn.axes)
+
+
+def test_a_transient_is_shown_at_several_times(result, figure):
+    (axes,) = figure(None, result("transient")).axes
+    assert axes.get_title("left") == "t = 0, 0.025, 0.05"
+
+
+def test_a_wandering_cluster_is_shifted_into_line(result, figure):
+    (axes,) = figure(None, result("cluster")).axes
+    profiles = np.array([line(axes, name).get_ydata() for name in COLOURS])
+    assert np.corrcoef(profiles).min() > 0.95
+    with dkrun.open_result(result("cluster")) as data:
+        assert np.corrcoef([series["density"][-1] for series in data.series]).min() < 0.5

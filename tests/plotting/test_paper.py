@@ -8,17 +8,17 @@ import dkrun
 from dkrun.config import expand, load_config
 from scripts import figures, pages, validation
 
-NAMES = sorted(path.stem for path in figures.CONFIGS.glob("*.yaml"))
+NAMES = list(figures.CONFIGS)
 
 
 def run(name, folder, *settings):
-    config = load_config(figures.CONFIGS / f"{name}.yaml", settings)
+    config = load_config(figures.CONFIGS[name], settings)
     return dkrun.sweep(config, folder / f"{name}.h5", workers=1, quiet=True)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_each_config_is_valid_and_its_quick_form_is_the_same_system(name):
-    path = figures.CONFIGS / f"{name}.yaml"
+    path = figures.CONFIGS[name]
     full, quick = load_config(path), load_config(path, figures.QUICK.get(name, "").split())
     assert 1 < len(expand(quick)) <= len(expand(full))
     assert (quick.framework, quick.grid.length) == (full.framework, full.grid.length)

@@ -35,3 +35,20 @@ def test_an_extended_run_keeps_its_spacing_and_every_end():
 def test_impossible_timelines_are_refused(time, message):
     with pytest.raises(InputError, match=message):
         build_timeline(changed(CRYSTAL, time=time))
+
+
+@pytest.mark.parametrize(
+    ("time", "first", "expected"),
+    [
+        ({"start": 1e-4, "end": 1}, None, [1e-4, 1e-3, 0.01, 0.1, 1]),
+        ({"end": 10}, None, [0, 0.01, 0.1, 1, 10]),
+        ({"end": 8}, 1, [0, 1, 2, 4, 8]),
+        ({"start": -1, "end": 7}, 0, [-1, 0, 1, 3, 7]),
+        ({"end": 40, "extended_from": [8, 16]}, 1, [0, 1, 2, 4, 8, 16, 32, 40]),
+    ],
+)
+def test_log_spacing(time, first, expected):
+    output = {"spacing": "log", "samples": 5, "snapshots": 2, "first_time": first}
+    timeline = build_timeline(changed(CRYSTAL, time=time, output=output))
+    assert timeline.samples == pytest.approx(expected)
+    assert set(timeline.snapshots) <= set(timeline.samples)

@@ -1,5 +1,6 @@
 """Showing a solver's state to the observables at the output times."""
 
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ class Sampler:
         self._observables = observables
         self._needs_positions = any(each.needs_positions for each in observables)
         self._probes = {each.name: each.probe for each in observables if each.probe}
+        self._stoppers = [each for each in observables if each.can_stop]
         self._spectrum = Spectrum(solver.grid)
         self._window = timeline.window
         self._sample_times = (*timeline.samples, math.inf)
@@ -42,13 +44,15 @@ class Sampler:
         if realization.window != self._window:
             # An extension has moved the window, at the earliest to the sample at the old end.
             realization.window, realization.running = self._window, {}
-            if realization.samples > realization.window:
+            if realization.samples > realization.window and not realization.stopped:
                 self._observe(self._solver.density())
                 self._measure_batch()
 
     def next_time(self) -> float:
         """The next output time; infinite once the end has been taken."""
         taken = self._realization
+        if taken.stopped:
+            return math.inf
         return min(self._sample_times[taken.samples], self._snapshot_times[taken.snapshots])
 
     def take(self, time: float) -> None:
@@ -61,19 +65,25 @@ class Sampler:
         if time == self._sample_times[taken.samples]:
             self._observe(density)
             taken.samples += 1
-            if self._batch_bytes + density.nbytes > BATCH_BYTES:
-                self._keep("samples", self._measure_batch())
+            if self._stoppers or self._batch_bytes + density.nbytes > BATCH_BYTES:
+                rows = self._keep_batch()
+                taken.stopped = any(each.stops(time, rows) for each in self._stoppers)
         if snapshot:
-            frame = {"density": density[None]}
-            if self._keeps_positions and (positions := self._solver.positions()) is not None:
-                frame["positions"] = positions[None]
-            self._keep("snapshots", frame)
+            frame = {"density": density} | (
+                self._solver.snapshot() if self._keeps_positions else {}
+            )
+            self._keep("snapshots", {name: array[None] for name, array in frame.items()})
             taken.snapshots += 1
+
+    def flush(self) -> None:
+        """Measure what is waiting, which completes the running states."""
+        if self._densities:
+            self._keep_batch()
 
     def end(self) -> Record:
         """The slice's frames, with the indices of its first sample and first snapshot."""
-        if self._densities:
-            self._keep("samples", self._measure_batch())
+        with contextlib.suppress(Diverged):  # Only a realization that has failed has any left.
+            self.flush()
         frames = {name: np.concatenate(parts) for name, parts in self._frames.items()}
         self._frames.clear()
         return {"first": self._first, **frames}
@@ -94,19 +104,28 @@ class Sampler:
             self._probed[name].append(probe(self._solver))
 
     def _measure_batch(self) -> Record:
-        """Give the running states what lies within the window, and return the histories' rows."""
+        """Give the running states what lies within the window, and return all rows."""
         taken, count = self._realization, len(self._densities)
-        samples = Samples(np.array(self._densities), self._positions, self._probed, self._spectrum)
+        times = self._sample_times[taken.samples - count : taken.samples]
+        densities = np.array(self._densities)
+        samples = Samples(times, densities, self._positions, self._probed, self._spectrum)
         self._new_batch()
         early = max(taken.window - (taken.samples - count), 0)
-        kept: Record = {}
+        found: Record = {}
         for observable in self._observables:
             rows, name = observable.measure(samples), observable.name
             if early < count:
                 within = {row: values[early:] for row, values in rows.items()}
                 taken.running[name] = observable.accumulate(taken.running.get(name, {}), within)
-            kept |= {row: rows[row] for row in observable.history}
-        return kept
+            found |= rows
+        return found
+
+    def _keep_batch(self) -> Record:
+        rows = self._measure_batch()
+        for observable in self._observables:
+            self._keep("samples", {row: rows[row] for row in observable.history})
+            self._keep("each", {row: rows[row] for row in observable.each})
+        return rows
 
     def _keep(self, kind: str, rows: Record) -> None:
         for name, frames in rows.items():

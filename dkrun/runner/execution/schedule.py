@@ -26,6 +26,7 @@ class _Open:
     ensemble: Ensemble
     #: The first realization that has not been handed out, and a heap of those that came back.
     unseen: int
+    state_bytes: int
     returned: list[int] = field(default_factory=list)
     batch: int = 1
 
@@ -74,7 +75,8 @@ class Schedule:
                 return task
         while self._waiting:
             ensemble = Ensemble(self._plan.jobs[heapq.heappop(self._waiting)[1]], self._store)
-            job = self._open[ensemble.job.id] = _Open(ensemble, ensemble.progress.head)
+            job = _Open(ensemble, ensemble.progress.head, state_bytes(ensemble.job))
+            self._open[ensemble.job.id] = job
             if not self._settle(ensemble) and (task := self._draw(job, capacity)):
                 return task
         return None
@@ -126,7 +128,7 @@ class Schedule:
                 starts.append(Start(realization))
         if not starts:
             return None
-        seconds = max(SLICE_SECONDS, state_bytes(job) / BYTES_PER_SLICE_SECOND)
+        seconds = max(SLICE_SECONDS, open_job.state_bytes / BYTES_PER_SLICE_SECOND)
         seconds = min(seconds, max(job.config.output.checkpoint_interval / 4, SHORTEST_SLICE))
         fresh = any(not (start.saved or start.origin) for start in starts)
         stored = self._plan.initial_files.get(job.framework) if fresh else None
@@ -152,7 +154,8 @@ class Schedule:
 
     def _count(self, job: Job, saved: Realization, sign: int) -> None:
         time = job.config.time
-        self._add(job, sign * (saved.time - time.start) / (time.end - time.start))
+        share = 1 if saved.stopped else (saved.time - time.start) / (time.end - time.start)
+        self._add(job, sign * share)
 
     def _add(self, job: Job, work: float) -> None:
         self._credit[job.id] += work

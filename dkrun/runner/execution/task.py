@@ -137,6 +137,7 @@ class _Engine:
                 key = realization_key(seed, self._framework, start.realization, *origin)
                 solver.start(self._initial_state(task, start), saved.time, key)
             self._integrate(spent, min(CHUNK_SECONDS, task.seconds / 2))
+            sampler.flush()
         except DkrunError as error:
             saved.cause = str(error)
         else:
@@ -144,7 +145,7 @@ class _Engine:
             saved.state = solver.state()
             if sampler.next_time() == math.inf:
                 saved.final = solver.final()
-        segment = sampler.end()  # This completes the running states.
+        segment = sampler.end()
         return Advance(start.realization, saved.pack(), segment)
 
     def _initial_state(self, task: Task, start: Start) -> Record:

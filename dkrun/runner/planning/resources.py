@@ -61,7 +61,8 @@ def needs_of(plan: Plan) -> Needs:
 
 def state_bytes(job: Job) -> int:
     """About the size of a saved realization: its state, its final state and window sums."""
-    return _state_bytes(job.config, job.framework)
+    running = sum(observable.state_size() for observable in job.observables())
+    return _state_bytes(job.config, job.framework) + 8 * running
 
 
 def available_cores() -> int:

@@ -24,6 +24,7 @@ def review_plan(plan: Plan) -> list[tuple[Job, str]]:
             warnings = review(job.config, job.framework, initial)
             if job.parent is None:
                 warnings += check_start(job.config, job.framework, stored, initial)
+            warnings += [text for each in job.observables() for text in each.check()]
             found += [(job, text) for text in warnings]
         except InputError as error:
             if plan.kind == "run":

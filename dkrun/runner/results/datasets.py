@@ -15,6 +15,7 @@ from dkrun.storage.result import Series
 _SNAPSHOT_DATASETS = {
     "density": "density",
     "positions": "positions",
+    "images": "images",
     "mean": "ensemble_mean",
     "variance": "ensemble_variance",
 }
@@ -29,7 +30,7 @@ def pieces(ensemble: Ensemble) -> Iterator[Piece]:
     space = AXES[: grid.dimension]
     coordinates = {
         **dict(zip(space, grid.centres(), strict=True)),
-        "time": np.array(timeline.samples[: progress.samples]),
+        "time": np.array(timeline.samples[: ensemble.sample_count]),
         "snapshot_time": np.array(timeline.snapshots[: progress.snapshots]),
     }
     for name, values in coordinates.items():
@@ -56,5 +57,5 @@ def _snapshots(ensemble: Ensemble, space: tuple[str, ...]) -> Iterator[Piece]:
             record = record | {"variance": Moments.unpack(record).variance}
         for part, name in _SNAPSHOT_DATASETS.items():
             if part in record:
-                axes = ("particle", "axis") if part == "positions" else space
+                axes = ("particle", "axis") if part in ("positions", "images") else space
                 yield Piece(name, ("snapshot_time", *axes), record[part][None], index)

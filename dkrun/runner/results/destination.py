@@ -20,9 +20,10 @@ from dkrun.storage.result import open_result
 _HEADER = "header"
 #: A result under such a name could replace one of these, or be replaced by one.
 _OTHER_FILES = {
-    **dict.fromkeys((".yaml", ".yml", ".json", ".npy"), "an input"),
+    **dict.fromkeys((".yaml", ".yml", ".json", ".npy", ".npz"), "an input"),
     **dict.fromkeys((".png", ".pdf", ".svg", ".gif"), "a figure"),
     ".csv": "a table",
+    ".gsd": "a trajectory",
 }
 
 

@@ -22,6 +22,8 @@ from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
 
 #: Samples are stored in blocks of this many.
 BLOCK = 128
+#: Among the totals, the realizations that an observable has ended.
+_STOPS = "stops"
 
 
 @dataclass
@@ -61,6 +63,18 @@ class Ensemble:
     def observables(self) -> list[Observable]:
         return self.job.observables()
 
+    @property
+    def realizations_begun(self) -> int:
+        """How many have some of their samples folded."""
+        head = self.progress.head
+        return head + (head < self.job.realizations and self.saved(head) is not None)
+
+    @property
+    def sample_count(self) -> int:
+        """A complete series has every sample time, also where all realizations have stopped."""
+        complete = self.progress.status == "complete"
+        return len(self.timeline.samples) if complete else self.progress.samples
+
     def key(self, *parts: object) -> str:
         return "/".join(map(str, (self.job.id, *parts)))
 
@@ -72,7 +86,7 @@ class Ensemble:
         return Realization.unpack(record) if record else None
 
     def is_over(self, saved: Realization) -> bool:
-        return bool(saved.cause) or saved.samples == len(self.timeline.samples)
+        return bool(saved.cause) or saved.stopped or saved.samples == len(self.timeline.samples)
 
     def snapshot(self, index: int) -> Record:
         """The first realization's frame; with several, also their mean and m2 or variance."""
@@ -87,19 +101,31 @@ class Ensemble:
             if row in sums:
                 yield start, (sums[row].T / sums["count"]).T
 
+    def rows_of_each(self, row: str) -> Iterator[Array]:
+        for realization in range(self.realizations_begun):
+            yield (self.store.get(self.key("each", realization)) or {}).get(row, np.zeros(0))
+
+    def stop_times(self) -> Array:
+        times = np.full(self.progress.head, np.nan)
+        if stops := self._totals().get(_STOPS):
+            times[stops["realization"]] = stops["time"]
+        return times
+
     def total(self, name: str) -> Record:
         if self.progress.head:
             return self._totals().get(name, {})
         first = self.saved(0)
-        if first is None or first.window != self.timeline.window:
+        if first is None or first.stopped or first.window != self.timeline.window:
             return {}
         return self._folded({}, first).get(name, {})
 
-    def moments_at(self, snapshot: int) -> tuple[Array, Array | None]:
+    def ensemble_at(self, snapshot: int) -> tuple[Array, Array | None] | None:
+        if snapshot >= self.progress.snapshots:
+            return None
         record = self.snapshot(snapshot)
         if "m2" in record:
             return record["mean"], Moments.unpack(record).variance
-        return record.get("mean", record["density"]), record.get("variance")
+        return record["mean" if "mean" in record else "density"], record.get("variance")
 
     def accept(self, realization: int, saved: Record, segment: Record) -> None:
         """Take in a slice of one realization. `settle` must follow before a commit."""
@@ -151,7 +177,18 @@ class Ensemble:
             self.save()
 
     def _close(self, saved: Realization) -> None:
-        self.store.put(self.key("window"), nest_all(self._folded(self._totals(), saved)))
+        totals = self._totals()
+        if saved.stopped:  # It has no whole window.
+            stop, earlier = (
+                {"realization": [self.progress.head], "time": [saved.time]},
+                totals.get(_STOPS, {}),
+            )
+            totals[_STOPS] = {
+                n: np.concatenate([earlier[n], v] if earlier else [v]) for n, v in stop.items()
+            }
+        self.store.put(
+            self.key("window"), nest_all(totals if saved.stopped else self._folded(totals, saved))
+        )
         self.progress.steps += saved.steps
         self.progress.head += 1
         if self.progress.head == self.job.realizations:
@@ -160,8 +197,9 @@ class Ensemble:
     def _conclude(self) -> None:
         progress = self.progress
         progress.status = "complete"
+        whole = _STOPS not in self._totals()
         for observable in self.observables:
-            summary = observable.summarise(self).items()
+            summary = observable.summarise(self).items() if whole or observable.can_stop else ()
             progress.measures |= {name: value for name, value in summary if value is not None}
             progress.warnings += observable.warnings(self)
 
@@ -185,6 +223,12 @@ class Ensemble:
         if rows := parts.get("samples"):
             count = len(next(iter(rows.values())))
             self._fold_samples(first_sample, {**rows, "count": np.ones(count)})
+        if rows := parts.get("each"):
+            key = self.key("each", self.progress.head)
+            known = self.store.get(key) or {}
+            self.store.put(
+                key, {n: np.concatenate([known.get(n, v[:0]), v]) for n, v in rows.items()}
+            )
         frames = parts.get("snapshots", {})
         for offset in range(len(frames.get("density", ()))):
             frame = {name: stack[offset] for name, stack in frames.items()}
@@ -200,7 +244,9 @@ class Ensemble:
         self.progress.samples = max(self.progress.samples, last)
 
     def _fold_snapshot(self, index: int, frame: Record) -> None:
-        record = self.snapshot(index) if self.progress.head else frame
+        record = frame
+        if self.progress.head:
+            record = self.snapshot(index) if index < self.progress.snapshots else {}
         if self.job.realizations > 1:
             moments = Moments.unpack(record)
             moments.add(frame["density"])

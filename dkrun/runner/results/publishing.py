@@ -27,7 +27,11 @@ def publish(plan: Plan, store: Store, output: Path, status: str) -> None:
             ensemble = Ensemble(entry.job, store)
             progress = ensemble.progress
             attrs = _attributes(entry, ensemble, status)
-            lengths = {"time": progress.samples, "snapshot_time": progress.snapshots}
+            lengths = {
+                "time": ensemble.sample_count,
+                "snapshot_time": progress.snapshots,
+                "realization": ensemble.realizations_begun,
+            }
             writer.group(entry.group, attrs, lengths, pieces(ensemble))
             if progress.finished and entry.job not in saved:
                 saved.add(entry.job)

@@ -6,7 +6,7 @@ from typing import Self
 from dkrun.numerics.buffers import Record
 from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
 
-_SCALARS = ("time", "steps", "samples", "snapshots", "window", "cause")
+_SCALARS = ("time", "steps", "samples", "snapshots", "window", "cause", "stopped")
 
 
 @dataclass
@@ -21,6 +21,8 @@ class Realization:
     window: int = 0
     #: Why the realization cannot go on.
     cause: str = ""
+    #: Whether an observable has ended it.
+    stopped: bool = False
     #: Each observable's running state, by its name.
     running: dict[str, Record] = field(default_factory=dict)
     state: Record = field(default_factory=dict)

@@ -53,6 +53,9 @@ class Swarm(NamedTuple):
     D: Array
     length: Array
     periodic: bool
+    #: Whether to count in `images` how often each has gone round the box.
+    tracked: bool
+    images: Array
     shape: Array
     cell: Array
     counts: Array
@@ -131,6 +134,10 @@ def _move(swarm: Swarm, key: int, dt: float, part: int, lo: int, hi: int) -> Non
                 _push(jump, dt, swarm.external_force[axis][start : start + n])
             period = length if swarm.periodic else 2 * length
             frequency = 1 / period
+            if swarm.tracked and swarm.periodic:
+                images = swarm.images[axis][start:]
+                for i in range(n):
+                    images[i] += np.floor((x[i] + jump[i]) * frequency)
             for i in range(n):
                 moved = x[i] + jump[i]
                 x[i] = max(moved - period * np.floor(moved * frequency), 0.0)
@@ -212,6 +219,8 @@ class Particles(Solver):
             D=zeros(1 if species.constant_diffusivity else count),
             length=np.array(grid.length, float),
             periodic=grid.periodic,
+            tracked=settings.tracked,
+            images=zeros(d * settings.tracked, count),
             shape=np.array(grid.shape),
             cell=zeros(count, dtype=np.uint32),
             counts=zeros(grid.size, dtype=np.int32),
@@ -221,6 +230,18 @@ class Particles(Solver):
         self._state["positions"] = self._swarm.x
         if holds:
             self._state["held"] = self._swarm.held
+        if settings.tracked:
+            self._state |= {"images": self._swarm.images, "origins": zeros(d, count)}
+
+    def snapshot(self) -> dict[str, Array]:
+        images = {"images": self._swarm.images.T.astype(np.int64)} if self._swarm.tracked else {}
+        return {"positions": self.positions(), **images}
+
+    def mean_square_displacement(self) -> float:
+        """Held noise counts, or else the first steps would fall short of 2·d·D·t."""
+        swarm = self._swarm
+        moved = swarm.x + swarm.images * swarm.length[:, None] - self._state["origins"]
+        return float(np.square(moved + swarm.held if swarm.holds_noise else moved).sum(0).mean())
 
     def positions(self) -> Array:
         return self._swarm.x.T.copy()
@@ -238,8 +259,10 @@ class Particles(Solver):
         x, grid = self._swarm.x, self.grid
         if "positions" in initial and initial["positions"].shape == x.T.shape:
             x[:] = (initial["positions"] * grid.length).T
-            return
-        x[:] = sampling.positions(initial, x.shape[1], grid, streams.placement(self.key))
+        else:
+            x[:] = sampling.positions(initial, x.shape[1], grid, streams.placement(self.key))
+        if self._swarm.tracked:
+            self._state["origins"][:] = x
 
     def _measure(self) -> None:
         self._interact()

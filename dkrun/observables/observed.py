@@ -1,0 +1,135 @@
+"""The user's own observables ∫f·ρ dx, which for particles are Σf(xᵢ)/N."""
+
+import functools
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dkrun.config import Config
+from dkrun.config.measurements import observed_variables
+from dkrun.errors import Diverged, InputError
+from dkrun.formula.term import Term
+from dkrun.models.cell_values import on_cells
+from dkrun.numerics.buffers import Array, Record
+from dkrun.numerics.grid import AXES
+from dkrun.numerics.jumps import find_fault
+from dkrun.numerics.moments import Moments
+from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
+from dkrun.observables.errors import mean_with_error, slowest_rate
+
+#: This many realizations are written at once.
+_ROWS = 256
+
+
+class Observed(Observable):
+    name = averaged = "observed"
+    needs_positions = True
+
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(subject)
+        self.history = self.each = tuple(
+            f"observed_{n}" for n in sorted(self.config.output.observe)
+        )
+
+    @classmethod
+    def columns(cls, config: Config) -> Sequence[str]:
+        return [f"observed_{name}{end}" for name in config.output.observe for end in ("", "_error")]
+
+    def applies(self) -> bool:
+        return bool(self.each)
+
+    @functools.cached_property
+    def _terms(self) -> dict[str, Term]:
+        variables, constants = (
+            observed_variables(self.grid.dimension),
+            self.config.model.constants(),
+        )
+        return {
+            f"observed_{name}": Term.parse(f"observable {name},", each.of, variables, constants)
+            for name, each in sorted(self.config.output.observe.items())
+        }
+
+    @functools.cached_property
+    def _fixed_weights(self) -> dict[str, Array]:
+        fixed = {row: f for row, f in self._terms.items() if f.variables <= set(AXES)}
+        return {row: on_cells(f, self.grid) for row, f in fixed.items()}
+
+    def check(self) -> Iterator[str]:
+        others = {"t": self.config.time.start, "rho": 1 / self.grid.volume}
+        for row, term in self._terms.items():
+            fault = find_fault(term.of_position(**others), self.grid.edges())
+            if (fault and fault.is_pole) or not np.isfinite(
+                on_cells(term, self.grid, **others)
+            ).all():
+                where = f" at {fault}" if fault and fault.is_pole else ""
+                raise InputError(
+                    f"output.observe.{row.partition('_')[2]}: {term.text!r} is not finite{where}; "
+                    "it must be finite in the whole box"
+                )
+        yield from ()
+
+    def measure(self, samples: Samples) -> Record:
+        integrals = self._of_particles if samples.positions else self._of_fields
+        rows = {row: np.array(integrals(row, samples)) for row in self.each}
+        for row, values in rows.items():
+            bad = ~np.isfinite(values) & np.isfinite(samples.density.reshape(len(values), -1)).all(
+                1
+            )
+            if bad.any():
+                raise Diverged(
+                    f"{self._terms[row]} is not finite at t = {samples.times[bad.argmax()]:.6g}"
+                )
+        return rows | {"observed": np.stack(list(rows.values()), axis=1)}
+
+    def _of_fields(self, row: str, samples: Samples) -> Array:
+        weights = self._fixed_weights.get(row)
+        if weights is None:
+            states = zip(samples.times, np.maximum(samples.density, 0), strict=True)
+            weights = np.array(
+                [on_cells(self._terms[row], self.grid, t=t, rho=rho) for t, rho in states]
+            )
+        products = np.where(samples.density == 0, 0, weights * samples.density)
+        return np.asarray(products.reshape(len(products), -1).sum(axis=1) * self.grid.cell_volume)
+
+    def _of_particles(self, row: str, samples: Samples) -> Array:
+        term, sums = self._terms[row], []
+        for t, x, rho in zip(samples.times, samples.positions, samples.density, strict=True):
+            own = {"rho": rho[self.grid.cells_of(x)]} if "rho" in term.variables else {}
+            sums.append(term(**dict(zip(AXES, x.T, strict=False)), t=t, **own).sum())
+        return np.asarray(np.array(sums) / (self.subject.N or 1))
+
+    def datasets(self, measured: Measured) -> Iterator[Piece]:
+        for row in self.each:
+            series = measured.rows_of_each(row)
+            for start in itertools.count(0, _ROWS):
+                if not (some := list(itertools.islice(series, _ROWS))):
+                    break
+                block = np.full((len(some), max(map(len, some))), np.nan)
+                for target, values in zip(block, some, strict=True):
+                    target[: len(values)] = values
+                yield Piece(row, ("realization", "time"), block, start)
+
+    def summarise(self, measured: Measured) -> Summary:
+        between, rate = Moments.unpack(measured.total(self.name)), slowest_rate(self, measured)
+        density = np.abs(Moments.unpack(measured.total("density")).mean)
+        summary: Summary = {}
+        for index, (row, term) in enumerate(self._terms.items()):
+            # A mean near 0 is no measure of its own changes, but ∫|f|·ρ dx is.
+            weights = on_cells(term, self.grid, t=self.config.time.end, rho=density)
+            size = float(np.nansum(np.abs(weights) * density) * self.grid.cell_volume)
+            history = self.in_window(measured, row)
+            # What depends on time or on the density is not known to forget at the state's rate.
+            known = rate * (row in self._fixed_weights)
+            summary |= mean_with_error(row, self.subject, history, between[index], known, size)
+            summary[f"{row}_size"] = size
+        return summary
+
+    def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
+        for name in self.config.output.observe:
+            if (row := f"observed_{name}") in summary:
+                error, drifting = summary.get(f"{row}_error"), bool(summary[f"{row}_drift"])
+                yield Reading(
+                    row, f"{name} =", summary[row], error, drifting, size=summary[f"{row}_size"]
+                )

@@ -1,0 +1,50 @@
+"""Kind `correlation`: F(k, τ) of a few shells against the lag, with linear theory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.shells import shells_of
+from dkrun.plotting import labels, layout, style
+from dkrun.plotting.runs import Options, Run
+from dkrun.theory import linear
+
+
+def fits(run: Run) -> bool:
+    return run.has("correlation") and run.noisy
+
+
+def draw(runs: Sequence[Run], options: Options) -> Figure:
+    panels = layout.split(runs)
+    figure, slots = layout.grid(3 * len(panels), 3, (3.2, 2.6))
+    for number, panel in enumerate(panels):
+        for axes, k in zip(slots[3 * number :], _wavenumbers(panel.runs[0]), strict=False):
+            for curve in style.curves(panel.runs):
+                series = curve.run.series
+                shell = int(np.abs(series["k"] - k).argmin())
+                curve.draw(axes, series["lag"], series["correlation"][:, shell], markevery=1)
+                lags = np.linspace(0, series["lag"][-1], 100)
+                style.draw_theory(axes, lags, _theory(curve.run, shell, lags), "linear theory")
+            axes.axhline(0, color=style.GUIDE, linewidth=0.6)
+            layout.annotate(axes, labels.join(panel.title, f"k = {k:.4g}"), "τ", "F(k, τ)")
+    return layout.finish(figure, slots, labels.heading(runs))
+
+
+def _wavenumbers(run: Run) -> Array:
+    """The three shells that are still most correlated a few lags on."""
+    F = run.series["correlation"]
+    kept = F[: max(len(F) // 4, 2)].sum(axis=0)
+    return run.series["k"][np.sort(np.argsort(-kept)[:3])]
+
+
+def _theory(run: Run, shell: int, lags: Array) -> Array | None:
+    """The shell's mean of s(k)·exp(−k²·D_c·τ), where the uniform state is stable."""
+    equation = run.equation
+    k, shells = equation.grid.wavenumbers(), shells_of(equation.grid)
+    rates = linear.growth_rate(equation, k)
+    s = linear.structure_function(equation, run.config.N or 1, k)
+    if rates is None or s is None or not np.isfinite(s.ravel()[1:]).all():
+        return None
+    return np.array([shells.average(s * np.exp(rates * lag))[shell] for lag in lags])

@@ -1,0 +1,72 @@
+"""A result as one xarray dataset."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dkrun.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray
+
+    from dkrun.storage.result import Result
+
+
+def labelled(result: "Result", datasets: Collection[str] | None) -> "xarray.Dataset":
+    try:
+        import xarray
+    except ImportError:
+        raise InputError("to_xarray needs xarray; install it with: pip install xarray") from None
+    rows = result.summary()
+    outer = [*result.series[0].values, *["branch"] * (result.kind == "sweep"), "framework"]
+    labels = {key: list(dict.fromkeys(row[key] for row in rows)) for key in outer}
+    places = [tuple(labels[key].index(row[key]) for key in outer) for row in rows]
+    shape = [len(values) for values in labels.values()]
+
+    axes = {name: series.axes(name) for series in result.series for name in series}
+    if unknown := [name for name in datasets or () if name not in axes]:
+        raise InputError(f"{result.path} has no dataset {unknown[0]!r}; it has {', '.join(axes)}")
+    coordinates = {
+        name: _joined([series[name] for series in result.series if name in series])
+        for name in axes
+        if axes[name] == (name,)
+    }
+    variables: dict[str, Any] = {}
+    for name in datasets or axes:
+        if name in coordinates:
+            continue
+        found = [(p, s, s[name]) for p, s in zip(places, result.series, strict=True) if name in s]
+        sizes = [
+            len(coordinates[axis])
+            if axis in coordinates
+            else max(s.length(axis) for s in result.series)
+            for axis in axes[name]
+        ]
+        whole = np.full(shape + sizes, np.nan)
+        for place, series, data in found:
+            indices = [
+                _positions(series[axis], coordinates[axis]) if axis in coordinates else np.arange(n)
+                for axis, n in zip(axes[name], data.shape, strict=True)
+            ]
+            whole[place][np.ix_(*indices)] = data
+        variables[name] = ([*outer, *axes[name]], whole)
+    for column in [column for column in rows[0] if column not in (*outer, "branch")]:
+        text = column in ("status", "cause")
+        cells = np.full(shape, "" if text else np.nan, object if text else float)
+        for place, row in zip(places, rows, strict=True):
+            if row[column] is not None:
+                cells[place] = row[column]
+        variables[f"summary_{column}"] = (outer, cells.astype(str) if text else cells)
+    return xarray.Dataset(variables, labels | coordinates, {"config": result.attrs["config"]})
+
+
+def _joined(values: list[Any]) -> Any:
+    """Every value that any series has on an axis; names keep their order."""
+    together = np.concatenate(values)
+    return np.unique(together) if together.dtype.kind == "f" else list(dict.fromkeys(together))
+
+
+def _positions(values: Any, among: Any) -> Any:
+    index = {value: position for position, value in enumerate(among)}
+    return np.array([index[value] for value in values], int)
