@@ -92,6 +92,11 @@ class Passage(Observable):
         times, samples = measured.stop_times(), self.subject.timeline.samples
         if np.isnan(times).all():
             yield f"time.stop_when never held by t = {samples[-1]:g}; raise time.end"
+        elif np.isnan(times).mean() > 0.5:
+            yield (
+                f"only {np.isfinite(times).sum()} of {len(times)} realizations have passed, so the "
+                "mean time rests on an exponential tail that the run does not show. Raise time.end"
+            )
         elif np.mean(times <= samples[min(2, len(samples) - 1)]) > 0.5:
             yield (
                 "most realizations stop by the third sample, so their times are too coarse. Check "

@@ -95,14 +95,15 @@ def test_freud_finds_the_same_order_and_structure_in_the_exported_file(tmp_path)
 
         # freud's direct sum is for 3D boxes; in one that is very thin, all modes lie in the plane.
         # It takes one quadrant of them, so the mirror image gives the next.
-        spacing, bins, both = 2 * np.pi / 1.2, 50_000, []
+        # Its bins are so narrow that each holds the modes of one |k|.
+        top, bins, both = 12.45 * 2 * np.pi / 1.2, 50_000, []
+        modes = np.array([m for m in np.ndindex(13, 13) if 0 < np.hypot(1.2 * m[0], m[1]) < 12.45])
+        k = 2 * np.pi * np.linalg.norm(modes / length, axis=1)
         for mirror in 1, -1:
-            direct = freud.diffraction.StaticStructureFactorDirect(bins, 12.45 * spacing)
+            direct = freud.diffraction.StaticStructureFactorDirect(bins, top)
             direct.compute((freud.Box(*length, 1e-3), points * [mirror, 1, 1]))
-            k = np.linalg.norm(direct.k_points, axis=1)
-            both.append(direct.S_k[(k / (12.45 * spacing) * bins).astype(int)] / 3000)
-        shell, weight = np.rint(k / spacing).astype(int), np.count_nonzero(direct.k_points, axis=1)
-        theirs = (
-            np.bincount(shell, weight * np.mean(both, axis=0))[1:] / np.bincount(shell, weight)[1:]
-        )
+            both.append(direct.S_k[(k / top * bins).astype(int)] / 3000)
+        shell, weight = np.rint(k * 1.2 / (2 * np.pi)).astype(int), np.count_nonzero(modes, axis=1)
+        sums = np.bincount(shell, weight * np.mean(both, axis=0))[1:]
+        theirs = sums / np.bincount(shell, weight)[1:]
         np.testing.assert_allclose(series["structure_history"][-1, :12], theirs, rtol=0.01)
