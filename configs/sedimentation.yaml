@@ -7,8 +7,8 @@
 
 model:
   name: custom
-  diffusivity: "D"              # a formula of x, y, z, rho and rho_G
-  external_potential: "g * x"   # a formula of x, y and z; the floor is at x = 0
+  diffusivity: "D"              # a formula of x, y, z, t, rho and rho_G
+  external_potential: "g * x"   # a formula of x, y, z and t; the floor is at x = 0
   parameters: {D: 0.25, g: 1}
 
 framework: [particles, dk, deterministic]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dkrun.analysis.transitions import Branch, find_branches, loop_width
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.models.family import families
 from dkrun.numerics.buffers import Array
 from dkrun.observables.effective_diffusivity import effective_diffusivity

@@ -16,8 +16,16 @@ SIGMAS = 4
 WRONG = 2**0.25
 
 
-def configure(model, shape, *, end=1.0, start=0.0, dt="auto", length=1.0, boundary=None, **keys):
+#: "lattice" is dk with that scheme.
+NOISY = ("particles", "dk", "lattice")
+FRAMEWORKS = (*NOISY, "deterministic")
+
+
+def configure(
+    model, shape, *, end=1.0, start=0.0, dt="auto", length=1.0, boundary=None, origin=None, **keys
+):
     grid = {"shape": shape, "length": length} | ({"boundary": boundary} if boundary else {})
+    grid |= {"origin": origin} if origin else {}
     defaults = {"framework": ["particles", "dk", "deterministic"], "N": 1000, "seed": 1}
     time = {"start": start, "end": end, "dt": dt}
     return load_config({**defaults, "model": model, "grid": grid, "time": time, **keys})
@@ -58,21 +66,31 @@ def series(solver, times, measure=lambda solver: solver.density()):
     return np.array(values)
 
 
-def ensemble(config, framework, realizations):
-    """The final density of each realization."""
+def ensemble(config, framework, realizations, measure=lambda solver: solver.density()):
+    """The final density of each realization, or whatever else is measured."""
     solver, finals = None, []
     for realization in range(realizations):
         solver = started(config, framework, realization=realization, solver=solver)
         solver.advance(config.time.end)
-        finals.append(solver.density())
+        finals.append(measure(solver))
     return np.array(finals)
+
+
+def formula(density, **others):
+    return {"kind": "formula", "density": density, **others}
+
+
+def integral(weights=1.0):
+    """A measure: ∫weights·ρ."""
+    return lambda solver: float((solver.density() * weights).sum() * solver.grid.cell_volume)
 
 
 def structure_of(grid, state):
     """s(k) of a density, or of positions, which have a row for each particle."""
     spectrum = Spectrum(grid)
-    transform = spectrum.of_density if state.shape == grid.shape else spectrum.of_positions
-    return shells_of(grid).average(transform(state).power())
+    is_field = state.shape == grid.shape
+    found = spectrum.of_density(state) if is_field else spectrum.of_positions(state, len(state))
+    return shells_of(grid).average(found.power())
 
 
 def structure_series(solver, times):

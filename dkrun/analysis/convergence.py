@@ -24,6 +24,8 @@ from dkrun.config import Config, Framework, load_config
 from dkrun.config.loading import Source, locating
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError, RunError, Stopped
+from dkrun.models.building import build_grid
+from dkrun.models.cell_values import cell_means
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.streams import derive_seed
 from dkrun.observables.base import Reading
@@ -158,13 +160,20 @@ class _Study:
                 "the grid is part of the model, as particles sense the density in their own cell. "
                 "Noise has no limit on ever finer grids, so the grid is not refined"
             )
-        elif self.framework == "particles":
+        elif self.framework == "particles" and "pair_transform" not in equation.uses:
             self._note("the grid only bins their output, so it is not refined")
         else:
             finer: dict[str, Any] = {"grid.shape": [2 * n for n in self.config.grid.shape]}
             if self.config.time.step_for(self.framework):  # To stay stable.
                 finer |= self._shorter_step(4)
-            yield Refinement("grid", 2, kind.grid_order if resolved else None), finer
+            yield (
+                Refinement(
+                    "grid",
+                    2,
+                    kind.grid_order if resolved and self.framework != "particles" else None,
+                ),
+                finer,
+            )
 
     def _shorter_step(self, factor: int) -> dict[str, Any]:
         time = self.config.time
@@ -180,7 +189,7 @@ class _Study:
             return {}
         stored = Plan(self.config).initial_files.get(self.framework)
         state = initial_state(self.config, self.framework, stored)
-        density = state["density"]
+        density = state["density"] * state.get("mass", 1)
         for axis in range(density.ndim - len(self.config.grid.shape), density.ndim):
             density = density.repeat(parts, axis)
         np.save(path := self.folder / "start.npy", density)
@@ -219,7 +228,7 @@ class _Study:
         # A pattern that breaks the box's symmetry lies anywhere, so its profile says nothing.
         anywhere = equation.homogeneous and self.config.initial.kind == "uniform"
         whole = not series.attrs.get("passed")
-        if whole and not (anywhere and equation.grid.periodic):
+        if whole and not (anywhere and all(equation.grid.periodic)):
             profiles["mean_density"] = series["mean_density"]
             if self.framework == "deterministic":
                 profiles["final_density"] = series.frame("density", -1)
@@ -235,9 +244,10 @@ class _Study:
                 after = np.array([batch.readings[name].value for batch in refined])
                 size = np.mean([abs(r.value) if r.size is None else r.size for r in readings])
                 yield judge.numbers(name, before, after, float(size), readings[0].granularity)
-        for name, profile in given[0].profiles.items():
+        grid = build_grid(self.config)
+        for name in given[0].profiles:
             before = np.array([batch.profiles[name] for batch in given])
-            after = np.array([_coarsened(batch.profiles[name], profile.shape) for batch in refined])
+            after = np.array([cell_means(batch.profiles[name], grid) for batch in refined])
             yield judge.profiles(name, before, after)
 
     def _advice(self, refinement: Refinement, found: list[Comparison]) -> Iterator[str]:
@@ -264,11 +274,6 @@ class _Study:
                 f"{', '.join(each.quantity for each in noisy)}; that needs about "
                 f"realizations: {needed:.0f}"
             )
-
-
-def _coarsened(profile: Array, shape: tuple[int, ...]) -> Array:
-    pairs = [size for n, fine in zip(shape, profile.shape, strict=True) for size in (n, fine // n)]
-    return np.asarray(profile.reshape(pairs).mean(axis=tuple(range(1, len(pairs), 2))))
 
 
 @contextlib.contextmanager

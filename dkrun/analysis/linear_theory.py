@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from dkrun.config import load_config
 from dkrun.config.loading import Source
 from dkrun.errors import InputError
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.models.family import families
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.shells import shells_of
+from dkrun.numerics.shells import Shells
 from dkrun.theory import linear
 from dkrun.theory.threshold import Threshold, find_threshold
 
@@ -34,9 +34,15 @@ def linear_theory(config: Source, k: ArrayLike | None = None) -> LinearTheory:
     """
     loaded = load_config(config)
     equation = build_equation(loaded)
-    wavenumbers = shells_of(equation.grid).k.copy() if k is None else np.asarray(k, float)
+    wavenumbers = (
+        Shells(equation.grid.periodic_part if equation.grid.periodic_axes else equation.grid).k
+        if k is None
+        else np.asarray(k, float)
+    )
     if (rates := linear.growth_rate(equation, wavenumbers)) is None:
-        raise InputError("linear theory needs a uniform state, but this model depends on position")
+        raise InputError(
+            "linear theory needs a uniform state, which this model or its walls disturb"
+        )
     s = linear.structure_function(equation, loaded.N, wavenumbers) if loaded.N else None
     wavelength, threshold = linear.pattern_wavelength(equation), find_threshold(families(loaded))
     return LinearTheory(wavenumbers, rates, s, wavelength, threshold)

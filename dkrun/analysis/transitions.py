@@ -93,7 +93,7 @@ def find_branches(result: Result) -> list[Branch]:
     branches: dict[tuple[object, ...], Branch] = {}
     for series in sorted(result.series, key=lambda series: series.values[key]):
         equation = Subject(series.config, series.framework).equation
-        if not (equation.homogeneous and equation.grid.periodic):
+        if not (equation.homogeneous and equation.grid.periodic_axes):
             continue
         label = series.framework, series.branch, tuple((k, series.values[k]) for k in keys)
         branch = branches.setdefault(label, Branch(*label, series.config, [], []))

@@ -6,25 +6,39 @@ from collections.abc import Iterator
 from dkrun.config import Framework
 from dkrun.errors import InputError
 from dkrun.models.equation import Equation
+from dkrun.models.long_range import Spanning
 from dkrun.models.radial import RadialFunction
+from dkrun.solvers.base import Settings
 from dkrun.solvers.forces import MISSED_RISE, missed_rise
-from dkrun.solvers.particles.mesh import FORCE_ERROR, force_resolution
+from dkrun.solvers.particles.mesh import FORCE_ERROR, force_error, mesh_for
 
 #: A radius needs this many cells; under the second number the grid cannot see it at all.
 _CELLS_PER_RADIUS, _INVISIBLE = 4, 0.25
 
 
-def check_mesh(pair: RadialFunction) -> Iterator[str]:
-    if (error := force_resolution(pair)[1]) > FORCE_ERROR:
-        yield (
-            f"{pair.term} is too sharp for a mesh, whose forces will be off by {error:.1%} or "
-            "more. Use interactions: direct"
-        )
+def check_mesh(equation: Equation, settings: Settings) -> Iterator[str]:
+    spacing = max(mesh_for(equation, settings.format_1).spacing)
+    for pair in equation.pair_potentials:
+        if (error := force_error(pair, spacing)) > FORCE_ERROR * 1.05:
+            yield (
+                f"{pair.term} is too sharp for a mesh, which smooths it over {spacing:.2g}: the "
+                f"forces of close pairs put the total off by {error:.1%} or more. Averages are "
+                "usually far closer; interactions: direct is exact, and slower"
+            )
+
+
+def check_pair_forces(equation: Equation) -> None:
+    for pair in equation.pair_potentials:
+        if isinstance(pair, RadialFunction | Spanning) and pair.jumps:
+            raise InputError(
+                f"{pair.term} jumps at r = {pair.jumps[0]:.4g}, where its force is singular. "
+                "Smooth the step, for instance with tanh; only the fields take it as it is"
+            )
 
 
 def check_ranges(equation: Equation, framework: Framework) -> Iterator[str]:
     grid = equation.grid
-    for function in equation.radial_functions:
+    for function in equation.interactions:
         cells = function.radius / max(grid.spacing)
         if cells >= _CELLS_PER_RADIUS * (1 - 1e-9):
             continue

@@ -3,7 +3,12 @@
 from collections.abc import Mapping
 
 from dkrun.checks.occupancy import check_occupancy
-from dkrun.checks.resolution import check_forces_at_centres, check_mesh, check_ranges
+from dkrun.checks.resolution import (
+    check_forces_at_centres,
+    check_mesh,
+    check_pair_forces,
+    check_ranges,
+)
 from dkrun.checks.step import check_step
 from dkrun.checks.terms import check_terms
 from dkrun.config import Config, Framework
@@ -15,13 +20,17 @@ from dkrun.solvers.particles.interactions import summation
 def review(config: Config, framework: Framework, initial: Mapping[str, Array]) -> list[str]:
     """The warnings for the run; an InputError if it cannot give a right answer."""
     kind, equation, settings = choose(config, framework)
-    warnings = check_terms(equation, initial["density"], pointwise_forces=kind.pointwise_forces)
+    sensed = equation.sensed([initial["density"] * initial.get("mass", 1)])
+    warnings = check_terms(
+        equation, sensed, config.time.end, pointwise_forces=kind.pointwise_forces
+    )
+    if framework == "particles":
+        check_pair_forces(equation)
     warnings += check_ranges(equation, framework)
     if kind.pointwise_forces and framework != "particles":
         warnings += check_forces_at_centres(equation)
     if settings.N and not kind.whole_particles:
         warnings += check_occupancy(settings.N, equation)
-    pair = equation.sole.pair_potential
-    if framework == "particles" and pair and summation(equation, settings) == "mesh":
-        warnings += check_mesh(pair)
+    if framework == "particles" and summation(equation, settings) == "mesh":
+        warnings += check_mesh(equation, settings)
     return [*warnings, *check_step(config, framework, initial)]

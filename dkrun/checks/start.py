@@ -7,8 +7,12 @@ import numpy as np
 from scipy import special
 
 from dkrun.config import Config, Framework
+from dkrun.formula.term import Term
+from dkrun.models.cell_values import cell_means, misplaced, on_cells
 from dkrun.numerics.buffers import Array
+from dkrun.numerics.grid import Grid
 from dkrun.solvers.choice import choose
+from dkrun.starts.profiles import formula_of
 
 
 def check_start(
@@ -18,7 +22,7 @@ def check_start(
     initial: Mapping[str, Array],
 ) -> Iterator[str]:
     """`stored` is what `initial.path` holds, and `initial` what has been made of it."""
-    kind, _, settings = choose(config, framework)
+    kind, equation, settings = choose(config, framework)
     if config.initial.kind == "gaussian" and (width := config.initial.width):
         inside = math.prod(special.erf(side / width / math.sqrt(8)) for side in config.grid.length)
         if inside < 0.99:
@@ -26,6 +30,10 @@ def check_start(
                 f"the box cuts off {1 - inside:.0%} of the Gaussian start, and the rest is scaled "
                 "up. Lower initial.width, or enlarge grid.length"
             )
+    if config.initial.kind == "formula":
+        yield from _check_formula(formula_of(config), equation.grid)
+    if stored:
+        yield from _check_mass(config, stored, initial)
     if stored and "length" in stored:
         yield from _check_run(config, framework, stored, "positions" in initial)
     drawn = kind.takes_shot_noise and initial.get("sampling") == "independent"
@@ -36,6 +44,27 @@ def check_start(
             "so it is clipped to zero and the rest scaled down, while a field that is not sampled "
             "keeps it. Give a density that is nowhere negative"
         )
+
+
+def _check_formula(term: Term, grid: Grid) -> Iterator[str]:
+    means = np.nan_to_num(np.maximum(cell_means(term(**grid.refined().coordinates()), grid), 0))
+    if (share := misplaced(on_cells(term, grid), means)) > 0.02:
+        yield (
+            f"the grid does not resolve initial.density: its values at the cell centres misplace "
+            f"{share:.0%} of the mass. Raise grid.shape"
+        )
+
+
+def _check_mass(
+    config: Config, stored: Mapping[str, Array], initial: Mapping[str, Array]
+) -> Iterator[str]:
+    path = config.initial.path
+    if "length" in stored and "mass" not in initial:
+        mass = float(stored["density"].mean() * stored["length"].prod())
+        if abs(mass - 1) > 1e-6:
+            yield f"{path} has a mass of {mass:.4g}. It is scaled to 1, which this model keeps"
+    elif "length" not in stored and abs((mass := float(initial.get("mass", 1))) - 1) > 1e-6:
+        yield f"{path} has a mass of {mass:.4g}, not 1. It is kept, as mass is a result here"
 
 
 def _check_run(

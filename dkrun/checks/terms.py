@@ -1,4 +1,4 @@
-"""Checks that D and U describe a problem that can be solved."""
+"""Checks that the terms describe a problem that can be solved."""
 
 from collections.abc import Iterator
 
@@ -6,65 +6,89 @@ import numpy as np
 
 from dkrun.errors import InputError
 from dkrun.formula.term import Term
+from dkrun.models.cell_values import cell_means, misplaced
 from dkrun.models.equation import Equation
-from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import AXES, Grid
-from dkrun.numerics.jumps import find_fault
+from dkrun.models.species import Sensed, Species
+from dkrun.numerics.grid import AXES
+from dkrun.numerics.jumps import Fault, find_fault
+
+#: Terms that change are looked at after these shares of the run, which no period is likely to fit.
+_MOMENTS = (0, 0.137, 0.618, 0.941)
 
 
-def check_terms(equation: Equation, density: Array, *, pointwise_forces: bool) -> list[str]:
+def check_terms(
+    equation: Equation, sensed: Sensed, end: float, *, pointwise_forces: bool
+) -> list[str]:
     """Warnings about the terms in this state; an InputError where they make no sense.
 
-    A method with `pointwise_forces` takes ∇U at points, and so would not feel a jump in U.
+    A method with `pointwise_forces` takes gradients at points, and so would not feel a jump.
     """
-    grid, D = equation.grid, equation.sole.diffusivity
-    mean = 1 / grid.volume
-    corners = {
-        name: np.linspace(0, side, 3).reshape([-1] + [1] * (grid.dimension - 1 - axis))
-        for axis, (name, side) in enumerate(zip(AXES, grid.length, strict=False))
-    }
-    state = {"rho": np.maximum(density, 0), "rho_G": np.maximum(equation.smoothed(density), 0)}
-    _require_non_negative(D, grid.coordinates() | state)
-    if equation.linear:
-        _require_non_negative(D, corners | {"rho": np.array(mean), "rho_G": np.array(mean)})
-    if equation.sole.external_potential:
-        _check_potential(equation.sole.external_potential, grid, pointwise_forces)
-    value, local, _ = equation.sole.response(state["rho"], state["rho_G"])
-    warnings = list(_unresolved(equation))
-    if np.any(value + local < -1e-6 * value):
-        warnings.append(
-            f"with {D}, D·rho falls as rho rises. That is backward diffusion, whose result is set "
-            "by the grid; make D depend on rho_G with a kernel instead"
-        )
+    warnings: list[str] = []
+    for species in equation.species:
+        for share in _MOMENTS if "t" in species.variables else _MOMENTS[:1]:
+            then = species.at(species.time + share * (end - species.time))
+            _check_values(equation, then, sensed, pointwise_forces)
+            warnings += _unresolved(then)
+        value, local, _ = species.response(sensed or species.uniform)
+        if len(equation.species) == 1 and np.any(value + local < -1e-6 * value):
+            warnings.append(
+                f"with {species.diffusivity}, D·rho falls as rho rises. That is backward "
+                "diffusion, whose result is set by the grid; make D depend on rho_G with a kernel "
+                "instead"
+            )
     return warnings
 
 
-def _unresolved(equation: Equation) -> Iterator[str]:
-    """Compare exp(−U/D) and 1/D at the cell centres with their averages over the cells."""
-    grid, mean = equation.grid, 1 / equation.grid.volume
-    if equation.homogeneous:
-        return
-    fine = equation.sole.refined()
-    parts = fine.grid.shape[0] // grid.shape[0]
-    D, U = fine.diffusivity_on_grid(mean, mean), fine.external_on_grid()
-    if not (D.mean() > 0 and np.all(np.isfinite(D + U))):
-        return
-    for term, weight in (
-        (equation.sole.external_potential, np.exp((U.min() - U) / D.mean())),
-        (equation.sole.diffusivity, 1 / np.maximum(D, 1e-3 * D.mean())),
-    ):
-        cells = weight.reshape([size for n in grid.shape for size in (n, parts)])
-        averages = cells.mean(axis=tuple(range(1, cells.ndim, 2)))
-        centres = cells[(slice(None), parts // 2) * grid.dimension] + 1e-300
-        misplaced = np.abs(centres / centres.sum() - averages / averages.sum()).sum() / 2
-        if misplaced > 0.01:
-            yield (
-                f"the grid does not resolve {term}: its values at the cell centres misplace "
-                f"{misplaced:.0%} of the mass. Raise grid.shape"
+def _check_values(equation: Equation, species: Species, sensed: Sensed, pointwise: bool) -> None:
+    grid, D, now = species.grid, species.diffusivity, {"t": species.time}
+    state = {name: np.maximum(value, 0) for name, value in sensed.items()}
+    require_non_negative(D, grid.coordinates() | state | now)
+    if equation.linear:
+        ends = (np.linspace(edges[0], edges[-1], 3) for edges in grid.edges())
+        require_non_negative(D, dict(zip(AXES, np.ix_(*ends), strict=False)) | now)
+    for b in species.drift.values():
+        _jump(species, b)
+    if species.convention and pointwise and (place := _jump(species, D) or _seam(species, D)):
+        raise InputError(
+            f"{D} jumps at {place}, where the drift of its convention is singular. Smooth the "
+            "step, for instance with tanh; only finite volumes and the lattice take it as it is"
+        )
+    if U := species.external_potential:
+        if (fault := _jump(species, U)) and pointwise:
+            raise InputError(
+                f"{U} jumps at {fault}, where its force is singular. Smooth the step, for "
+                "instance with tanh; only finite volumes and the lattice take it as it is"
+            )
+        if name := _seam(species, U):
+            raise InputError(
+                f"{U} is not periodic in {name[-1]}: it jumps at the edge of the box. Set "
+                "grid.boundary: reflecting, make it periodic, or give a steady force as model.drift"
             )
 
 
-def _require_non_negative(term: Term, at: dict[str, Array]) -> None:
+def _unresolved(species: Species) -> Iterator[str]:
+    """Compare exp(−U/D) and 1/D at the cell centres with their averages over the cells."""
+    if species.variables.isdisjoint(AXES):
+        return
+    grid, fine = species.grid, species.refined()
+    parts = fine.grid.shape[0] // grid.shape[0]
+    D, U = fine.on_grid(fine.diffusivity), fine.on_grid(fine.external_potential)
+    if not (D.mean() > 0 and np.all(np.isfinite(D + U))):
+        return
+    for term, weight in (
+        (species.external_potential, np.exp((U.min() - U) / D.mean())),
+        (species.diffusivity, 1 / np.maximum(D, 1e-3 * D.mean())),
+        *((b, np.abs(fine.on_grid(b))) for b in species.drift.values()),
+    ):
+        centres = weight[(slice(parts // 2, None, parts),) * grid.dimension]
+        if (share := misplaced(centres, cell_means(weight, grid))) > 0.01:
+            yield (
+                f"the grid does not resolve {term}: its values at the cell centres misplace "
+                f"{share:.0%} of the mass. Raise grid.shape"
+            )
+
+
+def require_non_negative(term: Term, at: Sensed) -> None:
     values = term(**at)
     rounding = 1e-14 * np.abs(values[np.isfinite(values)]).max(initial=0)
     bad = ~(np.isfinite(values) & (values >= -rounding))
@@ -81,23 +105,21 @@ def _require_non_negative(term: Term, at: dict[str, Array]) -> None:
         )
 
 
-def _check_potential(U: Term, grid: Grid, pointwise_forces: bool) -> None:
-    names, points, at = AXES[: grid.dimension], grid.refined().edges(), U.of_position()
-    if not np.all(np.isfinite(U(**grid.coordinates()))):
-        raise InputError(f"{U} is singular or undefined in the box; give it a finite core")
-    fault = find_fault(at, points)
-    if fault and (fault.is_pole or pointwise_forces):
-        raise InputError(
-            f"{U} is singular or undefined at {fault}; give it a finite core"
-            if fault.is_pole
-            else f"{U} jumps at {fault}, where its force is singular. Smooth the step, for "
-            "instance with tanh; only finite volumes and the lattice take it as it is"
-        )
-    values = at(*np.ix_(*points))
-    for axis, name in enumerate(names) if grid.periodic else ():
+def _jump(species: Species, term: Term) -> Fault | None:
+    """Where a term jumps, anywhere in the box; an InputError if it has a pole."""
+    if not np.all(np.isfinite(species.on_grid(term))):
+        raise InputError(f"{term} is singular or undefined in the box; give it a finite core")
+    fault = find_fault(term.of_position(t=species.time), species.grid.refined().edges())
+    if fault and fault.is_pole:
+        raise InputError(f"{term} is singular or undefined at {fault}; give it a finite core")
+    return fault
+
+
+def _seam(species: Species, term: Term) -> str:
+    """The periodic edge at which a term does not meet itself, if there is one."""
+    values = term.of_position(t=species.time)(*np.ix_(*species.grid.refined().edges()))
+    for axis in species.grid.periodic_axes:
         gap = np.abs(values.take(0, axis) - values.take(-1, axis)).max()
         if gap > 1e-3 * np.ptp(values) + 1e-12 * np.abs(values).max():
-            raise InputError(
-                f"{U} is not periodic in {name}: it jumps at the edge of the box. "
-                "Set grid.boundary: reflecting, or make it periodic"
-            )
+            return f"the periodic edge in {AXES[axis]}"
+    return ""

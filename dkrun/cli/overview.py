@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from dkrun.config import Config, expand
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.models.family import families
 from dkrun.runner.estimate import CheckReport
 from dkrun.runner.planning.resources import format_bytes
@@ -37,16 +37,22 @@ def _setup(config: Config) -> str:
     grid, time = config.grid, config.time
     cells = " × ".join(map(str, grid.shape))
     count = "" if config.N is None else f", N = {config.N}"
+    kinds = (side if isinstance(side, str) else "reservoir" for pair in grid.sides for side in pair)
+    walls = " and ".join(dict.fromkeys(kinds))
     span = f"t = {time.start:g} to {time.end:g}"
-    return f"{config.model.name}{count}, {cells} cells, {grid.boundary}, {span}"
+    return f"{config.model.name}{count}, {cells} cells, {walls}, {span}"
 
 
 def _theory(config: Config) -> Iterator[Row]:
     if threshold := find_threshold(families(config)):
         side = "above" if threshold.unstable_above else "below"
         box = "none found" if threshold.box is None else f"{threshold.box:.5g}"
-        infinite = f"{threshold.infinite:.5g} in an infinite system"
-        yield "threshold", f"{threshold.key}: unstable {side} {infinite}, {box} in this box"
+        infinite = (
+            ""
+            if threshold.infinite is None
+            else f"{threshold.infinite:.5g} in an infinite system, "
+        )
+        yield "threshold", f"{threshold.key}: unstable {side} {infinite}{box} in this box"
     if wavelength := pattern_wavelength(build_equation(config)):
         yield "pattern", f"wavelength {wavelength:.4g} (k = {2 * math.pi / wavelength:.4g})"
 

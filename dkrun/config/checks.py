@@ -13,11 +13,14 @@ Earlier = Mapping[str, Any]
 
 
 def grid_against_model(grid: Grid, model: Model) -> Iterator[Problem]:
-    """The model must fit the box's axes and boundary."""
+    """The model must fit the box's axes."""
     dimension = len(grid.shape)
     terms = model.written_out(dimension, 1.0)
-    if grid.boundary != "periodic" and (terms.kernel or terms.pair_potential):
-        yield Problem(("boundary",), "kernels and pair potentials need boundary: periodic")
+    if terms.drift and len(terms.drift) != dimension:
+        count = len(terms.drift)
+        yield Problem(
+            ("shape",), f"the box is {dimension}D, but model.drift has {count} formula(s)"
+        )
     for term, used in terms.names_used().items():
         if absent := sorted(used.intersection(POSITION[dimension:])):
             yield Problem(

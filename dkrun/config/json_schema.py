@@ -8,6 +8,7 @@ from dkrun.config.sections import InitialKind, Spacing
 from dkrun.config.sweep import Range
 from dkrun.config.terms import VARIABLES
 from dkrun.config.values import NUMBER_PATTERN
+from dkrun.config.walls import WORDS
 
 Schema = dict[str, Any]
 
@@ -25,8 +26,10 @@ def json_schema() -> Schema:
         section["properties"]["name"] = {"enum": spellings}
         section["required"] = ["name"]  # The sweep may give the others.
         bare_names += spellings
-    for term in VARIABLES:
-        _allow(sections["Custom"]["properties"][term], {"type": "number"})
+    formula = {"type": ["string", "number"]}
+    for term in filter(VARIABLES.get, VARIABLES):
+        _allow(sections["Custom"]["properties"][term], formula)
+    _allow(sections["Custom"]["properties"]["drift"], {"type": "array", "items": formula})
     keys["model"] = {"anyOf": [{"enum": bare_names}, *(_ref(m.__name__) for m in MODELS.values())]}
     _allow(keys["initial"], {"enum": list(get_args(InitialKind))})
 
@@ -35,12 +38,14 @@ def json_schema() -> Schema:
         axes.update(minItems=1, maxItems=3)
     for several in (keys["framework"], sweep["branches"], grid["shape"], grid["length"]):
         _allow(several, several["items"])
+    _allow(grid["origin"], {"type": "number"})
+    grid["boundary"]["anyOf"] = [{"enum": list(WORDS)}, {"type": ["object", "array"]}]
     _allow(grid["shape"], {"type": "string", "pattern": "^[0-9]+( ?[xX×] ?[0-9]+){1,2}$"})
 
     number = {"type": "number"}
     output = sections["Output"]["properties"]
     _allow(output["measure"], output["measure"]["items"])
-    _allow(output["observe"]["additionalProperties"], {"type": ["string", "number"]})
+    _allow(output["observe"]["additionalProperties"], formula)
     sections["Range"] = Range.model_json_schema()
     sections["Range"]["properties"] = dict.fromkeys(Range.known_keys(), number)
     sections["Range"]["properties"]["spacing"] = {"enum": list(get_args(Spacing))}

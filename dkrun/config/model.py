@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from dkrun.config.section import NonNegative, Positive, Problem, Problems, Real, Section, refuse
-from dkrun.config.terms import VARIABLES, Terms
+from dkrun.config.terms import DENSITIES, DISTANCE, POSITION, VARIABLES, Terms
 from dkrun.config.tree import assigned, lookup
-from dkrun.config.values import choose, spelled
+from dkrun.config.values import choose, listed, spelled
 from dkrun.formula.syntax import check_name, names_in, parse
 
 
@@ -117,15 +117,17 @@ class Custom(Terms, _Parameters):
 
     def names_used(self) -> dict[str, frozenset[str]]:
         """For each term that is present, the variables and parameters in its formula."""
-        return {
-            key: names_in(parse(text, [*VARIABLES[key], *self.parameters]))
-            for key, text in self.formulas()
-        }
+        used: dict[str, frozenset[str]] = {}
+        for key, _, text in self.formulas():
+            names = names_in(parse(text, [*VARIABLES[key], *self.parameters]))
+            used[key] = used.get(key, frozenset()) | names
+        return used
 
     @field_validator("parameters")
     @classmethod
     def _check_names(cls, parameters: dict[str, float]) -> dict[str, float]:
-        variables = {name for names in VARIABLES.values() for name in names}
+        # A parameter may be called t or k, and then takes the place of that variable.
+        variables = (*POSITION, *DENSITIES, *DISTANCE)
         checked: dict[str, float] = {}
         problems = []
         for written, value in parameters.items():
@@ -138,12 +140,12 @@ class Custom(Terms, _Parameters):
         refuse(*problems)
         return checked
 
-    @field_validator(*VARIABLES)
+    @field_validator(*filter(VARIABLES.get, VARIABLES))
     @classmethod
-    def _check_formula(cls, text: str, info: ValidationInfo) -> str:
-        if "parameters" in info.data:
+    def _check_formula(cls, value: Any, info: ValidationInfo) -> Any:
+        for text in listed(value) if "parameters" in info.data else ():
             parse(text, [*VARIABLES[str(info.field_name)], *info.data["parameters"]])
-        return text
+        return value
 
     @model_validator(mode="after")
     def _check_kernel(self) -> Self:
@@ -154,6 +156,19 @@ class Custom(Terms, _Parameters):
         if self.kernel is not None and not smoothed:
             remedy = "use rho_G there, or remove the kernel"
             refuse(Problem(("kernel",), f"acts only through the diffusivity's rho_G; {remedy}"))
+        return self
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> Self:
+        senses = not self.names_used()["diffusivity"].isdisjoint(DENSITIES)
+        for key, wrong, complaint in (
+            ("pair_transform", self.pair_potential, "stands for pair_potential; give only one"),
+            ("pair_transform", "k" in self.parameters, "is a formula of k; rename that parameter"),
+            ("nearest_image", not (self.kernel or self.pair_potential), "needs a pair_potential"),
+            ("convention", senses and self.convention != "ito", "is for a D(x, t), not one of rho"),
+        ):
+            if getattr(self, key) and wrong:
+                refuse(Problem((key,), complaint))
         return self
 
 

@@ -20,7 +20,7 @@ from pydantic import (
     model_validator,
 )
 
-from dkrun.config import checks, measurements
+from dkrun.config import checks, formulas
 from dkrun.config.messages import describe
 from dkrun.config.model import Custom, Model, read_model
 from dkrun.config.section import Problem, Section, problems_in, refuse
@@ -91,7 +91,7 @@ class Config(Section):
         """A custom model's parameters that no formula mentions."""
         if not isinstance(self.model, Custom):
             return []
-        used = measurements.names_used(self.model, self.grid, self.time, self.output)
+        used = formulas.names_used(self)
         used = used.union(*self.model.names_used().values())
         return [name for name in self.model.parameters if name not in used]
 
@@ -174,7 +174,7 @@ class Config(Section):
             data = assigned(data, split_key(key), value)
         config = handler(data)
         config._only_swept = tuple(stand_ins)
-        refuse(*measurements.problems(config.model, config.grid, config.time, config.output))
+        refuse(*formulas.problems(config))
         refuse(*config._idle_sweeps())
         return config._with_dependent_defaults()
 

@@ -17,6 +17,8 @@ from dkrun.config.section import NonNegative, Positive, Real, Section
 from dkrun.config.terms import Formula
 from dkrun.config.tree import BARE_KEYS
 from dkrun.config.values import REAL, WHOLE, fold, listed, names, one_of, per_axis, real, shown
+from dkrun.config.walls import Side as Wall
+from dkrun.config.walls import read_boundary, sides_of
 
 MAX_CELLS_PER_AXIS = 10**9
 MAX_FRAMES = 10**6
@@ -24,8 +26,7 @@ MAX_FRAMES = 10**6
 MIN_SCALE, MAX_SCALE = 1e-30, 1e30
 
 Framework = Literal["particles", "dk", "deterministic"]
-Boundary = Literal["periodic", "reflecting"]
-InitialKind = Literal["uniform", "gaussian", "barenblatt", "steady", "hexagonal", "file"]
+InitialKind = Literal["uniform", "gaussian", "barenblatt", "steady", "hexagonal", "file", "formula"]
 Sampling = Literal["independent", "quiet"]
 Spacing = Literal["linear", "log"]
 Measurement = Literal["clusters", "bond_order", "correlation", "msd"]
@@ -37,29 +38,47 @@ Instant = Annotated[float, Field(ge=-MAX_SCALE, le=MAX_SCALE), REAL]
 
 
 class Grid(Section):
-    """The box [0, length] and its cells."""
+    """The box and its cells."""
 
     shape: Annotated[tuple[Cells, ...], BeforeValidator(per_axis)]
     """Cells along each of one to three axes."""
     length: Annotated[tuple[Side, ...], BeforeValidator(per_axis)] = (1.0,)
     """The sides of the box; one number serves every axis."""
-    boundary: Annotated[Boundary, one_of(Boundary)] = "periodic"
-    """The default is the paper's for the model."""
+    origin: Annotated[tuple[Instant, ...], BeforeValidator(per_axis)] | None = None
+    """The low corner, which is 0 by default."""
+    boundary: Any = "periodic"
+    """periodic, reflecting, absorbing or {reservoir: density}: one, one an axis, or [low, high]."""
+
+    @property
+    def sides(self) -> list[tuple[Wall, Wall]]:
+        return sides_of(self.boundary, len(self.shape))
 
     @property
     def has_periodic_axis(self) -> bool:
-        return self.boundary == "periodic"
+        return any(low == "periodic" for low, _ in self.sides)
 
-    @field_validator("length")
+    @field_validator("boundary")
     @classmethod
-    def _one_per_axis(cls, length: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
-        axes = len(info.data.get("shape", length))
-        if len(length) not in (1, axes):
+    def _read_boundary(cls, boundary: Any, info: ValidationInfo) -> Any:
+        return (
+            read_boundary(boundary, len(info.data["shape"])) if "shape" in info.data else boundary
+        )
+
+    @field_validator("length", "origin")
+    @classmethod
+    def _one_per_axis(cls, values: tuple[float, ...], info: ValidationInfo) -> tuple[float, ...]:
+        axes = len(info.data.get("shape", values))
+        if len(values) not in (1, axes):
             raise ValueError(
-                f"has {len(length)} values but grid.shape has {axes}; "
-                "give one length, or one per axis"
+                f"has {len(values)} values but grid.shape has {axes}; "
+                f"give one {info.field_name}, or one per axis"
             )
-        return length * (axes // len(length))
+        shortest = min(info.data.get("length", [1]))
+        if info.field_name == "origin" and max(map(abs, values)) > 1e6 * shortest:
+            raise ValueError(
+                "is over a million box lengths from 0, where positions lose their digits"
+            )
+        return values * (axes // len(values))
 
 
 def _read_step(value: object) -> float | str:
@@ -144,7 +163,12 @@ def _anchored(path: Path, info: ValidationInfo) -> Path:
         raise ValueError(f"cannot find the home folder in {path}; write the full path") from None
 
 
-_KIND_OF_KEY = {"width": "gaussian", "wavelength": "hexagonal", "path": "file"}
+_KIND_OF_KEY = {
+    "width": "gaussian",
+    "wavelength": "hexagonal",
+    "path": "file",
+    "density": "formula",
+}
 
 
 class Initial(Section):
@@ -164,6 +188,9 @@ class Initial(Section):
     path: Annotated[Path, BeforeValidator(_path_text), AfterValidator(_anchored)] | None = None
     """A result, or an array as .npy, .npz, .csv or .txt, relative to the config."""
 
+    density: Formula | None = None
+    """A formula of x, y and z, which is scaled to unit mass."""
+
     @field_validator(*_KIND_OF_KEY)
     @classmethod
     def _fits_kind(cls, value: Any, info: ValidationInfo) -> Any:
@@ -176,6 +203,8 @@ class Initial(Section):
     def _has_path(self) -> Self:
         if self.kind == "file" and self.path is None:
             raise ValueError("kind: file needs a path; add `path:` with a result or a .npy file")
+        if self.kind == "formula" and self.density is None:
+            raise ValueError('kind: formula needs a density, as in density: "1 + cos(2*pi*x)"')
         return self
 
 

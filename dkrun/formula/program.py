@@ -18,11 +18,12 @@ from dkrun.numerics.elementary import exp, log, sin_turns
 #: Values per pass through a program: small enough that all registers stay in the nearest cache.
 _LANES = 520
 _NAMES = (
-    *("input", "density", "smoothed", "add", "sub", "mul", "div", "lt", "le", "eq", "min", "max"),
+    *("time", "input", "density", "smoothed"),
+    *("add", "sub", "mul", "div", "lt", "le", "eq", "min", "max"),
     *("where", "abs", "sqrt", "exp", "log", "sin_turns", "floor", "pow", "atan2", "erf"),
 )
-INPUT, DENSITY, SMOOTHED, ADD, SUB, MUL, DIV, LT, LE, EQ, MIN, MAX = range(12)
-WHERE, ABS, SQRT, EXP, LOG, SIN_TURNS, FLOOR, POW, ATAN2, ERF = range(12, 22)
+TIME, INPUT, DENSITY, SMOOTHED, ADD, SUB, MUL, DIV, LT, LE, EQ, MIN, MAX = range(13)
+WHERE, ABS, SQRT, EXP, LOG, SIN_TURNS, FLOOR, POW, ATAN2, ERF = range(13, 23)
 
 
 class Program(NamedTuple):
@@ -38,7 +39,7 @@ class Program(NamedTuple):
 def compile_formula(
     expression: Expression, inputs: Sequence[Expression], densities: Mapping[str, int]
 ) -> Program:
-    """Compile an expression of `inputs` and `densities`, which name rows of `evaluate`'s arrays."""
+    """Compile an expression of t, `inputs` and `densities`, which are rows for `evaluate`."""
     code: list[list[int]] = []
     register: dict[Expression, int] = {}
 
@@ -47,10 +48,15 @@ def compile_formula(
             return register[node]
         if node in inputs:
             instruction = [INPUT, inputs.index(node)]
+        elif node == "t":
+            instruction = [TIME]
         elif isinstance(node, str):
             if node not in densities:
                 raise LookupError(f"the solver supplies no variable {node!r}")
-            instruction = [SMOOTHED if node.startswith("rho_G") else DENSITY, densities[node]]
+            instruction = [
+                SMOOTHED if f"{node}_".startswith("rho_G_") else DENSITY,
+                densities[node],
+            ]
         elif not isinstance(node, Call):
             instruction = []
         elif (simpler := _lower(node)) is not None:
@@ -106,8 +112,10 @@ def _lower(node: Call) -> Expression | None:
 
 
 @large_kernel
-def evaluate(program: Program, inputs: Array, densities: Array, scale: float, out: Array) -> None:
-    """out = formula(inputs, scale·max(ρ, 0), max(ρ_G, 0))."""
+def evaluate(
+    program: Program, inputs: Array, densities: Array, scale: float, time: float, out: Array
+) -> None:
+    """out = formula(time, inputs, scale·max(ρ, 0), max(ρ_G, 0))."""
     code, registers = program.code, program.registers
     for start in range(0, out.size, _LANES):
         n = min(_LANES, out.size - start)
@@ -116,6 +124,8 @@ def evaluate(program: Program, inputs: Array, densities: Array, scale: float, ou
             target = out[start:] if row == len(code) - 1 else registers[code[row, 1]]
             if operation == INPUT:
                 copy(target, 0, inputs[code[row, 2]], start, n)
+            elif operation == TIME:
+                target[:n] = time
             elif operation <= SMOOTHED:
                 source = densities[code[row, 2]][start:]
                 factor = scale if operation == DENSITY else 1.0

@@ -4,12 +4,15 @@ import ast
 import difflib
 import keyword
 import math
+import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
+#: With % and heaviside written out, which repeat their arguments.
+MAX_OPERATIONS = 10_000
 
 #: Function name -> number of arguments.
 FUNCTIONS = {
@@ -26,6 +29,29 @@ _SPELLINGS = {
     "arctan2": "atan2",
     "minimum": "min",
     "maximum": "max",
+}
+#: What people write for something that formulas spell otherwise.
+_NEAR_MISSES = {
+    "e": "write exp(x) for e^x, and exp(1) for e",
+    "E": "write exp(x) for E^x, and exp(1) for E",
+    **dict.fromkeys(
+        ("step", "theta", "Theta", "H", "Heaviside", "UnitStep"), "write heaviside(x), or x > 0"
+    ),
+    **dict.fromkeys(("mod", "fmod", "remainder"), "write a % b"),
+    **dict.fromkeys(("clip", "clamp"), "write min(max(x, low), high)"),
+    **dict.fromkeys(("sech", "sinc", "cot"), "write it with cosh, sin or tan"),
+    "hypot": "write sqrt(x**2 + y**2)",
+    "erfc": "write 1 - erf(x)",
+    "round": "write floor(x + 0.5)",
+}
+_OTHER_SYNTAX: dict[type, str] = {
+    ast.Attribute: "write a function or pi without a prefix such as np.",
+    ast.IfExp: "write where(condition, if_true, if_false)",
+    ast.BitAnd: "write `and` for &",
+    ast.BitOr: "write `or` for |",
+    ast.Invert: "write `not` for ~",
+    ast.FloorDiv: "write floor(a/b) for a // b",
+    ast.Subscript: "write a function's argument in round brackets",
 }
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
@@ -66,17 +92,36 @@ def parse(text: str, names: Collection[str]) -> Expression:
             warnings.simplefilter("ignore")
             tree = ast.parse(" ".join(text.translate(_TYPOGRAPHY).split()), mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise ValueError(
-            f"cannot read the formula {text!r}; check its brackets, and write products with *"
-        ) from None
+        raise ValueError(f"cannot read the formula {text!r}; {_reading_hint(text)}") from None
     try:
         if "#" in text:
             raise ValueError("'#' is not allowed")
         if isinstance(tree.body, ast.Tuple):
             raise ValueError("it has a stray comma; write decimals with a point")
-        return _convert(tree.body, names, 0)
+        expression = _convert(tree.body, names, 0)
+        if _size(expression, {}) > MAX_OPERATIONS:
+            raise ValueError("its % and heaviside are nested too deeply")
+        return expression
     except (ValueError, OverflowError) as error:
         raise ValueError(f"in the formula {text!r}: {error}") from None
+
+
+def _size(expression: Expression, known: dict[int, int]) -> int:
+    if isinstance(expression, Call) and id(expression) not in known:
+        known[id(expression)] = 1 + sum(_size(each, known) for each in expression.arguments)
+    return known.get(id(expression), 0)
+
+
+def _reading_hint(text: str) -> str:
+    for pattern, hint in (
+        (r"&&|\|\||!(?!=)", "write and, or and not as words"),
+        (r"\|.*\|", "write abs(x) for |x|"),
+        (r"(?<![<>=!])=(?!=)", "give only the right-hand side, and compare with =="),
+        (r"[²³√]", "write powers as x^2, and roots as sqrt(x)"),
+    ):
+        if re.search(pattern, text):
+            return hint
+    return "check its brackets, and write products with *"
 
 
 def names_in(expression: Expression) -> frozenset[str]:
@@ -93,6 +138,15 @@ def steps_in(expression: Expression) -> Iterator[Call]:
             yield expression
         for argument in expression.arguments:
             yield from steps_in(argument)
+
+
+def substituted(expression: Expression, values: Mapping[str, Expression]) -> Expression:
+    """The expression with others in place of some of its names."""
+    if isinstance(expression, Call):
+        return Call(
+            expression.operation, tuple(substituted(a, values) for a in expression.arguments)
+        )
+    return values.get(expression, expression) if isinstance(expression, str) else expression
 
 
 def check_name(name: str, taken: Collection[str]) -> None:
@@ -127,24 +181,44 @@ def _convert(node: ast.expr, names: Collection[str], depth: int) -> Expression:
             return call("mul", ast.Constant(-1), node.operand)
         case ast.BinOp() if type(node.op) in _OPERATORS:
             return call(_OPERATORS[type(node.op)], node.left, node.right)
+        case ast.BinOp(op=ast.Mod()):
+            a, b = call("div", node.left, node.right).arguments
+            return Call("sub", (a, Call("mul", (b, Call("floor", (Call("div", (a, b)),))))))
+        case ast.UnaryOp(op=ast.Not()):
+            return call("eq", node.operand, ast.Constant(0))
+        case ast.BoolOp(values=[first, *rest]):
+            others = ast.BoolOp(node.op, rest) if rest[1:] else rest[0]
+            truths = (call("ne", each, ast.Constant(0)) for each in (first, others))
+            return Call("mul" if isinstance(node.op, ast.And) else "max", tuple(truths))
+        case ast.Call(func=ast.Name(id="heaviside"), args=[x, *at_zero], keywords=[]) if (
+            len(at_zero) < 2
+        ):
+            level = call("eq", x, ast.Constant(0))
+            half = _convert(at_zero[0], names, depth + 1) if at_zero else 0.5
+            return Call("where", (level, half, Call("gt", level.arguments)))
         case ast.Compare(ops=[only]) if type(only) in _OPERATORS:
             return call(_OPERATORS[type(only)], node.left, node.comparators[0])
-        case ast.Compare(ops=[first, *rest], comparators=[middle, *others]) if rest:
-            head = ast.Compare(node.left, [first], [middle])
-            return call("mul", head, ast.Compare(middle, rest, others))
+        case ast.Compare(ops=[one, *more], comparators=[middle, *ends]) if more:
+            head = ast.Compare(node.left, [one], [middle])
+            return call("mul", head, ast.Compare(middle, more, ends))
         case ast.Call(func=ast.Name(id=written), keywords=[]):
             function = _SPELLINGS.get(written, written)
             if function not in FUNCTIONS:
-                raise ValueError(_unknown("function", written, FUNCTIONS))
+                raise ValueError(_unknown("function", written, [*FUNCTIONS, "heaviside"]))
             if len(node.args) != FUNCTIONS[function]:
                 raise ValueError(f"{written} takes {FUNCTIONS[function]} argument(s)")
             return call(function, *node.args)
+    kind = type(getattr(node, "op", None) or getattr(node, "func", node))
     raise ValueError(
-        "only numbers, names, + - * / ** ^, comparisons and the listed functions are allowed"
+        _OTHER_SYNTAX.get(kind)
+        or "only numbers, names, + - * / % ** ^, comparisons, and, or, not and the listed "
+        "functions are allowed"
     )
 
 
 def _unknown(kind: str, name: str, known: Collection[str]) -> str:
+    if name in _NEAR_MISSES:
+        return f"unknown {kind} {name!r}; {_NEAR_MISSES[name]}"
     close = difflib.get_close_matches(name, list(known), n=1)
     hint = f"did you mean {close[0]!r}? " if close else ""
     return f"unknown {kind} {name!r} ({hint}known: {', '.join(sorted(known))})"

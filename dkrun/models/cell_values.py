@@ -32,3 +32,17 @@ def on_cells(term: Term, grid: Grid, **others: Array | float) -> Array:
         there |= {n: there[n] + shift.ravel() for n, shift in zip(centres, offsets, strict=True)}
         values[crossed] = term(**there).mean(axis=1)
     return values
+
+
+def cell_means(fine: Array, grid: Grid) -> Array:
+    """The mean over each cell of values on a finer grid."""
+    pairs = [
+        size for n, many in zip(grid.shape, fine.shape, strict=True) for size in (n, many // n)
+    ]
+    return np.asarray(fine.reshape(pairs).mean(axis=tuple(range(1, len(pairs), 2))))
+
+
+def misplaced(one: Array, other: Array) -> float:
+    """The share of the mass by which two profiles differ."""
+    first, second = ((each + 1e-300) / (each + 1e-300).sum() for each in (one, other))
+    return float(np.abs(first - second).sum() / 2)

@@ -1,23 +1,38 @@
-"""The one equation that every solver integrates.
+"""The one equation that every solver integrates, for each species.
 
-    ∂ρ/∂t = ∇²(Dρ) + ∇·(ρ∇Φ) + N^(−1/2) ∇·(√(2Dρ) ζ)
+    ∂ρ/∂t = ∇²(Dρ) + ∇·(ρ·(∇Φ − b − α∇D)) + N^(−1/2) ∇·(√(2Dρ) ζ)
 
-with D = D(x, ρ, G∗ρ), ∫G = 1 and Φ = U(x) + W∗ρ.
+with D = D(x, t, ρ, G∗ρ), ∫G = 1, Φ = U(x, t) + W∗ρ, and a drift b(x, t).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from dkrun.config import Config
-from dkrun.config.terms import VARIABLES
-from dkrun.errors import InputError
 from dkrun.formula.term import Term
-from dkrun.models.radial import RadialFunction
-from dkrun.models.species import Species
+from dkrun.models.interaction import Interaction
+from dkrun.models.species import Sensed, Species
+from dkrun.models.walls import Wall
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import Grid
+
+
+class Density(NamedTuple):
+    """What a formula's variable stands for: a sum over these species, under the kernel or not."""
+
+    sources: tuple[int, ...]
+    smoothed: bool
+
+
+def density_variables(names: Sequence[str]) -> dict[str, Density]:
+    found = {}
+    for prefix, smoothed in ("rho", False), ("rho_G", True):
+        found[prefix] = Density(tuple(range(len(names))), smoothed)
+        found |= {f"{prefix}_{name}": Density((i,), smoothed) for i, name in enumerate(names)}
+    return found
 
 
 @dataclass(frozen=True)
@@ -25,8 +40,12 @@ class Equation:
     """Species in a box, and the kernel G under which they all sense the density."""
 
     grid: Grid
+    #: The low and the high side of each axis.
+    walls: tuple[tuple[Wall, Wall], ...]
     species: tuple[Species, ...]
-    kernel: RadialFunction | None
+    kernel: Interaction | None
+    #: Each term and setting that is present, with what it depends on: all that a solver must take.
+    uses: dict[str, frozenset[str]]
 
     @property
     def sole(self) -> Species:
@@ -35,30 +54,47 @@ class Equation:
         return species
 
     @cached_property
-    def uses(self) -> dict[str, frozenset[str]]:
-        """Each term that is present, with what it depends on: all that a solver must take."""
-        uses = {"kernel": self.kernel.term.variables} if self.kernel else {}
-        for species in self.species:
-            for key, term in species.terms.items():
-                uses[key] = uses.get(key, frozenset()) | term.variables
-        return uses
-
-    @property
-    def walls(self) -> frozenset[str]:
-        return frozenset(["periodic" if self.grid.periodic else "reflecting"])
+    def densities(self) -> dict[str, Density]:
+        return density_variables([species.name for species in self.species])
 
     @cached_property
-    def radial_functions(self) -> list[RadialFunction]:
-        return [f for f in (self.kernel, *(each.pair_potential for each in self.species)) if f]
+    def densities_used(self) -> dict[str, Density]:
+        used = frozenset[str]().union(*self.uses.values())
+        return {name: density for name, density in self.densities.items() if name in used}
+
+    @cached_property
+    def smoothed_densities(self) -> list[Density]:
+        return list(dict.fromkeys(each for each in self.densities_used.values() if each.smoothed))
+
+    @cached_property
+    def wall_kinds(self) -> frozenset[str]:
+        return frozenset(wall.kind for pair in self.walls for wall in pair)
+
+    @cached_property
+    def has_open_walls(self) -> bool:
+        return any(wall.is_open for pair in self.walls for wall in pair)
+
+    @property
+    def conserves_mass(self) -> bool:
+        return not self.has_open_walls
+
+    @cached_property
+    def pair_potentials(self) -> list[Interaction]:
+        found = (each for species in self.species for each in species.pair_potentials if each)
+        return list(dict.fromkeys(found))
+
+    @cached_property
+    def interactions(self) -> list[Interaction]:
+        return [self.kernel, *self.pair_potentials] if self.kernel else self.pair_potentials
 
     @cached_property
     def local(self) -> bool:
-        """Whether a term depends on the density at the same point."""
+        """Whether a term depends on a density at the same point."""
         return any(species.local for species in self.species)
 
     @cached_property
     def nonlocal_(self) -> bool:
-        return bool(self.radial_functions)
+        return bool(self.interactions)
 
     @cached_property
     def linear(self) -> bool:
@@ -66,42 +102,41 @@ class Equation:
         return not (self.local or self.nonlocal_)
 
     @cached_property
+    def changing_terms(self) -> list[tuple[str, Term]]:
+        """Those that depend on t, with their keys."""
+        terms = (pair for species in self.species for pair in species.terms.items())
+        return [(key, term) for key, term in terms if "t" in term.variables]
+
+    @property
+    def changes_in_time(self) -> bool:
+        return bool(self.changing_terms)
+
+    @property
+    def uniform(self) -> Sensed:
+        return self.species[0].uniform
+
+    @cached_property
+    def has_drift(self) -> bool:
+        return any(species.has_drift for species in self.species)
+
+    @cached_property
     def homogeneous(self) -> bool:
-        """Whether every point of the box is alike, so that the uniform state is steady."""
-        return all(species.homogeneous for species in self.species)
+        """Whether the uniform state is steady. A wall disturbs it unless it merely reflects."""
+        walled = set(self.grid.walled_axes)
+        if self.has_open_walls or (walled and self.nonlocal_):
+            return False
+        return all(each.homogeneous and walled.isdisjoint(each.drift) for each in self.species)
 
-    def smoothed(self, density: Array) -> Array:
-        """ρ_G on the grid, or ρ itself where there is no kernel."""
-        if self.kernel is None:
-            return density
-        spectrum = self.kernel.transform(self.grid.wavenumbers()) * np.fft.rfftn(density)
-        return np.fft.irfftn(spectrum, self.grid.shape, range(self.grid.dimension))
+    def convolved(self, function: Interaction, density: Array) -> Array:
+        """Beside a wall it sums over the box alone."""
+        torus, axes = self.grid.padded, range(self.grid.dimension)
+        spectrum = function.on_modes(torus) * np.fft.rfftn(density, torus.shape, axes)
+        return np.fft.irfftn(spectrum, torus.shape, axes)[*map(slice, self.grid.shape)]
 
-
-def build_equation(config: Config) -> Equation:
-    """The equation that a config describes."""
-    grid = Grid(config.grid.shape, config.grid.length, config.grid.boundary == "periodic")
-    model = config.model.written_out(grid.dimension, grid.volume)
-    terms = {
-        key: Term.parse(key.replace("_", " "), text, VARIABLES[key], model.parameters)
-        for key, text in model.formulas()
-    }
-
-    def radial(key: str, *, normalise: bool) -> RadialFunction | None:
-        if key not in terms:
-            return None
-        function = _radial(terms[key], grid.dimension, min(grid.length), normalise=normalise)
-        if normalise or function.is_zero:
-            del terms[key]
-        return None if function.is_zero else function
-
-    kernel, pair = radial("kernel", normalise=True), radial("pair_potential", normalise=False)
-    if pair and pair.jumps:
-        raise InputError(
-            f"{pair.term} jumps at r = {pair.jumps[0]:.4g}, where its force is singular. "
-            "Smooth the step, or shift the potential so that it is continuous"
-        )
-    return Equation(grid, (Species(grid, terms, pair),), kernel)
-
-
-_radial = lru_cache(maxsize=32)(RadialFunction)
+    def sensed(self, densities: Sequence[Array] | Array) -> Sensed:
+        """The variables that formulas use, from each species' density."""
+        found = {}
+        for name, (sources, smoothed) in self.densities_used.items():
+            total = np.sum([densities[source] for source in sources], axis=0)
+            found[name] = self.convolved(self.kernel, total) if smoothed and self.kernel else total
+        return found

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from dkrun.config import Config
 from dkrun.config.model import Custom
 from dkrun.errors import InputError
-from dkrun.models.equation import Equation, build_equation
+from dkrun.models.building import build_equation
+from dkrun.models.equation import Equation
 
 
 class Family(NamedTuple):
@@ -44,7 +45,7 @@ def families(config: Config, key: str | None = None) -> Iterator[Family]:
     its other parameters.
     """
     model = config.model.written_out(len(config.grid.shape), math.prod(config.grid.length))
-    if not (model.kernel or model.pair_potential):
+    if not (model.kernel or model.pair_potential or model.pair_transform):
         return
     if key:
         keys = [key]

@@ -8,6 +8,7 @@ from scipy import special
 
 from dkrun.errors import InputError
 from dkrun.formula.term import Term
+from dkrun.models.interaction import Interaction
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.jumps import find_jumps
 
@@ -23,7 +24,11 @@ _HIGHEST_PHASE, _NEGLIGIBLE = 4000.0, 1e-4
 _SPAN, _DEGREE = 8.0, 19
 
 
-class RadialFunction:
+class TooWide(InputError):
+    """The function has not decayed within half the box."""
+
+
+class RadialFunction(Interaction):
     """f(r) in a periodic box. Its tail is followed through periodic images, up to four boxes."""
 
     def __init__(self, term: Term, dimension: int, side: float, *, normalise: bool) -> None:
@@ -44,10 +49,10 @@ class RadialFunction:
         largest = float(np.abs(values).max())
         tail = float(np.abs(values[r > side / 2 * (1 + 1e-9)]).max())
         if tail > _WIDEST_TAIL * largest:
-            raise InputError(
+            raise TooWide(
                 f"{term} is wider than half the box: beyond r = {side / 2:g} it still has "
                 f"{tail / largest:.0%} of its largest value, and the limit is {_WIDEST_TAIL:.0%}. "
-                "Shorten its range or enlarge grid.length"
+                "Set model.nearest_image: true, shorten its range, or enlarge grid.length"
             )
         last = np.flatnonzero(np.abs(values) >= 1e-14 * largest)[-1]
         #: The distance beyond which the function is negligible.
@@ -78,11 +83,6 @@ class RadialFunction:
         mean_square = np.sum(np.abs(weights) * r**2) / np.sum(np.abs(weights))
         equivalent = math.sqrt(mean_square * (self.dimension + 2) / self.dimension)
         return min(equivalent, 2.5 * self._half_height)
-
-    @property
-    def wavenumber(self) -> float:
-        """About where the first negative lobe of the transform lies: the scale of a pattern."""
-        return 2.6 * math.sqrt(self.dimension + 2) / self.radius
 
     def transform(self, k: Array | float) -> Array:
         """∫ f(|x|) e^(−ik·x) dx: exact for a top hat, and to about 1e-10 of ∫|f| otherwise."""

@@ -7,19 +7,39 @@ from functools import cached_property
 import numpy as np
 
 from dkrun.formula.term import Term
-from dkrun.models.radial import RadialFunction
+from dkrun.models.interaction import Interaction
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
+
+#: The densities that formulas may use, by their names.
+Sensed = Mapping[str, Array | float]
+
+
+def is_smoothed(variable: str) -> bool:
+    return variable == "rho_G" or variable.startswith("rho_G_")
+
+
+def is_local(variable: str) -> bool:
+    return variable.startswith("rho") and not is_smoothed(variable)
 
 
 @dataclass(frozen=True)
 class Species:
-    """`terms` holds the formulas by their keys in the config, as far as they are present."""
+    """`terms` holds the formulas that are present by their keys, a component as in drift.x."""
 
+    name: str
+    #: Its part of N at the start.
+    share: float
     grid: Grid
     terms: Mapping[str, Term]
-    #: W with its range and transform.
-    pair_potential: RadialFunction | None
+    #: What it feels from each species.
+    pair_potentials: tuple[Interaction | None, ...]
+    #: α in the drift α∇D: 0 for Itô, ½ for Stratonovich, 1 for Fick.
+    convention: float
+    #: The densities of the uniform state at the start.
+    uniform: Sensed
+    #: When the methods below evaluate the terms.
+    time: float
 
     @property
     def diffusivity(self) -> Term:
@@ -29,6 +49,19 @@ class Species:
     def external_potential(self) -> Term | None:
         return self.terms.get("external_potential")
 
+    @property
+    def drift(self) -> dict[int, Term]:
+        """The velocity's components by axis, as far as they are not 0."""
+        return {
+            a: self.terms[f"drift.{x}"] for a, x in enumerate(AXES) if f"drift.{x}" in self.terms
+        }
+
+    @property
+    def pair_potential(self) -> Interaction | None:
+        """W, for what knows of only one species."""
+        (potential,) = self.pair_potentials
+        return potential
+
     @cached_property
     def variables(self) -> frozenset[str]:
         """All that the terms depend on."""
@@ -36,50 +69,58 @@ class Species:
 
     @cached_property
     def local(self) -> bool:
-        """Whether a term depends on the density at the same point."""
-        return "rho" in self.variables
+        """Whether it moves according to a density at the same point."""
+        return any(map(is_local, self.variables))
 
     @cached_property
     def constant_diffusivity(self) -> bool:
         return not self.diffusivity.variables
 
     @cached_property
+    def is_pushed(self) -> bool:
+        """Whether anything but the other particles gives it a drift."""
+        return bool(self.external_potential or self.drift or self.convention)
+
+    @cached_property
     def has_drift(self) -> bool:
-        return bool(self.pair_potential or self.external_potential)
+        return self.is_pushed or any(self.pair_potentials)
 
     @cached_property
     def homogeneous(self) -> bool:
-        """Whether no term tells one point from another."""
-        return not (self.external_potential or self.variables & set(AXES))
+        """Whether no term tells one point, or one moment, from another."""
+        return not (self.external_potential or self.variables & {*AXES, "t"})
 
-    def refined(self) -> "Species":
+    def refined(self, most: int = 2**20) -> "Species":
         """The same terms on a grid that shows what lies between the cell centres."""
-        return replace(self, grid=self.grid.refined())
+        return replace(self, grid=self.grid.refined(most))
 
-    def diffusivity_on_grid(self, rho: Array | float, rho_G: Array | float) -> Array:
-        """D in each cell. D sees max(ρ, 0): clipping ρ itself would create mass."""
-        return self.diffusivity(
-            **self.grid.coordinates(), rho=np.maximum(rho, 0), rho_G=np.maximum(rho_G, 0)
-        )
+    def at(self, time: float) -> "Species":
+        return replace(self, time=time)
 
-    def response(self, rho: Array | float, rho_G: Array | float) -> tuple[Array, Array, Array]:
-        """D, ρ·∂D/∂ρ and ρ_G·∂D/∂ρ_G in each cell."""
-        up, down, D = 1 + 1e-5, 1 - 1e-5, self.diffusivity_on_grid
-        return (
-            D(rho, rho_G),
-            (D(rho * up, rho_G) - D(rho * down, rho_G)) / (up - down),
-            (D(rho, rho_G * up) - D(rho, rho_G * down)) / (up - down),
-        )
+    def on_grid(self, term: Term | None, sensed: Sensed | None = None) -> Array:
+        """A term in each cell, by default in the uniform state; 0 for one that is absent.
+
+        It sees max(ρ, 0): clipping ρ itself would create mass.
+        """
+        if term is None:
+            return np.zeros(self.grid.shape)
+        state = sensed or self.uniform
+        densities = {name: np.maximum(state[name], 0) for name in term.variables & state.keys()}
+        return term(**self.grid.coordinates(), t=self.time, **densities)
+
+    def response(self, sensed: Sensed) -> tuple[Array, Array, Array]:
+        """D, ρ·∂D/∂ρ and ρ_G·∂D/∂ρ_G in each cell, where all species change alike."""
+        up, down = 1 + 1e-5, 1 - 1e-5
+
+        def scaled(smoothed: bool, factor: float) -> Array:
+            state = {n: v * factor if is_smoothed(n) == smoothed else v for n, v in sensed.items()}
+            return self.on_grid(self.diffusivity, state)
+
+        local, smoothed = ((scaled(s, up) - scaled(s, down)) / (up - down) for s in (False, True))
+        return self.on_grid(self.diffusivity, sensed), local, smoothed
 
     @cached_property
     def uniform_response(self) -> tuple[float, float, float]:
         """`response` of the uniform state, averaged over the box."""
-        mean = 1 / self.grid.volume
-        D, local, smoothed = (float(part.mean()) for part in self.response(mean, mean))
+        D, local, smoothed = (float(part.mean()) for part in self.response(self.uniform))
         return D, local, smoothed
-
-    def external_on_grid(self) -> Array:
-        """U in each cell."""
-        if self.external_potential is None:
-            return np.zeros(self.grid.shape)
-        return self.external_potential(**self.grid.coordinates())

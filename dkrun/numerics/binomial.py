@@ -29,6 +29,12 @@ def binomial(n: float, p: float, key: int, step: int, stream: int, index: int) -
 
 
 @inline
+def poisson(mean: float, key: int, step: int, stream: int, index: int) -> float:
+    """The limit of many trials: its variance is short by a share mean/2⁶⁰."""
+    return binomial(2.0**60, mean * 2.0**-60, key, step, stream, index)
+
+
+@inline
 def invert(n: float, p: float, u: float) -> float:
     """The smallest k at which the distribution function passes u, for p ≤ ½ and a small mean."""
     probability = (1 - p) ** int(n) if n < 1024 else math.exp(n * math.log1p(-p))
@@ -41,11 +47,11 @@ def invert(n: float, p: float, u: float) -> float:
 
 
 @inline
-def _log_factorial_ratio(a: float, b: float) -> float:
-    """ln(a!/b!), without the cancellation that lgamma has for large arguments."""
+def _log_factorial_ratio(a: float, b: float, gap: float) -> float:
+    """ln(a!/b!) for a − b = gap, without the cancellation that large arguments bring."""
     if min(a, b) < 1000:
         return math.lgamma(a + 1) - math.lgamma(b + 1)
-    return (a + 0.5) * math.log1p((a - b) / b) + (a - b) * (math.log(b) - 1) + (1 / a - 1 / b) / 12
+    return (a + 0.5) * math.log1p(gap / b) + gap * (math.log(b) - 1) + (1 / a - 1 / b) / 12
 
 
 @inline
@@ -64,7 +70,8 @@ def _reject(n: float, p: float, key: int, step: int, stream: int, index: int) ->
         if margin >= 0.07 and v <= 0.92 - 4.2 / b:
             return k
         height = v * (2.83 + 5.1 / b) * deviation / (a / margin**2 + b)
-        log_ratio = _log_factorial_ratio(mode, k) + _log_factorial_ratio(n - mode, n - k)
+        log_ratio = _log_factorial_ratio(mode, k, mode - k)
+        log_ratio += _log_factorial_ratio(n - mode, n - k, k - mode)
         if math.log(height) <= log_ratio + (k - mode) * math.log(p / (1 - p)):
             return k
     return mode

@@ -1,6 +1,7 @@
 """The array types, and arrays laid out for vector instructions."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,3 +23,17 @@ def zeros(*shape: int, dtype: DTypeLike = np.float64) -> Array:
     raw = np.zeros(size + 64, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
+def stacked(parts: Sequence[Array]) -> Array:
+    """Arrays end to end. Where their second axes differ, the shorter ones are padded with NaN."""
+    if len({part.shape[1:] for part in parts}) == 1:
+        return np.concatenate(parts)
+    longest = max(part.shape[1] for part in parts)
+    widths = (
+        [(0, (longest - part.shape[1]) * (axis == 1)) for axis in range(part.ndim)]
+        for part in parts
+    )
+    return np.concatenate(
+        [np.pad(p, w, constant_values=np.nan) for p, w in zip(parts, widths, strict=True)]
+    )

@@ -1,7 +1,8 @@
 """The box and its cells."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +14,42 @@ AXES = ("x", "y", "z")
 
 @dataclass(frozen=True)
 class Grid:
-    """Equal cells that fill the box [0, length]."""
+    """Equal cells that fill a box whose low corner is `origin`, or else 0."""
 
     shape: tuple[int, ...]
     length: tuple[float, ...]
-    periodic: bool
+    #: For each axis.
+    periodic: tuple[bool, ...]
+    origin: tuple[float, ...] = ()
+
+    @classmethod
+    def torus(cls, shape: Sequence[int], length: Sequence[float]) -> "Grid":
+        return cls(tuple(shape), tuple(length), (True,) * len(shape))
+
+    @cached_property
+    def corner(self) -> tuple[float, ...]:
+        return self.origin or (0.0,) * self.dimension
+
+    @cached_property
+    def periodic_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis, periodic in enumerate(self.periodic) if periodic)
+
+    @cached_property
+    def walled_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis, periodic in enumerate(self.periodic) if not periodic)
+
+    @cached_property
+    def periodic_part(self) -> "Grid":
+        """The grid along the periodic axes alone, on which there are waves."""
+        axes = self.periodic_axes
+        return Grid.torus([self.shape[a] for a in axes], [self.length[a] for a in axes])
+
+    @cached_property
+    def padded(self) -> "Grid":
+        """A torus, twice as long between walls, on which a convolution does not wrap around."""
+        factors = [1 if periodic else 2 for periodic in self.periodic]
+        shape = [factor * n for factor, n in zip(factors, self.shape, strict=True)]
+        return Grid.torus(shape, [f * side for f, side in zip(factors, self.length, strict=True)])
 
     @cached_property
     def dimension(self) -> int:
@@ -44,11 +76,11 @@ class Grid:
         """The shape of a real transform, which keeps half of the last axis."""
         return (*self.shape[:-1], self.shape[-1] // 2 + 1)
 
-    def refined(self) -> "Grid":
+    def refined(self, most: int = 2**20) -> "Grid":
         """A grid to look between the centres with: each cell is cut into an odd number of parts."""
-        points = (2**11, 2**18, 2**20)[self.dimension - 1]
+        points = min((2**11, 2**18, 2**20)[self.dimension - 1], most)
         parts = int((points / self.size) ** (1 / self.dimension)) | 1
-        return Grid(tuple(parts * n for n in self.shape), self.length, self.periodic)
+        return replace(self, shape=tuple(parts * n for n in self.shape))
 
     def normalised(self, density: Array) -> Array:
         """The same profile with unit integral."""
@@ -56,18 +88,18 @@ class Grid:
 
     def centres(self) -> list[Array]:
         """The cell centres along each axis."""
-        return [(np.arange(n) + 0.5) * h for n, h in zip(self.shape, self.spacing, strict=True)]
+        axes = zip(self.shape, self.spacing, self.corner, strict=True)
+        return [low + (np.arange(n) + 0.5) * h for n, h, low in axes]
 
     def edges(self) -> list[Array]:
         """The cells' faces along each axis."""
-        return [
-            np.linspace(0, side, n + 1) for n, side in zip(self.shape, self.length, strict=True)
-        ]
+        axes = zip(self.shape, self.length, self.corner, strict=True)
+        return [np.linspace(low, low + side, n + 1) for n, side, low in axes]
 
     def cells_of(self, positions: Array) -> tuple[Array, ...]:
         """The index of each point's cell; `positions` has the axes (point, axis)."""
-        scales = np.divide(self.shape, self.length)
-        return tuple(np.clip((positions * scales).astype(int), 0, np.subtract(self.shape, 1)).T)
+        cells = ((positions - self.corner) * np.divide(self.shape, self.length)).astype(int)
+        return tuple(np.clip(cells, 0, np.subtract(self.shape, 1)).T)
 
     def coordinates(self) -> dict[str, Array]:
         """The cell centres by axis name, shaped to broadcast."""

@@ -43,6 +43,13 @@ def unit_interval(bits: uint64) -> float:
 
 
 @inline
+def one_gaussian(first: uint64, second: uint64) -> float:
+    return float(
+        np.sqrt(-2 * np.log(unit_interval(first))) * np.cos(2 * np.pi * unit_interval(second))
+    )
+
+
+@inline
 def _radius(bits: np.uint32) -> float32:
     """√(−2 ln u) for u = (bits + ½)/2³², which reaches 6.76."""
     u = float32_bits((float32(bits) + float32(0.5)) * float32(2.0**-32))

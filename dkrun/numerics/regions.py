@@ -11,9 +11,8 @@ def smoothed(field: Array, grid: Grid, width: float) -> Array:
     from scipy import ndimage
 
     cells = [min(width / h, n) for h, n in zip(grid.spacing, grid.shape, strict=True)]
-    return np.asarray(
-        ndimage.gaussian_filter(field, cells, mode="wrap" if grid.periodic else "reflect")
-    )
+    modes = ["wrap" if periodic else "reflect" for periodic in grid.periodic]
+    return np.asarray(ndimage.gaussian_filter(field, cells, mode=modes))
 
 
 def connected_regions(mask: Array, grid: Grid) -> Array:
@@ -21,7 +20,7 @@ def connected_regions(mask: Array, grid: Grid) -> Array:
     from scipy import ndimage, sparse
 
     labels, count = ndimage.label(mask)
-    axes = range(grid.dimension) if grid.periodic else ()
+    axes = grid.periodic_axes
     ends = [np.stack([labels.take(0, a).ravel(), labels.take(-1, a).ravel()]) for a in axes]
     pairs = np.concatenate([np.zeros((2, 0), int), *ends], axis=1)
     pairs = pairs[:, pairs.all(axis=0)]
@@ -36,8 +35,10 @@ def centres_of(labels: Array, weights: Array, grid: Grid) -> Array:
         return np.bincount(labels.ravel(), (weights * values).ravel())
 
     centres = []
-    for x, side in zip(grid.coordinates().values(), grid.length, strict=True):
-        if grid.periodic:
+    for x, side, periodic in zip(
+        grid.coordinates().values(), grid.length, grid.periodic, strict=True
+    ):
+        if periodic:
             angle = 2 * np.pi * x / side
             centres.append(
                 np.arctan2(total(np.sin(angle)), total(np.cos(angle))) / (2 * np.pi) % 1 * side

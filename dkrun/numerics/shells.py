@@ -17,15 +17,9 @@ class Shells:
         axes = zip(grid.mode_numbers(), grid.length, strict=True)
         radius = np.sqrt(sum((numbers * (max(grid.length) / side)) ** 2 for numbers, side in axes))
         numbers, self._shell = np.unique(np.rint(radius).ravel(), return_inverse=True)
-        self._grid = grid
         self._weight = grid.mode_weights().ravel()
         self.k: Array = spacing * numbers[1:]
         self.modes: Array = np.bincount(self._shell, self._weight)[1:]
-
-    @functools.cached_property
-    def distinct_wavenumbers(self) -> Array:
-        """Every |k| that a mode has, in order."""
-        return np.unique(self._grid.wavenumbers())[1:]
 
     def least(self, values: Array) -> Array:
         """The smallest value of a quantity on the half spectrum in each shell."""
@@ -40,4 +34,5 @@ class Shells:
 
 @functools.lru_cache(maxsize=4)
 def shells_of(grid: Grid) -> Shells:
-    return Shells(grid)
+    """Those of its periodic axes."""
+    return Shells(grid.periodic_part)

@@ -1,4 +1,4 @@
-"""ρ̂(k) = ∫ρ e^(−ik·x) dx on a grid's modes, for a field or for points."""
+"""ρ̂(k) = ∫ρ e^(−ik·x) dx for a field or for points, on the modes of a grid's periodic axes."""
 
 import functools
 from typing import NamedTuple
@@ -66,20 +66,23 @@ class Spectrum:
     """Transforms on a grid, planned at their first use."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-        self._fine = Grid(tuple(2 * n for n in grid.shape), grid.length, periodic=True)
+        self._box, self._grid = grid, grid.periodic_part
+        self._fine = Grid.torus([2 * n for n in self._grid.shape], self._grid.length)
         self._transform = functools.cache(_Transform)
 
     def of_density(self, rho: Array) -> Amplitudes:
-        return Amplitudes(self._transform(self._grid)(rho).copy(), self._grid.cell_volume**2)
+        along = rho.sum(axis=self._box.walled_axes) if self._box.walled_axes else rho
+        return Amplitudes(self._transform(self._grid)(along).copy(), self._box.cell_volume**2)
 
-    def of_positions(self, positions: Array) -> Amplitudes:
+    def of_positions(self, positions: Array, N: int) -> Amplitudes:
         """Σ e^(−ik·x)/N, by cubic splines on a mesh twice as fine, their window divided out.
 
         A mode's amplitude is aliased by (k/(4k_N − k))⁴ of the shot noise, where k_N is the grid's
         Nyquist wavenumber: 1e-5 at a fifth of k_N, and 1% at k_N.
         """
-        fine = self._fine
+        fine, box = self._fine, self._box
+        if box.walled_axes or box.origin:
+            positions = np.ascontiguousarray((positions - box.corner)[:, box.periodic_axes])
         mesh = np.zeros([n + 3 for n in fine.shape])
         _spread(positions, 1 / np.array(fine.spacing), mesh[(None,) * (3 - fine.dimension)])
         for axis, n in enumerate(fine.shape):
@@ -87,7 +90,7 @@ class Spectrum:
             layers[:3] += layers[n:]
             mesh = np.moveaxis(layers[:n], 0, axis)
         modes, sharpening = self._coarse_modes
-        return Amplitudes(self._transform(fine)(mesh).take(modes), sharpening / len(positions) ** 2)
+        return Amplitudes(self._transform(fine)(mesh).take(modes), sharpening / N**2)
 
     @functools.cached_property
     def _coarse_modes(self) -> tuple[Array, Array]:

@@ -14,11 +14,15 @@ from dkrun.numerics.grid import Grid
 
 
 def layout(grid: Grid) -> Array:
-    """A row for each way: stride, the span after which the pattern repeats, shift, wall."""
+    """A row for each way: stride, the span after which the pattern repeats, shift, wall.
+
+    The last is where in the span the cells beside the wall lie, or −1 where there is no wall.
+    """
     ways = []
     for axis in range(grid.dimension):
         span, stride = math.prod(grid.shape[axis:]), math.prod(grid.shape[axis + 1 :])
-        ways += [[stride, span, stride, span - stride], [stride, span, span - stride, 0]]
+        high, low = (-1, -1) if grid.periodic[axis] else (span - stride, 0)
+        ways += [[stride, span, stride, high], [stride, span, span - stride, low]]
     return np.array(ways)
 
 
@@ -41,6 +45,8 @@ def neighbours(out: Array, field: Array, start: int, way: Array) -> None:
 @inner
 def close_walls(out: Array, start: int, way: Array) -> None:
     """out[j] = 0 where cell start + j has a wall this way."""
+    if way[3] < 0:
+        return
     stride, span, stop = way[0], way[1], start + out.size
     wall = (start - start % span if start else 0) + way[3]
     while wall < stop:

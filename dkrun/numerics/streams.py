@@ -26,6 +26,12 @@ def _claim(name: str, count: int) -> int:
 DIFFUSION = _claim("diffusion: a stream for each axis, or for each lone hop of a cell", PER_DRAW)
 LEAVERS = _claim("lattice: how many leave a crowded cell", PER_DRAW)
 DIRECTIONS = _claim("lattice: how many of those take each way", 6 * PER_DRAW)
+OPENINGS = _claim("open walls: what crosses a face", PER_DRAW)
+ABSORPTION = _claim("open walls: whether a particle touched one within a step, for each axis", 3)
+ENTRIES = _claim("reservoirs: which particles enter, and where", 1)
+
+#: Each species has the whole table to itself, this many streams on from the last one's.
+PER_SPECIES = 1 << 20
 
 
 def realization_key(seed: int, framework: str, realization: int, *origin: str) -> int:
@@ -36,6 +42,11 @@ def realization_key(seed: int, framework: str, realization: int, *origin: str) -
 def placement(key: int) -> np.random.Generator:
     """What puts a realization's particles in place at its start."""
     return np.random.default_rng(key)
+
+
+def generator(key: int, step: int, stream: int) -> np.random.Generator:
+    """For a process that draws with NumPy, outside the kernels."""
+    return np.random.default_rng([key, step, stream])
 
 
 def perturbation(seed: int, *origin: str) -> np.random.Generator:

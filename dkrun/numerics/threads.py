@@ -22,8 +22,14 @@ class Threads:
     def __init__(self, size: int, threads: int, cost: int = 1) -> None:
         self.parts = min(1 << max(size * cost // _SMALLEST_PART, 1).bit_length() - 1, _MOST_PARTS)
         self.threads = min(threads, self.parts)
-        self._ranges = self.split(size, 1024)
         self._entries = Entries()
+        self._size = -1
+        self.resize(size)
+
+    def resize(self, size: int) -> None:
+        """Share out another number of items among the same parts."""
+        if size != self._size:
+            self._size, self._ranges = size, self.split(size, 1024)
 
     def split(self, count: int, multiple: int = 1) -> list[tuple[int, int]]:
         """Cut range(count) into the parts, at multiples of `multiple`."""

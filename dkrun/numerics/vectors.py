@@ -24,3 +24,21 @@ def filter_spectrum(spectrum: Array, filters: Array, turned: int, out: Array) ->
         else:
             for i in range(spectrum.size):
                 target[i] = complex(factor[i] * spectrum[i].real, factor[i] * spectrum[i].imag)
+
+
+@kernel
+def mix_spectra(spectra: Array, filters: Array, links: Array, out: Array) -> None:
+    """Each row of `links` is (target, source, turned): out[target] += filter·spectra[source].
+
+    A turned one is multiplied by i, for a derivative. Links of one target follow each other.
+    """
+    for link in range(len(links)):
+        factor, target, source = filters[link], out[links[link, 0]], spectra[links[link, 1]]
+        if link == 0 or links[link, 0] != links[link - 1, 0]:
+            filter_spectrum(source, filters[link : link + 1], links[link, 2], out[links[link, 0] :])
+        elif links[link, 2]:
+            for i in range(source.size):
+                target[i] += complex(-factor[i] * source[i].imag, factor[i] * source[i].real)
+        else:
+            for i in range(source.size):
+                target[i] += complex(factor[i] * source[i].real, factor[i] * source[i].imag)

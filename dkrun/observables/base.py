@@ -16,7 +16,8 @@ import numpy as np
 
 from dkrun.config import Config, Framework
 from dkrun.config.timeline import Timeline, build_timeline
-from dkrun.models.equation import Equation, build_equation
+from dkrun.models.building import build_equation
+from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.grid import Grid
 from dkrun.numerics.moments import Moments, Sums
@@ -76,12 +77,13 @@ class Samples:
     #: By an observable's name, what its `probe` has asked of the solver at each sample.
     probed: Mapping[str, Sequence[Any]]
     spectrum: "Spectrum"
+    N: int
 
     @functools.cached_property
     def amplitudes(self) -> list["Amplitudes"]:
         """Each sample's ρ̂(k), from exact positions where there are any."""
         if self.positions:
-            return [self.spectrum.of_positions(each) for each in self.positions]
+            return [self.spectrum.of_positions(each, self.N) for each in self.positions]
         return [self.spectrum.of_density(each) for each in self.density]
 
     @functools.cached_property

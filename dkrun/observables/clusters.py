@@ -41,7 +41,10 @@ def bond_order(centres: Array, grid: Grid) -> float:
     if len(centres) < 3:
         return math.nan
     shifts = itertools.product(
-        *((0, -side, side) if grid.periodic else (0,) for side in grid.length)
+        *(
+            (0, -side, side)[: 3 if ring else 1]
+            for side, ring in zip(grid.length, grid.periodic, strict=True)
+        )
     )
     points = np.concatenate([centres + shift for shift in shifts]) / max(grid.length)
     try:
@@ -70,7 +73,7 @@ class Clusters(Observable):
     @functools.cached_property
     def _width(self) -> float:
         """A sixth of the interactions' range, or without any what holds 20 particles."""
-        grid, functions = self.grid, self.subject.equation.radial_functions
+        grid, functions = self.grid, self.subject.equation.interactions
         if given := self.config.output.cluster_smoothing:
             return given
         if functions:

@@ -22,7 +22,7 @@ class Correlation(Observable):
         return "correlation" in self.config.output.measure
 
     def state_size(self) -> int:
-        return self.config.output.lags * math.prod(self.grid.spectrum_shape)
+        return self.config.output.lags * math.prod(self.grid.periodic_part.spectrum_shape)
 
     @functools.cached_property
     def _spacing(self) -> float:
@@ -42,7 +42,7 @@ class Correlation(Observable):
     def accumulate(self, state: Record, rows: Record) -> Record:
         """`earlier` holds the latest spectra, newest first, in single precision."""
         shells, lags = shells_of(self.grid), self.config.output.lags
-        earlier = state.get("earlier", np.zeros((0, *self.grid.spectrum_shape), np.complex64))
+        earlier = state.get("earlier", np.zeros((0, *rows["amplitudes"].shape[1:]), np.complex64))
         sums = state.get("sums", np.zeros((lags, len(shells.k)))).copy()
         pairs = state.get("pairs", np.zeros(lags)).copy()
         for now in rows["amplitudes"][rows["on_time"]]:

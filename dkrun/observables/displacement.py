@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
+from dkrun.errors import InputError
 from dkrun.numerics.buffers import Record
 from dkrun.observables.base import Measured, Observable, Reading, Samples, Subject, Summary
 
@@ -27,6 +28,8 @@ class Displacement(Observable):
         return "msd" in self.config.output.measure
 
     def check(self) -> Iterator[str]:
+        if self.history and not self.subject.equation.conserves_mass:
+            raise InputError("output.measure: msd needs particles that neither come nor go")
         if "particles" not in self.config.framework:
             yield "output.measure: only particles have an msd; a field can observe x**2"
 

@@ -24,10 +24,10 @@ _MANY_REALIZATIONS = 10
 def uniform_rates(observable: Observable, measured: Measured) -> Array | None:
     """The decay rate of each mode of the half spectrum, if the run shows a stable uniform state."""
     subject, grid = observable.subject, observable.grid
-    rates = linear.growth_rate(subject.equation, grid.wavenumbers()) if grid.periodic else None
+    rates = linear.growth_rate(subject.equation, grid) if grid.periodic_axes else None
     if rates is None or subject.N is None or not np.all(rates.ravel()[1:] < 0):
         return None
-    s = linear.structure_function(subject.equation, subject.N, grid.wavenumbers())
+    s = linear.structure_function(subject.equation, subject.N, grid)
     found = observable.in_window(measured, "structure").mean(axis=0)
     expected = shells_of(grid).average(np.nan_to_num(np.asarray(s)))
     # A pattern, or a start that has not decayed, has many times a uniform state's power.
@@ -38,7 +38,8 @@ def slowest_rate(observable: Observable, measured: Measured) -> float:
     """The rate at which the density's slowest fluctuation decays; 0 where that is not known."""
     if not observable.subject.noisy or observable.subject.realizations >= _MANY_REALIZATIONS:
         return 0.0
-    if (rates := uniform_rates(observable, measured)) is not None:
+    rates = None if observable.grid.walled_axes else uniform_rates(observable, measured)
+    if rates is not None:
         return float(rates.ravel()[1:].min())
     return exact.relaxation_rate(observable.subject.equation) or 0.0
 

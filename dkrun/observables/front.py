@@ -60,7 +60,7 @@ class Front(Observable):
                 f"Set it to about {0.01 * last.max():.1g}"
             )
         elif (time := self._meets_the_edge(measured)) is not None:
-            event = "wrapped around the box" if self.grid.periodic else "reached the wall"
+            event = "wrapped around the box" if all(self.grid.periodic) else "reached the wall"
             yield (
                 f"the front has {event} by t = {time:.4g}, and no longer spreads freely. "
                 "Enlarge grid.length (and grid.shape with it), or end earlier"
@@ -81,18 +81,20 @@ class Front(Observable):
 
         Where no force holds it, only the box can have stopped it, of which there is a warning.
         """
-        if not self.history or self.config.initial.kind in _FILLING:
+        walls = self.subject.equation.has_open_walls
+        if not self.history or walls or self.config.initial.kind in _FILLING:
             return None
         volumes: list[float] = []
         for _, means in measured.history("profile"):
             volumes += map(_occupied, means)
         first, middle, last = volumes[0], volumes[len(volumes) // 2], volumes[-1]
         going = last - middle > 0.05 * (last - first) or len(volumes) < 3
-        free = not self.subject.equation.sole.has_drift
+        free = not self.subject.equation.has_drift
         return means[-1] if self._has_spread(first, last) and (going or free) else None
 
     def _meets_the_edge(self, measured: Measured) -> float | None:
-        if self.subject.equation.sole.external_potential:
+        equation = self.subject.equation
+        if equation.has_open_walls or any(species.is_pushed for species in equation.species):
             return None
         for index, time in enumerate(self.subject.timeline.snapshots):
             if (ensemble := measured.ensemble_at(index)) is None:
@@ -122,7 +124,7 @@ def front_position(mean_density: Array, grid: Grid, threshold: float) -> Array:
     Cells run along the last axis.
     """
     reached = mean_density >= threshold
-    offsets = grid.centres()[0] - grid.length[0] / 2
+    offsets = grid.centres()[0] - grid.corner[0] - grid.length[0] / 2
     last = offsets[::-1][reached[..., ::-1].argmax(axis=-1)]
     return np.where(reached.any(axis=-1), last, np.nan)
 

@@ -1,12 +1,17 @@
 """The mass ∫ρ, and the negative mass ∫max(−ρ, 0)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from dkrun.checks.occupancy import check_occupancy
+from dkrun.config import Config
+from dkrun.models.building import build_equation
 from dkrun.numerics.buffers import Record
-from dkrun.observables.base import Measured, Observable, Samples
+from dkrun.numerics.moments import Moments
+from dkrun.observables.base import Measured, Observable, Reading, Samples, Summary
+from dkrun.observables.errors import mean_with_error
 
 #: Negative mass above these shares of the total is worth a warning.
 NOISY_NEGATIVE_MASS = 0.02
@@ -16,8 +21,12 @@ _NEGATIVE_BY_NOISE = 1.5
 
 
 class Mass(Observable):
-    name = "mass"
+    name = averaged = "mass"
     history = ("mass", "negative_mass")
+
+    @classmethod
+    def columns(cls, config: Config) -> Sequence[str]:
+        return () if build_equation(config).conserves_mass else ("mass", "mass_error")
 
     def measure(self, samples: Samples) -> Record:
         density, volume = samples.density.reshape(-1, self.grid.size), self.grid.cell_volume
@@ -25,6 +34,23 @@ class Mass(Observable):
             "mass": density.sum(axis=1) * volume,
             "negative_mass": abs(np.minimum(density, 0).sum(axis=1)) * volume,
         }
+
+    def accumulate(self, state: Record, rows: Record) -> Record:
+        return state if self.subject.equation.conserves_mass else super().accumulate(state, rows)
+
+    def summarise(self, measured: Measured) -> Summary:
+        if self.subject.equation.conserves_mass:
+            return {}
+        history, between = (
+            self.in_window(measured, "mass"),
+            Moments.unpack(measured.total(self.name)),
+        )
+        return mean_with_error("mass", self.subject, history, between, 0, float(history.mean()))
+
+    def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
+        if "mass" in summary:
+            drifting = bool(summary["mass_drift"])
+            yield Reading("mass", "mass", summary["mass"], summary.get("mass_error"), drifting)
 
     def warnings(self, measured: Measured) -> Iterator[str]:
         worst = max(float(means.max()) for _, means in measured.history("negative_mass"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
-from dkrun.config.measurements import observed_variables
+from dkrun.config.formulas import observed_variables
 from dkrun.errors import Diverged, InputError
 from dkrun.formula.term import Term
 from dkrun.models.cell_values import on_cells

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
-from dkrun.config.measurements import BUILT_IN
+from dkrun.config.formulas import BUILT_IN
 from dkrun.errors import Diverged, InputError
 from dkrun.formula.syntax import Call
 from dkrun.formula.term import Term

@@ -1,4 +1,4 @@
-"""The pattern power: Σ(|ρ̂(k)|² − shot noise) over the ring of modes around a wavenumber k*.
+"""The pattern power: Σ(|ρ̂(k)|² − mass/N) over the ring of modes around a wavenumber k*.
 
 It is the relative variance of the density that this ring carries, whichever way a crystal lies.
 Where linear theory has no k*, the ring of every shell is measured, and one is chosen at the end.
@@ -35,7 +35,7 @@ def chosen_wavenumber(subject: Subject, structure: Array) -> float:
 
 def power_from_shells(subject: Subject, structure: Array) -> tuple[float, float]:
     """The pattern power and k* of a series that has only s(k). In 1D they are the same."""
-    grid, wavenumber = subject.equation.grid, chosen_wavenumber(subject, structure)
+    grid, wavenumber = subject.equation.grid.periodic_part, chosen_wavenumber(subject, structure)
     shells = shells_of(grid)
     inside = shells.average(in_ring(grid.wavenumbers(), wavenumber)) * shells.modes
     return float(inside @ (structure - _shot_noise(subject))), wavenumber
@@ -55,7 +55,7 @@ class Pattern(Observable):
         return "pattern_power", "pattern_power_error"
 
     def applies(self) -> bool:
-        return self.grid.periodic
+        return bool(self.grid.periodic_axes)
 
     @functools.cached_property
     def _candidates(self) -> Array:
@@ -65,16 +65,21 @@ class Pattern(Observable):
     @functools.cached_property
     def _rings(self) -> tuple[Array, Array, Array]:
         """The modes of any ring by falling |k|, their weights, and each ring's two ends."""
-        k, candidates = self.grid.wavenumbers().ravel(), self._candidates
+        k, candidates = self.grid.periodic_part.wavenumbers().ravel(), self._candidates
         modes = np.flatnonzero((k >= RING[0] * candidates[0]) & (k <= RING[1] * candidates[-1]))
         modes = modes[np.argsort(-k[modes], kind="stable")]
         ends = np.searchsorted(-k[modes], -np.outer(RING[::-1], candidates))
-        return modes, self.grid.mode_weights().ravel()[modes], ends
+        return modes, self.grid.periodic_part.mode_weights().ravel()[modes], ends
 
     def measure(self, samples: Samples) -> Record:
         modes, weights, (begin, end) = self._rings
         excess = np.array([power.take(modes) for power in samples.powers])
-        excess -= _shot_noise(self.subject)
+        masses = (
+            1.0
+            if self.subject.equation.conserves_mass
+            else np.sqrt([[p.flat[0]] for p in samples.powers])
+        )
+        excess -= _shot_noise(self.subject) * masses
         # From the weak end of the spectrum, the running sum loses no digits.
         sums = np.zeros((len(excess), len(modes) + 1))
         np.cumsum(excess * weights, axis=1, out=sums[:, 1:])
@@ -93,7 +98,7 @@ class Pattern(Observable):
             return {}
         ring = self._chosen(measured)
         wavenumber, rates = float(self._candidates[ring]), uniform_rates(self, measured)
-        modes = in_ring(self.grid.wavenumbers(), wavenumber)
+        modes = in_ring(self.grid.periodic_part.wavenumbers(), wavenumber)
         rate = 0.0 if rates is None else 2 * float(rates[modes].min())
         between = Moments.unpack(measured.total(self.name))[ring]
         size = self._size(float(history[:, ring].mean()), wavenumber)
@@ -124,5 +129,7 @@ class Pattern(Observable):
 
     def _size(self, power: float, wavenumber: float) -> float:
         """The ring's power with its shot noise; without noise, no less than a flat state's."""
-        modes = self.grid.mode_weights()[in_ring(self.grid.wavenumbers(), wavenumber)].sum()
+        modes = self.grid.periodic_part.mode_weights()[
+            in_ring(self.grid.periodic_part.wavenumbers(), wavenumber)
+        ].sum()
         return float(max(power + modes * _shot_noise(self.subject), 100 * UNIFORM_PEAK))

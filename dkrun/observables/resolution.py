@@ -28,7 +28,7 @@ class Resolution(Observable):
     def applies(self) -> bool:
         """Mere diffusion makes nothing narrower, and particles do not feel the grid."""
         equation = self.subject.equation
-        shaped = equation.nonlocal_ or equation.sole.has_drift
+        shaped = equation.nonlocal_ or equation.has_drift
         return shaped and self.subject.framework != "particles"
 
     def measure(self, samples: Samples) -> Record:

@@ -33,10 +33,10 @@ class Structure(Observable):
         return "structure_peak", "structure_peak_error", "peak_k", "drifting"
 
     def applies(self) -> bool:
-        return self.grid.periodic
+        return bool(self.grid.periodic_axes)
 
     def size(self) -> int:
-        nyquist = math.hypot(*(0.5 / h for h in self.grid.spacing))
+        nyquist = math.hypot(*(0.5 / h for h in self.grid.periodic_part.spacing))
         return 2 * super().size() * min(self.grid.size, int(nyquist * max(self.grid.length)))
 
     def measure(self, samples: Samples) -> Record:

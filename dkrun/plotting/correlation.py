@@ -42,9 +42,14 @@ def _wavenumbers(run: Run) -> Array:
 def _theory(run: Run, shell: int, lags: Array) -> Array | None:
     """The shell's mean of s(k)·exp(−k²·D_c·τ), where the uniform state is stable."""
     equation = run.equation
-    k, shells = equation.grid.wavenumbers(), shells_of(equation.grid)
-    rates = linear.growth_rate(equation, k)
-    s = linear.structure_function(equation, run.config.N or 1, k)
+    grid, shells = equation.grid, shells_of(equation.grid)
+    rates = linear.growth_rate(equation, grid)
+    s = linear.structure_function(equation, run.config.N or 1, grid)
     if rates is None or s is None or not np.isfinite(s.ravel()[1:]).all():
         return None
-    return np.array([shells.average(s * np.exp(rates * lag))[shell] for lag in lags])
+    drift = [
+        float(equation.sole.on_grid(equation.sole.drift.get(a)).flat[0]) for a in grid.periodic_axes
+    ]
+    turning = sum(k * b for k, b in zip(grid.periodic_part.wavevectors(), drift, strict=True))
+    modes = (s * np.exp(rates * lag) * np.cos(turning * lag) for lag in lags)
+    return np.array([shells.average(each)[shell] for each in modes])

@@ -98,17 +98,18 @@ class Board:
     def _add_tile(self, run: Run, axes: Axes, scale: Normalize) -> Callable[[int], None]:
         """Set up a tile, and return what paints a snapshot on it."""
         width, height = run.config.grid.length[:2]
-        axes.set(xlim=(0, width), ylim=(0, height), facecolor=_COLOURS(0.0))
+        left, bottom = run.equation.grid.corner[:2]
+        axes.set(xlim=(left, left + width), ylim=(bottom, bottom + height), facecolor=_COLOURS(0.0))
         axes.set_box_aspect(min(max(height / width, 0.1), 4))
         if run.has("positions"):
-            count = max(len(self._dots(run, 0)), 1)
+            count = max(len(self._dots(run, run.snapshot()[0])), 1)
             diameter = min(max(110 / math.sqrt(count), 0.45), 3)
             look: dict[str, Any] = {"markersize": diameter, "markeredgewidth": 0, "alpha": 0.55}
             (dots,) = axes.plot(
                 [], [], "o", color=_COLOURS(0.9), snap=False, rasterized=True, **look
             )
             return lambda index: dots.set_data(*self._dots(run, index).T)
-        extent = (0, width, 0, height)
+        extent = (left, left + width, bottom, bottom + height)
         image = axes.imshow([[0]], _COLOURS, scale, aspect="auto", origin="lower", extent=extent)
         return lambda index: image.set_data(self._plane(run, index).T)
 
@@ -125,7 +126,9 @@ class Board:
         positions = run.series.frame("positions", index)[:: _thinning(run, self._view)]
         if run.dimension == 3 and self._view == "slice":
             grid = run.equation.grid
-            positions = positions[positions[:, 2] // grid.spacing[2] == grid.shape[2] // 2]
+            positions = positions[
+                (positions[:, 2] - grid.corner[2]) // grid.spacing[2] == grid.shape[2] // 2
+            ]
         return np.asarray(positions[:, :2])
 
     def _remark(self, run: Run) -> str:

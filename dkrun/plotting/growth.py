@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.shells import Shells
+from dkrun.numerics.shells import shells_of
 from dkrun.observables.structure import ROUNDING_PEAK
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
@@ -42,8 +42,8 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
 
 def measured_rates(run: Run) -> tuple[Array, Array]:
     """The mean |k| and the rate of the shells that show one. Noise or large waves leave none."""
-    shells, time = Shells(run.equation.grid), run.series["time"]
-    k = shells.average(run.equation.grid.wavenumbers())
+    shells, time = shells_of(run.equation.grid), run.series["time"]
+    k = shells.average(run.equation.grid.periodic_part.wavenumbers())
     if run.noisy or len(time) < 2:
         return k[:0], k[:0]
     first, second = pair = np.array([run.series.frame("structure_history", i) for i in (0, 1)])

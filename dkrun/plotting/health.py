@@ -14,14 +14,14 @@ def fits(run: Run) -> bool:
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
-    panels = layout.split(runs)
+    panels, kept = layout.split(runs), all(run.equation.conserves_mass for run in runs)
     figure, slots = layout.grid(2 * len(panels), 2)
     for panel, left, right in zip(panels, slots[::2], slots[1::2], strict=True):
         for curve in style.curves(panel.runs):
             series, note = curve.run.series, _occupancy(curve.run)
-            curve.draw(left, series["time"], series["mass"] - 1, note)
+            curve.draw(left, series["time"], series["mass"] - kept, note)
             curve.draw(right, series["time"], series["negative_mass"], note)
-        layout.annotate(left, panel.title, "t", "mass − 1")
+        layout.annotate(left, panel.title, "t", "mass − 1" if kept else "mass")
         layout.annotate(right, panel.title, "t", "negative mass")
     return layout.finish(figure, slots, labels.heading(runs))
 

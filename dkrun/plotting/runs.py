@@ -12,7 +12,8 @@ import numpy as np
 from dkrun.config import Config
 from dkrun.config.values import spelled
 from dkrun.errors import InputError
-from dkrun.models.equation import Equation, build_equation
+from dkrun.models.building import build_equation
+from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.storage.result import Result, Series, swept_key
 from dkrun.theory import exact

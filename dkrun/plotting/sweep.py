@@ -73,6 +73,7 @@ QUANTITIES = {
 
 
 _MEASURED = {
+    "mass": "mass",
     "cluster_count": "clusters",
     "cluster_mass": "mean mass of a cluster",
     "bond_order": "|⟨ψ₆⟩|",

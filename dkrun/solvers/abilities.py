@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
-from dkrun.config.terms import DENSITIES, DISTANCE, POSITION
+from dkrun.config.terms import DENSITIES, DISTANCE, POSITION, TIME, WAVENUMBER
 from dkrun.models.equation import Equation
 
 #: Terms by their keys, each with the variables that it may depend on.
@@ -17,6 +17,18 @@ PAPER_TERMS: Takes = {
     "kernel": DISTANCE,
     "pair_potential": DISTANCE,
 }
+#: With interactions that span the box.
+STEADY_TERMS: Takes = {**PAPER_TERMS, "nearest_image": (), "pair_transform": WAVENUMBER}
+#: With flows, and changes in time.
+GENERAL_TERMS: Takes = {
+    **STEADY_TERMS,
+    "diffusivity": POSITION + TIME + DENSITIES,
+    "external_potential": POSITION + TIME,
+    "drift": POSITION + TIME,
+    "convention": (),
+}
+CLOSED_WALLS = ("periodic", "reflecting")
+ALL_WALLS = (*CLOSED_WALLS, "absorbing", "reservoir")
 
 
 @dataclass(frozen=True)
@@ -37,7 +49,7 @@ class Abilities:
                 yield f"model.{key}"
             elif beyond := sorted(variables.difference(self.terms[key])):
                 yield f"a model.{key} that depends on {' and '.join(beyond)}"
-        for wall in sorted(equation.walls.difference(self.walls)):
+        for wall in sorted(equation.wall_kinds.difference(self.walls)):
             yield f"grid.boundary: {wall}"
         if dt and not self.given_step:
             yield "a given time.dt"

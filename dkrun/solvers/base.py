@@ -1,7 +1,7 @@
 """What every solver offers: a state, and steps that carry it to a given time."""
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,10 +12,12 @@ from dkrun.models.equation import Equation
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import Entries
+from dkrun.numerics.grid import Grid
 from dkrun.solvers import clock
 from dkrun.solvers.abilities import Abilities
+from dkrun.solvers.pace import Pace
 from dkrun.solvers.state import stamped, upgraded
-from dkrun.starts.sampling import cell_counts
+from dkrun.starts.sampling import Part, cell_counts, parts_of
 
 #: A field has blown up when a cell or a wave holds this many times the total mass.
 RUNAWAY = 100.0
@@ -69,7 +71,6 @@ class Solver(abc.ABC):
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         self.equation = equation
-        self.species = equation.sole
         self.grid = equation.grid
         self.settings = settings
         self.clock = np.zeros(clock.SLOTS)
@@ -77,6 +78,7 @@ class Solver(abc.ABC):
         self._call = Entries().call
         #: The arrays that make up the state, with the clock and the key.
         self._state: dict[str, Array] = {"clock": self.clock}
+        self._pace = Pace(equation) if equation.changes_in_time else None
 
     @property
     def time(self) -> float:
@@ -106,15 +108,12 @@ class Solver(abc.ABC):
         self.clock[clock.LEG] = time
         released = self.settings.dt or self.settings.format_1
         self.clock[clock.SHORTENING] = 1.0 if released else self.settings.dt_scale
-        # A density that comes from a box of another size keeps its shape, and unit mass.
-        initial = {
-            **initial,
-            "density": self.grid.normalised(np.asarray(initial["density"], float)),
-        }
-        if self.takes_shot_noise and self.settings.N and initial.get("sampling") == "independent":
-            counts = cell_counts(initial, self.settings.N, streams.placement(key))
-            initial["density"] = self.grid.normalised(counts.reshape(self.grid.shape))
-        self._load(initial)
+        N = self.settings.N
+        parts = parts_of(initial, self.grid, N or 0)
+        if self.takes_shot_noise and N and initial.get("sampling") == "independent":
+            generator = streams.placement(key)
+            parts = [_with_shot_noise(part, self.grid, N, generator) for part in parts]
+        self._load(parts, initial)
         self._measure()
 
     def advance(self, until: float, max_steps: int = 2**62) -> None:
@@ -134,6 +133,9 @@ class Solver(abc.ABC):
     def restore(self, stored: Mapping[str, Array]) -> None:
         state = upgraded(stored)
         self.key = int(state.pop("key")[0])
+        self._restore(state)
+
+    def _restore(self, state: dict[str, Array]) -> None:
         if _layout(state) != _layout(self._state):
             raise RunError(
                 f"the stored state, {_layout(state)}, does not fit the solver's, "
@@ -144,8 +146,18 @@ class Solver(abc.ABC):
 
     def final(self) -> dict[str, Array]:
         """The present state as the start of another run."""
-        count = {"N": np.array(self.settings.N)} if self.settings.N else {}
-        return {"density": self.density(), **count}
+        final = {"density": self.density()}
+        if self.settings.N:
+            final["N"] = np.array(self.settings.N)
+        if not self.equation.conserves_mass:
+            final["mass"] = np.array(final["density"].sum() * self.grid.cell_volume)
+        if len(self.equation.species) > 1:
+            final["species_density"] = self.densities()
+        return final
+
+    def densities(self) -> Array:
+        """Each species' density, as a new array."""
+        return self.density()[None]
 
     def positions(self) -> Array | None:
         """One row for each particle, where there are particles."""
@@ -167,8 +179,8 @@ class Solver(abc.ABC):
         """ρ in each cell, as a new array."""
 
     @abc.abstractmethod
-    def _load(self, initial: Mapping[str, Array]) -> None:
-        """Fill the zeroed state."""
+    def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
+        """Fill the zeroed state. `initial` may hold the `final` state of a solver like this."""
 
     @abc.abstractmethod
     def _measure(self) -> None:
@@ -178,8 +190,18 @@ class Solver(abc.ABC):
     def _step(self, until: float, last: int) -> None:
         """Take one step or more, stopping at time `until` or near step number `last`."""
 
+    def _next_step(self, until: float) -> float:
+        """Outside the compiled loops: the next step, which also follows the terms' changes."""
+        state = self.clock
+        if self._pace and not self.settings.dt:
+            step = self._pace.leg(float(state[clock.LEG]), until).longest_step(self.time)
+            state[clock.LIMIT] = min(state[clock.LIMIT], state[clock.SCALE] * step)
+        return 0.0 if state[clock.FAULT] else clock.next_step(state, until)
+
     def _cause(self) -> str:
-        diffusivity, given = self.species.diffusivity, self.settings.dt
+        terms = [species.diffusivity for species in self.equation.species]
+        varying = [str(term) for term in terms if term.variables] or [str(terms[0])]
+        diffusivity, given = " or ".join(dict.fromkeys(varying)), self.settings.dt
         shorter = "Use dt: auto or a shorter dt" if given else self._remedy
         match int(self.clock[clock.FAULT]):
             case clock.NEGATIVE_DIFFUSIVITY:
@@ -192,6 +214,12 @@ class Solver(abc.ABC):
             case clock.STALLED:
                 return f"the step has shrunk to {self.dt:.3g}, as {diffusivity} or a force blew up"
         return f"the state or {diffusivity} blew up or is undefined. {shorter}"
+
+
+def _with_shot_noise(part: Part, grid: Grid, N: int, generator: np.random.Generator) -> Part:
+    counts = cell_counts(part, generator).reshape(grid.shape)
+    drawn = grid.normalised(counts) * (part.number / N) if part.number else 0.0 * counts
+    return part._replace(density=drawn)
 
 
 def _layout(state: Mapping[str, Array]) -> dict[str, tuple[int, ...]]:

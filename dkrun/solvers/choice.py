@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from dkrun.config import Config, Framework
 from dkrun.errors import InputError
-from dkrun.models.equation import Equation, build_equation
+from dkrun.models.building import build_equation
+from dkrun.models.equation import Equation
 from dkrun.solvers.base import Settings, Solver
 from dkrun.solvers.fields.chebyshev import Chebyshev
 from dkrun.solvers.fields.finite_volume import FiniteVolume, PublishedDifferences

@@ -1,34 +1,49 @@
-"""The force of the external potential."""
+"""The velocity that a particle has whatever the others do: −∇U + b + α∇D."""
+
+import functools
 
 import numpy as np
 
-from dkrun.formula.syntax import Call, Expression
-from dkrun.formula.term import values_of
+from dkrun.formula.syntax import Call, Expression, substituted
+from dkrun.formula.term import Term, values_of
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import AXES
+from dkrun.numerics.grid import AXES, Grid
 
 #: Forces at the cell centres may miss this much of U/D between two of them.
 MISSED_RISE = 0.05
 
 
-def external_force(species: Species, axis: int) -> Expression:
-    """−∂U along an axis, by a central difference far finer than the grid."""
-    if species.external_potential is None or AXES[axis] not in species.external_potential.variables:
+def velocity(species: Species, axis: int) -> Expression:
+    parts = [_descent(species.external_potential, species.grid, axis)]
+    if axis in species.drift:
+        parts.append(species.drift[axis].expression)
+    if species.convention and (fall := _descent(species.diffusivity, species.grid, axis)):
+        parts.append(Call("mul", (-species.convention, fall)))
+    present = [part for part in parts if part] or [0.0]
+    return functools.reduce(lambda a, b: Call("add", (a, b)), present)
+
+
+def _descent(term: Term | None, grid: Grid, axis: int) -> Expression:
+    """−∂ along an axis, by a central difference far finer than the grid."""
+    if term is None or AXES[axis] not in term.variables:
         return 0.0
-    U, length = species.external_potential.expression, species.grid.length[axis]
-    name, step = AXES[axis], 1e-6 * length
-    # Both points stay inside the box, as U may be undefined outside it.
-    centre = Call("min", (Call("max", (name, step)), length - step))
-    behind, ahead = (_substitute(U, name, Call("add", (centre, each))) for each in (-step, step))
+    name, low, length = AXES[axis], grid.corner[axis], grid.length[axis]
+    step = 1e-6 * length
+    # Both points stay inside the box, as the term may be undefined outside it.
+    centre = Call("min", (Call("max", (name, low + step)), low + length - step))
+    behind, ahead = (
+        substituted(term.expression, {name: Call("add", (centre, each))}) for each in (-step, step)
+    )
     return Call("mul", (Call("sub", (behind, ahead)), 0.5 / step))
 
 
 def external_slopes(species: Species) -> Array:
     """∇U at the cell centres, one flat row an axis; no rows without U."""
-    grid = species.grid
-    axes = range(grid.dimension if species.external_potential else 0)
-    forces = [values_of(external_force(species, axis), grid.coordinates()) for axis in axes]
+    grid, U = species.grid, species.external_potential
+    axes = range(grid.dimension if U else 0)
+    values = grid.coordinates() | {"t": np.array(species.time)}
+    forces = [values_of(_descent(U, grid, axis), values) for axis in axes]
     return -np.array(forces).reshape(len(axes), grid.size)
 
 
@@ -36,7 +51,7 @@ def missed_rise(species: Species) -> float:
     """The most of U/D between two cell centres that the forces at those centres do not show."""
     if species.external_potential is None:
         return 0.0
-    grid, U, missed = species.grid, species.external_on_grid(), 0.0
+    grid, U, missed = species.grid, species.on_grid(species.external_potential), 0.0
     for axis, slope in enumerate(external_slopes(species)):
         # The trapezoid rule, with Euler and Maclaurin's correction for the curvature.
         slope = slope.reshape(grid.shape) * grid.spacing[axis]
@@ -44,10 +59,3 @@ def missed_rise(species: Species) -> float:
         felt = (13 * (slope + ahead) - behind - beyond) / 24
         missed = max(missed, float(np.abs(np.roll(U, -1, axis) - U - felt).max()))
     return missed / max(species.uniform_response[0], 1e-300)
-
-
-def _substitute(expression: Expression, name: str, value: Expression) -> Expression:
-    if isinstance(expression, Call):
-        arguments = (_substitute(each, name, value) for each in expression.arguments)
-        return Call(expression.operation, tuple(arguments))
-    return value if expression == name else expression

@@ -12,8 +12,10 @@ from dkrun.numerics.buffers import Array, Record
 
 
 def _from_version_1(state: Record) -> Record:
-    """It had an empty array where no noise was held, and no clock slots from LEG on."""
+    """It had an empty array where no noise was held, no slots from LEG on, and one species."""
     kept = {name: array for name, array in state.items() if array.size}
+    if "positions" in state:
+        kept["numbers"] = np.array(state["positions"].shape[1:])
     return kept | {"clock": np.append(state["clock"], [state["clock"][0], 1.0, 0.0])}
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dkrun.models.equation import Equation
-from dkrun.models.radial import RadialFunction
+from dkrun.models.interaction import Interaction
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.fft import Transforms
@@ -13,7 +13,7 @@ from dkrun.numerics.grid import Grid
 from dkrun.numerics.vectors import filter_spectrum, largest
 
 
-def fastest_response(function: RadialFunction | None) -> float:
+def fastest_response(function: Interaction | None) -> float:
     """The largest k²·|f̂(k)|, up to the scale of the function's patterns."""
     if function is None:
         return 0.0
@@ -23,12 +23,13 @@ def fastest_response(function: RadialFunction | None) -> float:
 
 def kernel_rate(equation: Equation) -> float:
     """How fast the dependence of D on ρ_G moves waves on the uniform state."""
-    return abs(equation.sole.uniform_response[2]) * fastest_response(equation.kernel)
+    strongest = max(abs(species.uniform_response[2]) for species in equation.species)
+    return strongest * fastest_response(equation.kernel)
 
 
-def kernel_stiffening(equation: Equation, laplacian: Array) -> float:
+def kernel_stiffening(equation: Equation, species: Species, laplacian: Array) -> float:
     """By what factor ρ_G raises the fastest decay rate of a scheme with this symbol for −∇²."""
-    D, local, smoothed = equation.sole.uniform_response
+    D, local, smoothed = species.uniform_response
     if equation.kernel is None or not D + local > 0:
         return 1.0
     coupling = smoothed / (D + local) * equation.kernel.transform(equation.grid.wavenumbers())
@@ -39,7 +40,7 @@ def external_rate(species: Species) -> float:
     """The largest curvature of U and F²/D, weighted by where U lets particles be."""
     if species.external_potential is None:
         return 0.0
-    U = species.external_on_grid()
+    U = species.on_grid(species.external_potential)
     D = max(species.uniform_response[0], 1e-3 * float(np.ptp(U)), 1e-300)
     slope, curvature = derivatives(U, species.grid)
     return max(float(curvature.max()), float(np.max(slope**2 / D * np.exp((U.min() - U) / D))))
@@ -60,11 +61,11 @@ def time_for(fraction: float, rate: float) -> float:
 class PairRate:
     """The fastest rate of the pair interaction in a given state. It rises as clusters form."""
 
-    def __init__(self, potential: RadialFunction, transforms: Transforms) -> None:
+    def __init__(self, potential: Interaction, transforms: Transforms) -> None:
         k = transforms.grid.wavenumbers()
         # Collective modes feel the density over the range of W; one particle feels ∇²Φ.
         collective = fastest_response(potential) * np.exp(-((k * potential.radius) ** 2) / 8)
-        curvature = k**2 * potential.transform(k)
+        curvature = k**2 * potential.on_modes(transforms.grid)
         self._filters = np.array([transforms.flat(collective), transforms.flat(curvature)])
         self._spectra, self._fields = transforms.spectra(2), transforms.fields(2)
         self._inverse = transforms.inverse(self._spectra, self._fields)

@@ -1,7 +1,7 @@
 """The start of a point on a branch, which is where the last one ended."""
 
 from dkrun.config import Config, Framework
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.numerics.buffers import Record
 from dkrun.starts.profiles import initial_state
 from dkrun.starts.sampling import sampling_of

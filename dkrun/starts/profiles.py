@@ -8,11 +8,14 @@ import numpy as np
 
 from dkrun.config import Config, Framework
 from dkrun.errors import InputError
-from dkrun.models.equation import Equation, build_equation
+from dkrun.formula.term import Term
+from dkrun.models.building import build_equation
+from dkrun.models.cell_values import on_cells
+from dkrun.models.equation import Equation
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array, Record
-from dkrun.numerics.grid import Grid
-from dkrun.starts.sampling import sampling_of
+from dkrun.numerics.grid import AXES, Grid
+from dkrun.starts.sampling import particle_count, sampling_of
 from dkrun.theory import exact
 from dkrun.theory.linear import pattern_wavelength
 
@@ -30,13 +33,18 @@ def initial_state(
     equation = build_equation(config)
     grid, density = equation.grid, _profile(config, equation, stored)
     state = {"density": density, **sampling_of(config, stored or {})}
+    if stored and not equation.conserves_mass:
+        mean = _fitted(stored["density"], grid, "").mean()
+        state["mass"] = np.array(mean * np.prod(stored.get("length", grid.length)))
     if amplitude := config.initial.perturbation:
         generator = streams.perturbation(config.seed or 0, *origin_of(config, stored))
         # Uniform numbers of unit variance; a bounded factor can be kept from going negative.
         noise = generator.uniform(-math.sqrt(3), math.sqrt(3), grid.shape)
         state["density"] = grid.normalised(density * np.maximum(1 + amplitude * noise, 0))
-    elif framework == "particles" and stored and len(stored.get("positions", ())) == config.N:
-        state["positions"] = stored["positions"] / stored["length"]
+    elif framework == "particles" and stored and "positions" in stored:
+        there = stored["positions"][np.isfinite(stored["positions"][:, 0])]
+        if len(there) == particle_count(state, config.N or 0):
+            state["positions"] = (there - stored["origin"]) / stored["length"]
     return state
 
 
@@ -63,12 +71,38 @@ def _profile(config: Config, equation: Equation, stored: Mapping[str, Array] | N
             return density
         case "hexagonal":
             return _hexagonal(grid, config.initial.wavelength or pattern_wavelength(equation))
+        case "formula":
+            return _from_formula(config, grid)
         case "file":
             if stored is None:
                 raise ValueError("initial.kind: file needs the file's contents")
             return _checked(stored["density"], grid, f"initial.path: {config.initial.path}")
         case unknown:
             assert_never(unknown)
+
+
+def formula_of(config: Config) -> Term:
+    return Term.parse("density", str(config.initial.density), AXES, config.model.constants())
+
+
+def _from_formula(config: Config, grid: Grid) -> Array:
+    term = formula_of(config)
+    density = on_cells(term, grid)
+    wrong = ~(np.isfinite(density) & (density >= -1e-12 * np.nanmax(np.abs(density), initial=0)))
+    if wrong.any():
+        cell = np.unravel_index(wrong.argmax(), grid.shape)
+        place = ", ".join(
+            f"{n} = {x[i]:.4g}" for n, x, i in zip(AXES, grid.centres(), cell, strict=False)
+        )
+        raise InputError(
+            f"initial.density: {term.text!r} is {density[cell]:.4g} at {place}; it must be finite "
+            "and not negative in the whole box"
+        )
+    if not density.sum() > 0:
+        raise InputError(
+            f"initial.density: {term.text!r} is 0 in every cell; widen it, or raise grid.shape"
+        )
+    return grid.normalised(np.maximum(density, 0))
 
 
 def _barenblatt(equation: Equation, start: float) -> Array:
@@ -106,7 +140,7 @@ def _hexagonal(grid: Grid, wavelength: float | None) -> Array:
         triads = np.concatenate([pairs, -pairs.sum(axis=1, keepdims=True)], axis=1)
         misfit = np.linalg.norm(triads / sides, axis=-1) * wavelength - 1
         modes = triads[np.argmin((misfit**2).sum(axis=1))]
-    x = list(grid.coordinates().values())
+    x = [each - low for each, low in zip(grid.coordinates().values(), grid.corner, strict=True)]
     waves = sum(
         np.cos(
             sum(
@@ -119,7 +153,7 @@ def _hexagonal(grid: Grid, wavelength: float | None) -> Array:
     return grid.normalised(np.broadcast_to(np.exp(_HEXAGONAL_CONTRAST * waves), grid.shape))
 
 
-def _checked(density: Array, grid: Grid, source: str) -> Array:
+def _fitted(density: Array, grid: Grid, source: str) -> Array:
     if density.shape == (*grid.shape, 2) and grid.dimension == 1:
         if not np.allclose(density[:, 0], grid.centres()[0], rtol=0, atol=0.01 * grid.spacing[0]):
             raise InputError(
@@ -132,6 +166,11 @@ def _checked(density: Array, grid: Grid, source: str) -> Array:
             f"{source} holds a density of shape {list(density.shape)}, but grid.shape is "
             f"{list(grid.shape)}; make them the same"
         )
+    return density
+
+
+def _checked(density: Array, grid: Grid, source: str) -> Array:
+    density = _fitted(density, grid, source)
     if density.dtype.kind not in "fiub" or not np.all(np.isfinite(density)):
         raise InputError(f"{source} must hold real, finite numbers")
     density = np.ascontiguousarray(density, float)

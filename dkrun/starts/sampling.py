@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,21 +25,48 @@ def sampling_of(config: Config, source: Mapping[str, Array]) -> Record:
     return {"sampling": np.array("quiet" if noisy_enough else config.initial.sampling)}
 
 
-def cell_counts(initial: Mapping[str, Array], N: int, generator: np.random.Generator) -> Array:
+def particle_count(initial: Mapping[str, Array], N: int) -> int:
+    """A start has unit mass, unless its entry `mass` says otherwise."""
+    return max(round(N * float(initial["mass"])), 0) if "mass" in initial else N
+
+
+class Part(NamedTuple):
+    """One species at the start."""
+
+    density: Array
+    #: How many particles it has.
+    number: int
+    quiet: bool
+
+
+def parts_of(initial: Mapping[str, Array], grid: Grid, N: int) -> list[Part]:
+    """The species share the mass as their densities do, whatever the size of the box."""
+    densities = np.asarray(initial.get("species_density", initial["density"][None]), float)
+    sums = np.array([max(each.sum(), 0.0) for each in densities])
+    shares = sums / (sums.sum() or 1.0)
+    numbers = np.diff(np.rint(np.cumsum(shares) * particle_count(initial, N)), prepend=0)
+    mass, quiet = max(float(initial.get("mass", 1)), 0.0), bool(initial.get("sampling") == "quiet")
+    return [
+        Part(grid.normalised(each) * (share * mass) if share else 0 * each, int(number), quiet)
+        for each, share, number in zip(densities, shares, numbers, strict=True)
+    ]
+
+
+def cell_counts(part: Part, generator: np.random.Generator) -> Array:
     """How many particles each cell of the flattened grid gets. Negative cells get none."""
-    weights = np.maximum(initial["density"], 0)
-    if initial.get("sampling") == "quiet":
-        return _shared_out(weights, N, generator).ravel()
-    return generator.multinomial(N, weights.ravel() / weights.ravel().sum())
+    weights = np.maximum(part.density, 0)
+    if part.number == 0:
+        return np.zeros(weights.size, np.int64)
+    if part.quiet:
+        return _shared_out(weights, part.number, generator).ravel()
+    return generator.multinomial(part.number, weights.ravel() / weights.ravel().sum())
 
 
-def positions(
-    initial: Mapping[str, Array], N: int, grid: Grid, generator: np.random.Generator
-) -> Array:
-    """The particles in a random order, with a row for each axis."""
-    counts = cell_counts(initial, N, generator)
+def positions(part: Part, grid: Grid, generator: np.random.Generator) -> Array:
+    """The particles in a random order, from the low corner, with a row for each axis."""
+    counts, N = cell_counts(part, generator), part.number
     cells = np.repeat(np.arange(grid.size), counts)
-    if initial.get("sampling") == "quiet":
+    if part.quiet:
         order = generator.permutation(N)
         cells, rank = cells[order], order - (np.cumsum(counts) - counts)[cells[order]]
         shifts = generator.random((grid.dimension, grid.size))[:, cells]

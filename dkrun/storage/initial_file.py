@@ -21,7 +21,7 @@ _TABLES = (".csv", ".tsv", ".txt", ".dat")
 def read_initial(path: Path, framework: str) -> Record:
     """An array's density, or a run's last snapshot: this framework's if it has one, else another's.
 
-    Beside the state there is its `digest`, and of a run its `framework`, `length` and any `N`.
+    Beside the state there is its `digest`, and of a run its `framework`, box and any `N`.
     """
     try:
         with path.open("rb") as stream:
@@ -91,6 +91,7 @@ def _from_result(path: Path, framework: str) -> tuple[Record, dict[str, Any]]:
             name: series.frame(name, -1) for name in ("density", "positions") if name in series
         }
         facts = {"framework": series.framework, "length": series.config.grid.length}
+        facts["origin"] = series.config.grid.origin or (0.0,) * len(series.config.grid.shape)
         return state, facts | (
             {} if series.framework == "deterministic" else {"N": series.config.N}
         )

@@ -48,17 +48,17 @@ def _frames(series: Series, new_frame: Any) -> Iterator[Any]:
     for index, time in enumerate(series["snapshot_time"]):
         positions = series.frame("positions", index)
         there = np.isfinite(positions[:, 0])
-        if not there.any():  # The realization has stopped.
+        if np.isnan(series.frame("density", index)).any():  # The realization has stopped.
             continue
         centred = np.zeros((there.sum(), 3), np.float32)
-        centred[:, :d] = positions[there] - length / 2
+        centred[:, :d] = positions[there] - length / 2 - (series.config.grid.origin or 0)
         frame = new_frame()
         frame.configuration.step, frame.configuration.dimensions = index, max(d, 2)
         frame.configuration.box = [*sides, 0, 0, 0]
         frame.particles.N = len(centred)
         frame.particles.position = np.minimum(centred, np.nextafter(sides / 2, np.float32(0)))
         frame.particles.diameter = np.full(
-            len(centred), 0.2 * (length.prod() / len(centred)) ** (1 / d)
+            len(centred), 0.2 * (length.prod() / (series.config.N or 1)) ** (1 / d)
         )
         if "images" in series:
             frame.particles.image = np.pad(

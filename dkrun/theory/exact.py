@@ -14,20 +14,22 @@ _MOST_CELLS = 10**5, 2**15, 2**13
 
 
 def steady_profile(equation: Equation) -> Array | None:
-    """The flux-free state of independent particles, ρ ∝ exp(−∫dU/D)/D, at the cell centres."""
-    if not equation.linear:
+    """The flux-free state of independent particles: ρ ∝ D^(α − 1)·exp(−∫dU/D)."""
+    grid, species = equation.grid, equation.species[0]
+    if not (equation.linear and equation.conserves_mass) or equation.changes_in_time:
         return None
-    species = equation.sole
-    D, U = species.diffusivity_on_grid(1.0, 1.0), species.external_on_grid()
-    if not np.all(D > 0):
+    D, U = species.on_grid(species.diffusivity), species.on_grid(species.external_potential)
+    if len(equation.species) > 1 or not np.all(D > 0):
         return None
-    if species.constant_diffusivity or species.external_potential is None:
+    if grid.dimension == 1 and grid.walled_axes:
+        b = species.on_grid(species.drift.get(0))
+        rises = np.diff(U) - (b[1:] + b[:-1]) * grid.spacing[0] / 2
+        exponent = np.concatenate([[0], np.cumsum(rises * (1 / D[1:] + 1 / D[:-1]) / 2)])
+    elif species.drift or not (species.constant_diffusivity or species.external_potential is None):
+        return None
+    if (species.constant_diffusivity or species.external_potential is None) and not species.drift:
         exponent = U / D
-    elif equation.grid.dimension == 1 and not equation.grid.periodic:
-        exponent = np.concatenate([[0], np.cumsum(np.diff(U) * (1 / D[1:] + 1 / D[:-1]) / 2)])
-    else:
-        return None
-    return equation.grid.normalised(np.exp(exponent.min() - exponent) / D)
+    return grid.normalised(np.exp(exponent.min() - exponent) / D ** (1 - species.convention))
 
 
 def relaxation_rate(equation: Equation) -> float | None:
@@ -39,11 +41,11 @@ def relaxation_rate(equation: Equation) -> float | None:
     from scipy.sparse.linalg import eigsh
 
     # In terms of ρ/√steady, hops that keep the steady profile have a symmetric matrix.
-    D, cells = equation.sole.diffusivity_on_grid(1.0, 1.0).ravel(), np.arange(grid.size)
+    D, cells = equation.sole.on_grid(equation.sole.diffusivity).ravel(), np.arange(grid.size)
     root, matrix = np.sqrt(np.maximum(steady.ravel(), 1e-300)), sparse.csc_array((grid.size,) * 2)
     for axis, h in enumerate(grid.spacing):
         layers = np.moveaxis(cells.reshape(grid.shape), axis, 0)
-        inner = slice(None if grid.periodic else -1)
+        inner = slice(None if grid.periodic[axis] else -1)
         i, j = layers[inner].ravel(), np.roll(layers, -1, 0)[inner].ravel()
         hop, ratio = np.sqrt(D[i] * D[j]) / h**2, np.clip(root[j] / root[i], 1e-6, 1e6)
         entries = np.concatenate([hop * ratio, hop / ratio, -hop, -hop])
@@ -64,7 +66,7 @@ def free_displacement(equation: Equation, time: Array) -> Array | None:
 
 def cell_variance(equation: Equation, N: int, density: Array) -> Array | None:
     """ρ(1 − ρh)/(Nh), the variance of a cell of volume h for independent particles."""
-    if not equation.linear:
+    if not (equation.linear and equation.conserves_mass):
         return None
     h = equation.grid.cell_volume
     return np.asarray(density * (1 - density * h) / (N * h))
@@ -115,10 +117,10 @@ def gaussian(grid: Grid, width: float) -> Array:
 
 def power_law(equation: Equation) -> tuple[float, float] | None:
     """c and n, if the whole model is D = c·ρⁿ with n ≥ 0."""
-    if equation.nonlocal_ or not equation.homogeneous:
+    if equation.nonlocal_ or equation.has_drift or not equation.homogeneous or equation.species[1:]:
         return None
     rho = 2.0 ** np.arange(-8, 9)
-    D = equation.sole.diffusivity(rho=rho)
+    D = equation.sole.diffusivity(rho=rho, rho_A=rho)
     if not np.all(np.isfinite(D) & (D > 0)):
         return None
     c, n = float(D[8]), math.log2(D[9] / D[8])

@@ -44,12 +44,12 @@ def pattern_wavenumber(equation: Equation) -> float | None:
     """
     if not (equation.nonlocal_ and equation.homogeneous):
         return None
-    k = shells_of(equation.grid).distinct_wavenumbers
-    collective = collective_diffusivity(equation, k)
+    k = equation.grid.wavenumbers().ravel()[1:]
+    collective = collective_diffusivity(equation, equation.grid).ravel()[1:]
     softest = int(np.argmin(collective))
     if collective[softest] >= sum(equation.sole.uniform_response[:2]) * (1 - 1e-6):
         return None
-    if softest == 0 and collective[0] < 0:
+    if k[softest] == k.min() and collective[softest] < 0:
         softest = int(np.argmin(k**2 * collective))
     return float(k[softest])
 
@@ -61,11 +61,11 @@ def uniform_level(equation: Equation, wavenumber: float, average: Average) -> Le
     Kuramoto's model). Where the state is stable, the level allows for that estimate's error and
     for the scatter of the average. Where it is not, more than a marginal state has is a pattern.
     """
-    k = equation.grid.wavenumbers()
-    ring = in_ring(k, wavenumber)
-    k, modes = k[ring], equation.grid.mode_weights()[ring]
+    waves = equation.grid.periodic_part
+    ring = in_ring(waves.wavenumbers(), wavenumber)
+    k, modes = waves.wavenumbers()[ring], waves.mode_weights()[ring]
     D = max(equation.sole.uniform_response[0], 1e-300)
-    margins = collective_diffusivity(equation, k) / D
+    margins = collective_diffusivity(equation, equation.grid)[ring] / D
     if average.N is None:
         return Level(FAINTEST_PATTERN, float(margins.min()))
     stiffness, power = np.maximum(margins, 0), 1.0

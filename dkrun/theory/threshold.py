@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkrun.models.equation import Equation
 from dkrun.models.family import Family
-from dkrun.numerics.shells import shells_of
-from dkrun.theory.linear import collective_diffusivity, softest_mode
+from dkrun.theory.linear import collective_diffusivity, softest_in_box, softest_mode
 
 
 class Threshold(NamedTuple):
     """The critical value of a key for an infinite system, and for the box's own modes."""
 
     key: str
-    infinite: float
+    #: None where the interactions span the box.
+    infinite: float | None
     box: float | None
     wavenumber: float
     unstable_above: bool
@@ -34,21 +33,19 @@ def _threshold_in(family: Family) -> Threshold | None:
             return math.nan
         if not equation.nonlocal_:
             return float(collective_diffusivity(equation, 0.0))
-        return _lowest_in_box(equation) if in_box else softest_mode(equation)[1]
+        return (softest_in_box if in_box else softest_mode)(equation)[1]
 
     infinite = _root(lambda value: margin(value, False), family.value)
-    critical = family.at(infinite[0]) if infinite else None
-    if not (infinite and critical and critical.nonlocal_):
+    box = _root(lambda value: margin(value, True), infinite[0] if infinite else family.value)
+    found = infinite or box
+    critical = family.at(found[0]) if found else None
+    if not (found and critical and critical.nonlocal_):
         return None
-    box = _root(lambda value: margin(value, True), infinite[0])
-    wavenumber = softest_mode(critical)[0]
-    return Threshold(family.key, infinite[0], box[0] if box else None, wavenumber, infinite[1])
-
-
-def _lowest_in_box(equation: Equation) -> float:
-    k = shells_of(equation.grid).distinct_wavenumbers
-    highest = max(8 * max(f.wavenumber for f in equation.radial_functions), k[0])
-    return float(collective_diffusivity(equation, k[k <= highest]).min())
+    unbounded = infinite and all(f.has_own_range for f in critical.interactions)
+    wavenumber = (softest_mode if unbounded else softest_in_box)(critical)[0]
+    return Threshold(
+        family.key, found[0] if unbounded else None, box[0] if box else None, wavenumber, found[1]
+    )
 
 
 def _root(margin: Callable[[float], float], start: float) -> tuple[float, bool] | None:

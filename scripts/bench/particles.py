@@ -28,9 +28,10 @@ def _felt(solver: Solver, x: Array, method: str) -> Array:
     equation = solver.equation
     out = np.zeros((2 if equation.sole.pair_potential else 1, len(x)))
     if method == "mesh":
-        Mesh(equation, mesh_for(equation), len(x), 1).update(x.T.copy(), out)
+        sums = Mesh(equation, mesh_for(equation), len(x), 1)
     else:
-        CellList(equation, len(x), 1).update(x.T.copy(), out)
+        sums = CellList(equation, len(x), 1)
+    sums.update(x.T.copy()[None], np.array([len(x)]), out[None])
     return out.T
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pyfftw
 
 from dkrun.config import Config
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.numerics.buffers import Array
 from scripts.bench.measure import MissingPeer, Timer, timer
 
@@ -73,7 +73,7 @@ def bare_transforms(shape: tuple[int, ...], repeats: int) -> Timer:
 def appendix(config: Config, dt: float, steps: int) -> Timer:
     """The paper's pseudospectral Euler step for model III or IV, in NumPy with complex FFTs."""
     equation, generator = build_equation(config), np.random.default_rng(1)
-    grid, (function,) = equation.grid, equation.radial_functions
+    grid, (function,) = equation.grid, equation.interactions
     axes = zip(grid.shape, grid.spacing, strict=True)
     kx, ky = np.meshgrid(*(2 * np.pi * np.fft.fftfreq(n, h) for n, h in axes), indexing="ij")
     k2, ikx, iky = kx**2 + ky**2, 1j * kx, 1j * ky

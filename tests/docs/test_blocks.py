@@ -29,7 +29,8 @@ def shrunk(arguments):
     settings = [
         f"time.end={time.start + SHARE * (time.end - time.start)}",
         f"realizations={min(config.realizations, 2)}",
-        "output={snapshots: 2, samples: 5}",
+        *("output.snapshots=2", "output.samples=5"),
+        *("output.average_from=null", "output.first_time=null"),
     ]
     workers = [] if command == "check" else ["--workers", "1"]
     return [*arguments, *workers, *(f"--set={setting}" for setting in settings)]

@@ -96,7 +96,18 @@ def test_no_correlation(across, lag):
 
 @pytest.mark.parametrize(
     ("n", "p"),
-    [(3, 0.2), (40, 0.2), (40, 0.9), (25, 0.5), (5000, 1e-3), (5000, 0.3), (1e9, 0.2), (1e15, 0.4)],
+    [
+        (3, 0.2),
+        (40, 0.2),
+        (40, 0.9),
+        (25, 0.5),
+        (5000, 1e-3),
+        (5000, 0.3),
+        (1e9, 0.2),
+        (1e15, 0.4),
+        (2.0**60, 3e-17),
+        (2.0**60, 1e-12),
+    ],
 )
 def test_binomial_draws_have_the_exact_distribution(n, p):
     draws = np.array([binomial(float(n), p, 5, 0, 0, cell) for cell in range(100_000)])

@@ -72,7 +72,7 @@ def test_a_hexagonal_lattice_has_full_bond_order(tmp_path, disorder, low, high):
 
 def test_freud_finds_the_same_order_and_structure_in_the_exported_file(tmp_path):
     output = OUTPUT | {"measure": ["clusters", "bond_order", "msd"]}
-    model, length = model_iv(0.05, R=0.15), [1, 1.2]
+    model, length = model_iv(0.05, R=0.15), [1, 1.17]
     config = configure(model, [50, 60], length=length, end=30, N=3000, output=output)
     with finished(config, tmp_path, framework="particles") as result:
         series = result["particles"]
@@ -84,7 +84,7 @@ def test_freud_finds_the_same_order_and_structure_in_the_exported_file(tmp_path)
 
         box, points = freud.Box.from_box(frame.configuration.box, 2), frame.particles.position
         crowd = freud.density.LocalDensity(0.025, 1e-9).compute(frame).density
-        cores = points[crowd > 2 * 3000 / 1.2]
+        cores = points[crowd > 2 * 3000 / 1.17]
         found = freud.cluster.Cluster().compute((box, cores), neighbors={"r_max": 0.03})
         centres = freud.cluster.ClusterProperties().compute((box, cores), found.cluster_idx).centers
         centres = centres * [1, 1, 0]
@@ -96,14 +96,14 @@ def test_freud_finds_the_same_order_and_structure_in_the_exported_file(tmp_path)
         # freud's direct sum is for 3D boxes; in one that is very thin, all modes lie in the plane.
         # It takes one quadrant of them, so the mirror image gives the next.
         # Its bins are so narrow that each holds the modes of one |k|.
-        top, bins, both = 12.45 * 2 * np.pi / 1.2, 50_000, []
-        modes = np.array([m for m in np.ndindex(13, 13) if 0 < np.hypot(1.2 * m[0], m[1]) < 12.45])
+        top, bins, both = 12.5 * 2 * np.pi / 1.17, 50_000, []
+        modes = np.array([m for m in np.ndindex(13, 13) if 0 < np.hypot(1.17 * m[0], m[1]) < 12.5])
         k = 2 * np.pi * np.linalg.norm(modes / length, axis=1)
         for mirror in 1, -1:
             direct = freud.diffraction.StaticStructureFactorDirect(bins, top)
             direct.compute((freud.Box(*length, 1e-3), points * [mirror, 1, 1]))
             both.append(direct.S_k[(k / top * bins).astype(int)] / 3000)
-        shell, weight = np.rint(k * 1.2 / (2 * np.pi)).astype(int), np.count_nonzero(modes, axis=1)
+        shell, weight = np.rint(k * 1.17 / (2 * np.pi)).astype(int), np.count_nonzero(modes, axis=1)
         sums = np.bincount(shell, weight * np.mean(both, axis=0))[1:]
         theirs = sums / np.bincount(shell, weight)[1:]
         np.testing.assert_allclose(series["structure_history"][-1, :12], theirs, rtol=0.01)

@@ -15,7 +15,7 @@ from tests.systems import configure, custom, finished
 
 def test_the_front_is_the_rightmost_cell_at_the_threshold():
     profiles = np.array([[0, 1, 0.01, 0.009], [1, 0, 0, 1], [0, 0, 0, 0]])
-    fronts = front_position(profiles, Grid((4,), (2.0,), periodic=False), 0.01)
+    fronts = front_position(profiles, Grid((4,), (2.0,), periodic=(False,)), 0.01)
     np.testing.assert_array_equal(fronts, [0.25, 0.75, np.nan])
 
 

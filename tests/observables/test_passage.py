@@ -13,7 +13,7 @@ from tests.systems import configure, custom, finished, within_error
 EVERYTHING = changed(
     CRYSTAL,
     realizations=6,
-    time__stop_when="(left > 0.515)*(t > 0.2)",
+    time__stop_when="(left > 0.507)*(t > 0.2)",
     output={
         "samples": 9,
         "snapshots": 5,

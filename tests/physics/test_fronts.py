@@ -5,14 +5,14 @@ import functools
 import numpy as np
 import pytest
 
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.numerics.grid import Grid
 from dkrun.observables.effective_diffusivity import effective_diffusivity
 from dkrun.observables.front import front_position
 from dkrun.theory import exact as theory
 from tests.systems import SIGMAS, configure, ensemble, started
 
-GRID = Grid((400,), (2.0,), False)
+GRID = Grid((400,), (2.0,), (False,))
 
 
 def spreading(shape=(400,), n=1, **keys):

@@ -70,7 +70,7 @@ def mode_powers(config, framework, times):
         if x is None:
             return np.abs(np.fft.rfftn(solver.density()) * grid.cell_volume) ** 2
         # Binned on a mesh four times as fine, with the bins' window and aliased shot noise removed.
-        fine = Grid(tuple(4 * n for n in grid.shape), grid.length, True)
+        fine = Grid.torus(tuple(4 * n for n in grid.shape), grid.length)
         cells = np.ravel_multi_index((x / fine.spacing).astype(int).T, fine.shape, mode="wrap")
         counts = np.bincount(cells, minlength=fine.size).reshape(fine.shape)
         modes = grid.mode_numbers()

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dkrun import InputError, load_config, open_result
-from dkrun.starts.sampling import cell_counts
+from dkrun.starts.sampling import Part, cell_counts
 from tests.runner.helpers import contents, run
 from tests.storage.test_reading import FIXTURES
 from tests.systems import (
@@ -48,8 +48,7 @@ def test_a_quiet_start_has_far_less_than_shot_noise_in_its_long_waves(framework,
 def test_a_quiet_start_shares_out_every_particle(shape, N):
     weights = np.maximum(np.random.default_rng(N).normal(0.5, 1, shape), 0)
     weights.flat[0] += 0.1
-    initial = {"density": weights, "sampling": np.array("quiet")}
-    counts = cell_counts(initial, N, np.random.default_rng(1))
+    counts = cell_counts(Part(weights, N, quiet=True), np.random.default_rng(1))
     assert counts.sum() == N
     assert np.abs(counts - N * weights.ravel() / weights.sum()).max() < 5
     assert not counts[weights.ravel() == 0].any()

@@ -8,7 +8,7 @@ import pytest
 
 import dkrun
 from dkrun.config import load_config
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.plotting.style import COLOURS, MARKERS
 from dkrun.theory import linear
 

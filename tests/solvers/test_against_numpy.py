@@ -24,7 +24,10 @@ def begin(model, shape, **keys):
 def test_finite_volumes(shape, boundary):
     model = custom("0.3 + rho", external_potential="sin(2*pi*x + 0.3)")
     solver, rho, dt = begin(model, shape, boundary=boundary, dt=1e-7)
-    U, held = solver.equation.sole.external_on_grid(), [0.0] * len(shape)
+    U, held = (
+        solver.equation.sole.on_grid(solver.equation.sole.external_potential),
+        [0.0] * len(shape),
+    )
     for step in range(3):
         D, change = 0.3 + np.maximum(rho, 0), 0
         for axis, h in enumerate(solver.grid.spacing):
@@ -68,7 +71,7 @@ def test_spectral_steps(model, scheme, dt):
     k, slopes = grid.wavenumbers(), grid.derivative_wavevectors()
     W = equation.sole.pair_potential.transform(k) if equation.sole.pair_potential else 0
     for step in range(3):
-        D = equation.sole.diffusivity_on_grid(rho, equation.smoothed(rho))
+        D = equation.sole.on_grid(equation.sole.diffusivity, equation.sensed([rho]))
         spectrum = np.fft.rfft2(rho)
         change = -dt * k**2 * np.fft.rfft2(D * rho)
         for axis, slope in enumerate(slopes):
@@ -85,7 +88,9 @@ def test_spectral_steps(model, scheme, dt):
 @pytest.mark.parametrize("shape", [[37], [2, 70], [45, 51], [7, 13, 17]])
 def test_implicit_lines(shape):
     solver, rho, dt = begin(model_iii(6, R=0.2), shape)
-    D = solver.equation.sole.diffusivity_on_grid(rho, solver.equation.smoothed(rho))
+    D = solver.equation.sole.on_grid(
+        solver.equation.sole.diffusivity, solver.equation.sensed([rho])
+    )
     for axis, (n, h) in enumerate(zip(shape, solver.grid.spacing, strict=True)):
         lines, diffusivity = (np.moveaxis(each, axis, -1).reshape(-1, n) for each in (rho, D))
         lanes, c = min(32, len(lines)), dt / h**2

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.solvers.particles.cell_list import CUTOFF_ERROR, CellList
 from dkrun.solvers.particles.mesh import Mesh, mesh_for
 from tests.systems import configure, custom, model_iii, model_iv
@@ -49,7 +49,7 @@ def felt(method, model, x, length):
         if method == "mesh"
         else CellList(equation, count, 1)
     )
-    sums.update(x, out)
+    sums.update(x[None], np.array([count]), out[None])
     return out[:, :PROBES]
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, special
 
 from dkrun.errors import InputError
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.models.family import families
 from dkrun.numerics.grid import Grid
 from dkrun.numerics.shells import Shells
@@ -101,7 +101,7 @@ def test_an_initial_state_that_the_model_lacks_is_refused(kind):
     ("shape", "length"), [((33,), (2.0,)), ((12, 16), (1.0, 1.37)), ((5, 9, 7), (1.0, 1.0, 1.0))]
 )
 def test_the_structure_function_is_the_sum_that_defines_it(shape, length):
-    grid, generator = Grid(shape, length, True), np.random.default_rng(4)
+    grid, generator = Grid.torus(shape, length), np.random.default_rng(4)
     x, rho = generator.random((200, len(shape))) * length, generator.random(shape)
     axes = [2 * np.pi * np.fft.fftfreq(n, side / n) for n, side in zip(shape, length, strict=True)]
     k = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(shape))

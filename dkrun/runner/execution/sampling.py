@@ -9,7 +9,7 @@ import numpy as np
 
 from dkrun.config.timeline import Timeline
 from dkrun.errors import Diverged
-from dkrun.numerics.buffers import Array, Record
+from dkrun.numerics.buffers import Array, Record, stacked
 from dkrun.numerics.spectrum import Spectrum
 from dkrun.observables.base import Observable, Samples
 from dkrun.runner.results.realization import Realization
@@ -84,7 +84,7 @@ class Sampler:
         """The slice's frames, with the indices of its first sample and first snapshot."""
         with contextlib.suppress(Diverged):  # Only a realization that has failed has any left.
             self.flush()
-        frames = {name: np.concatenate(parts) for name, parts in self._frames.items()}
+        frames = {name: stacked(parts) for name, parts in self._frames.items()}
         self._frames.clear()
         return {"first": self._first, **frames}
 
@@ -108,7 +108,14 @@ class Sampler:
         taken, count = self._realization, len(self._densities)
         times = self._sample_times[taken.samples - count : taken.samples]
         densities = np.array(self._densities)
-        samples = Samples(times, densities, self._positions, self._probed, self._spectrum)
+        samples = Samples(
+            times,
+            densities,
+            self._positions,
+            self._probed,
+            self._spectrum,
+            self._solver.settings.N or 1,
+        )
         self._new_batch()
         early = max(taken.window - (taken.samples - count), 0)
         found: Record = {}

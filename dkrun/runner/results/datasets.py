@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dkrun.models.equation import build_equation
+from dkrun.models.building import build_equation
 from dkrun.numerics.grid import AXES
 from dkrun.numerics.moments import Moments
 from dkrun.observables.base import Piece

@@ -22,6 +22,8 @@ from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
 
 #: Samples are stored in blocks of this many.
 BLOCK = 128
+#: The parts of a snapshot whose first axis runs over the particles.
+PER_PARTICLE = frozenset(["positions", "images"])
 #: Among the totals, the realizations that an observable has ended.
 _STOPS = "stops"
 
@@ -39,6 +41,8 @@ class Progress:
     steps: int = 0
     samples: int = 0
     snapshots: int = 0
+    #: The most particles in a snapshot.
+    particles: int = 0
     #: How many segments wait, by realization.
     parked: dict[str, int] = field(default_factory=dict)
     measures: dict[str, Any] = field(default_factory=dict)
@@ -171,9 +175,10 @@ class Ensemble:
         """If the end has moved, send every realization on from where it stopped."""
         old, end = self.progress, self.job.config.time.end
         if old.end != end:
-            self.progress = Progress(
-                end, "running", samples=old.samples, snapshots=old.snapshots, parked=old.parked
-            )
+            kept = {
+                name: getattr(old, name) for name in ("samples", "snapshots", "particles", "parked")
+            }
+            self.progress = Progress(end, "running", **kept)
             self.save()
 
     def _close(self, saved: Realization) -> None:
@@ -245,6 +250,10 @@ class Ensemble:
 
     def _fold_snapshot(self, index: int, frame: Record) -> None:
         record = frame
+        if "positions" in frame:  # A slice pads its frames, and slices are down to timing.
+            count = int(np.isfinite(frame["positions"][:, 0]).sum())
+            record = frame | {name: frame[name][:count] for name in frame.keys() & PER_PARTICLE}
+            self.progress.particles = max(self.progress.particles, count)
         if self.progress.head:
             record = self.snapshot(index) if index < self.progress.snapshots else {}
         if self.job.realizations > 1:

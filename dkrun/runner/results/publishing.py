@@ -31,6 +31,8 @@ def publish(plan: Plan, store: Store, output: Path, status: str) -> None:
                 "time": ensemble.sample_count,
                 "snapshot_time": progress.snapshots,
                 "realization": ensemble.realizations_begun,
+                # A run of format 1 kept no count, and had N.
+                "particle": progress.particles or entry.config.N or 0,
             }
             writer.group(entry.group, attrs, lengths, pieces(ensemble))
             if progress.finished and entry.job not in saved:

@@ -11,7 +11,7 @@ variance at any stable dt, and stays Itô because the amplitude is fixed before 
 The published scheme has the noise on cells, under a centred difference, and holds none back.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,14 +20,16 @@ from numpy import float32
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import BLOCK, Array, zeros
 from dkrun.numerics.compiled import kernel
-from dkrun.numerics.random import gaussians
+from dkrun.numerics.random import gaussians, one_gaussian, philox
 from dkrun.numerics.stencil import close_walls, neighbours
-from dkrun.numerics.streams import DIFFUSION
+from dkrun.numerics.streams import DIFFUSION, OPENINGS
 from dkrun.numerics.vectors import largest
 from dkrun.solvers import clock
-from dkrun.solvers.abilities import LOCAL_TERMS, PAPER_TERMS, Abilities
+from dkrun.solvers.abilities import ALL_WALLS, CLOSED_WALLS, GENERAL_TERMS, LOCAL_TERMS, Abilities
 from dkrun.solvers.base import RUNAWAY, Settings
-from dkrun.solvers.fields.hopping import Cells, HoppingSolver, begin_step
+from dkrun.solvers.fields.hopping import HoppingSolver
+from dkrun.solvers.fields.rates import Cells, begin_step
+from dkrun.starts.sampling import Part
 
 #: Where the noise is drawn.
 NO_NOISE, ON_FACES, ON_CELLS = range(3)
@@ -42,6 +44,8 @@ class Faces(NamedTuple):
     noise: int
     #: With noise on faces, half of the last step's, in units of `mean`.
     held: Array
+    #: The same at each opening, as a density.
+    held_at_walls: Array
     #: With noise on cells, half of each one's flux.
     centred: Array
     #: 1/(N·V), and the mean density.
@@ -63,7 +67,7 @@ def _outflows(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: in
             n = min(BLOCK, hi - start)
             gaussians(xi, key, int(cells.clock[clock.STEP]), DIFFUSION + axis, start, n)
             D, rho, half = (
-                cells.diffusivity.values[start:],
+                cells.terrain.diffusivity.values[start:],
                 cells.rho[start:],
                 faces.centred[axis][start:],
             )
@@ -82,7 +86,8 @@ def _fluxes(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int,
             a = faces.outflow[min(2 * axis, last_way)][start:]
             neighbours(b, faces.outflow[min(2 * axis + 1, last_way)], start, cells.ways[2 * axis])
             if faces.noise == ON_FACES:
-                gaussians(xi, key, int(cells.clock[clock.STEP]), DIFFUSION + axis, start, n)
+                stream = cells.stream + DIFFUSION + axis
+                gaussians(xi, key, int(cells.clock[clock.STEP]), stream, start, n)
                 held, mean = faces.held[axis][start:], faces.mean
                 variance = scale * faces.particle / (2 * mean) ** 2
                 for i in range(n):
@@ -115,6 +120,21 @@ def _balance(cells: Cells, faces: Faces, part: int, lo: int, hi: int) -> None:
 
 
 @kernel
+def _exchange(cells: Cells, faces: Faces, key: int, dt: float) -> None:
+    """What crosses the open walls."""
+    walls, step = cells.terrain.openings, int(cells.clock[clock.STEP])
+    for face, cell in enumerate(walls.cell):
+        scale = dt * cells.inverse_h2[walls.way[face] // 2]
+        a, b = scale * faces.outflow[walls.way[face], cell], scale * cells.inflow[face]
+        cells.rho[cell] += b - a
+        if faces.noise:
+            first, second = philox(key, step, cells.stream + OPENINGS, face)
+            half = np.sqrt(max(a + b, 0.0) * faces.particle) * one_gaussian(first, second) / 2
+            cells.rho[cell] += half + faces.held_at_walls[face]
+            faces.held_at_walls[face] = half
+
+
+@kernel
 def _march(cells: Cells, faces: Faces, key: int, until: float, last: int, local: bool) -> None:
     whole: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
     while True:
@@ -124,6 +144,7 @@ def _march(cells: Cells, faces: Faces, key: int, until: float, last: int, local:
         _outflows(cells, faces, key, dt, whole, whole, cells.rho.size)
         _fluxes(cells, faces, key, dt, whole, whole, cells.rho.size)
         _balance(cells, faces, whole, whole, cells.rho.size)
+        _exchange(cells, faces, key, dt)
         clock.tick(cells.clock, until, dt)
 
 
@@ -134,44 +155,54 @@ class FiniteVolume(HoppingSolver):
         "finite_volume",
         # Without noise, this is the lattice's own limit at infinite N.
         {"dk": ("auto", "finite_volume"), "deterministic": ("auto", "finite_volume", "lattice")},
-        PAPER_TERMS,
-        ("periodic", "reflecting"),
+        GENERAL_TERMS,
+        ALL_WALLS,
     )
     _noise = ON_FACES
+    _march = staticmethod(_march)
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
         grid, noise = self.grid, self._noise if settings.N else NO_NOISE
-        self._faces = Faces(
-            outflow=zeros(*self.cells.rates.shape),
-            flux=zeros(grid.dimension, grid.size),
-            noise=noise,
-            held=zeros(grid.dimension * (noise == ON_FACES), grid.size, dtype=np.float32),
-            centred=zeros(grid.dimension * (noise == ON_CELLS), grid.size),
-            particle=1 / (settings.N * grid.cell_volume) if settings.N else 0.0,
-            mean=1 / grid.volume,
-        )
-        if noise == ON_FACES:
-            self._state["held"] = self._faces.held
+        d, count = grid.dimension, len(self.cells)
+        held = zeros(count * d * (noise == ON_FACES), grid.size, dtype=np.float32)
+        held_at_walls = zeros(count, self.cells[0].inflow.size * bool(noise))
+        self._movers = [
+            Faces(
+                outflow=zeros(*cells.rates.shape),
+                flux=zeros(d, grid.size),
+                noise=noise,
+                held=held[index * d : (index + 1) * d],
+                held_at_walls=held_at_walls[index],
+                centred=zeros(d * (noise == ON_CELLS), grid.size),
+                particle=1 / (settings.N * grid.cell_volume) if settings.N else 0.0,
+                mean=1 / grid.volume,
+            )
+            for index, cells in enumerate(self.cells)
+        ]
+        arrays = {"held": held, "held_at_walls": held_at_walls}
+        self._state |= {name: array for name, array in arrays.items() if array.size}
 
     def _safety(self) -> float:
         return 0.9
 
-    def _load(self, initial: Mapping[str, Array]) -> None:
-        self.cells.rho[:] = initial["density"].ravel()
+    def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
+        self._fields.species[:] = [part.density.ravel() for part in parts]
 
     def _step(self, until: float, last: int) -> None:
         super()._step(until, last)
-        if self.time == until and not largest(self.cells.rho) * self.grid.cell_volume < RUNAWAY:
-            self.clock[clock.FAULT] = clock.NOT_FINITE
+        if self.time == until:
+            rho, volume = self._state["density"], self.grid.cell_volume
+            mass = 1.0 if self.equation.conserves_mass else max(rho.sum() * volume, 1.0)
+            if not largest(rho) * volume < RUNAWAY * mass:
+                self.clock[clock.FAULT] = clock.NOT_FINITE
 
-    def _march(self, until: float, last: int, local: bool) -> None:
-        self._call(_march, self.cells, self._faces, self.key, until, last, local)
-
-    def _move_in_parts(self, dt: float) -> None:
-        self.threads.each(_outflows, self.cells, self._faces, self.key, dt)
-        self.threads.each(_fluxes, self.cells, self._faces, self.key, dt)
-        self.threads.each(_balance, self.cells, self._faces)
+    def _move(self, cells: Cells, mover: Faces, dt: float) -> None:
+        self.threads.each(_outflows, cells, mover, self.key, dt)
+        self.threads.each(_fluxes, cells, mover, self.key, dt)
+        self.threads.each(_balance, cells, mover)
+        if cells.inflow.size:
+            self._call(_exchange, cells, mover, self.key, dt)
 
 
 class PublishedDifferences(FiniteVolume):
@@ -181,7 +212,7 @@ class PublishedDifferences(FiniteVolume):
         "published, finite_volume",
         dict.fromkeys(("dk", "deterministic"), ("published",)),
         LOCAL_TERMS,
-        ("periodic", "reflecting"),
+        CLOSED_WALLS,
     )
     takes_shot_noise = False
     _noise = ON_CELLS

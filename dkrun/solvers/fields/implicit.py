@@ -11,7 +11,7 @@ For a fixed D, each of these steps keeps the exact steady mean and covariance at
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +26,9 @@ from dkrun.numerics.threads import Threads
 from dkrun.solvers import clock, timescales
 from dkrun.solvers.abilities import Abilities
 from dkrun.solvers.base import Settings, Solver
-from dkrun.solvers.fields.convolution import Convolution
-from dkrun.solvers.fields.diffusivity import on_cells, update_diffusivity
+from dkrun.solvers.fields.cell_formula import refresh
+from dkrun.solvers.fields.densities import Densities
+from dkrun.starts.sampling import Part
 
 #: dt as a fraction of the time in which ρ_G responds. It biases s(k) by half this fraction.
 _KERNEL_STEP = 0.03
@@ -162,8 +163,8 @@ class ImplicitFiniteVolume(Solver):
         super().__init__(equation, settings)
         grid = self.grid
         self._threads = Threads(grid.size, settings.threads)
-        self._fields = Convolution(equation, settings.threads)
-        self._diffusivity = on_cells(self.species, self._fields.densities, self._fields.rows)
+        self._fields = Densities(equation, settings.threads)
+        self._diffusivity = self._fields.formula(equation.sole.diffusivity.expression)
         self._ways = layout(grid)
         self._particle = 1 / ((settings.N or 1) * grid.cell_volume)
         self._explicit_rate = sum(2 / h**2 for h in grid.spacing)
@@ -174,20 +175,20 @@ class ImplicitFiniteVolume(Solver):
             lanes = min(32, grid.size // n)
             spans = self._threads.split(math.ceil(grid.size / n / lanes))
             self._batches.append([(_room_for_lines(n, lanes), span) for span in spans])
-        self._state["density"] = self._fields.rho
+        self._state["density"] = self._fields.total
 
     def density(self) -> Array:
-        return np.array(self._fields.rho.reshape(self.grid.shape))
+        return np.array(self._fields.total.reshape(self.grid.shape))
 
-    def _load(self, initial: Mapping[str, Array]) -> None:
-        self._fields.rho[:] = initial["density"].ravel()
+    def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
+        self._fields.total[:] = parts[0].density.ravel()
 
     def _measure(self) -> None:
         fields, D = self._fields, self._diffusivity.values
         fields.update()
-        self._call(update_diffusivity, self._diffusivity)
+        self._call(refresh, self._diffusivity, self.time)
         top = clock.check_diffusivity(self.clock, D)
-        typical = max(_dot(D, fields.rho) * self.grid.cell_volume, self._uniform_diffusivity)
+        typical = max(_dot(D, fields.total) * self.grid.cell_volume, self._uniform_diffusivity)
         reach = max(typical / _TYPICAL_REACH, top / _LONGEST_REACH)
         rate = max(typical * self._kernel_rate / _KERNEL_STEP, reach * self._explicit_rate)
         clock.set_limit(self.clock, 0.0, 1 / rate, math.inf)
@@ -198,7 +199,7 @@ class ImplicitFiniteVolume(Solver):
             return
         dt, fields = (
             clock.next_step(self.clock, until),
-            (self._fields.rho, self._diffusivity.values),
+            (self._fields.total, self._diffusivity.values),
         )
         for axis, (parts, h) in enumerate(zip(self._batches, self.grid.spacing, strict=True)):
             sweep = functools.partial(_sweep, *fields, self._ways[2 * axis])

@@ -9,7 +9,7 @@ each step's noise is held back, as in finite volumes. The published scheme is pl
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,11 +19,12 @@ from dkrun.numerics.fft import Transforms
 from dkrun.numerics.threads import Threads
 from dkrun.numerics.vectors import filter_spectrum, largest
 from dkrun.solvers import clock, timescales
-from dkrun.solvers.abilities import PAPER_TERMS, Abilities
+from dkrun.solvers.abilities import PAPER_TERMS, STEADY_TERMS, Abilities
 from dkrun.solvers.base import RUNAWAY, Settings, Solver
-from dkrun.solvers.fields.diffusivity import local_stiffening, on_cells, update_diffusivity
+from dkrun.solvers.fields.cell_formula import cell_formula, local_stiffening, refresh
 from dkrun.solvers.fields.spectral_kernels import Fluxes, Modes, form_fluxes, step_spectrum
 from dkrun.solvers.forces import MISSED_RISE, external_slopes, missed_rise
+from dkrun.starts.sampling import Part
 from dkrun.theory.linear import collective_diffusivity, narrowest_cluster
 
 #: Crank-Nicolson may take this many explicit limits; beyond, the finest modes ring for long.
@@ -40,7 +41,7 @@ class Spectral(Solver):
     abilities = Abilities(
         "spectral",
         dict.fromkeys(("dk", "deterministic"), ("auto", "spectral")),
-        PAPER_TERMS,
+        STEADY_TERMS,
         ("periodic",),
     )
     pointwise_forces = True
@@ -70,6 +71,7 @@ class Spectral(Solver):
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
+        self.species = equation.sole
         grid, d, pair = self.grid, self.grid.dimension, equation.sole.pair_potential
         transforms = Transforms(grid, settings.threads)
         self._threads, self._mode_threads = (
@@ -84,12 +86,12 @@ class Spectral(Solver):
 
         k = grid.wavenumbers()
         slopes = [transforms.flat(each) for each in grid.derivative_wavevectors()]
-        filters = [each * transforms.flat(pair.transform(k)) for each in slopes] if pair else []
+        filters = [each * transforms.flat(pair.on_modes(grid)) for each in slopes] if pair else []
         self._turned = len(filters)
-        filters += [transforms.flat(equation.kernel.transform(k))] if equation.kernel else []
+        filters += [transforms.flat(equation.kernel.on_modes(grid))] if equation.kernel else []
         self._filters = np.array(filters).reshape(len(filters), transforms.modes)
         self._decay = transforms.flat(k**2 * (self._D0 if self._constant else 1 / grid.size))
-        growth = -(k**2) * collective_diffusivity(equation, k) if self._implicit else 0.0
+        growth = -(k**2) * collective_diffusivity(equation, grid) if self._implicit else 0.0
         self._modes = Modes(
             spectrum=self._spectrum,
             spread=self._spread,
@@ -100,7 +102,9 @@ class Spectral(Solver):
             scratch=zeros(self._mode_threads.parts, 2, ROW),
             pade=0.0 if settings.N else 1 / 12,
         )
-        self._fastest_mode = float(k.max()) ** 2 * timescales.kernel_stiffening(equation, k**2)
+        self._fastest_mode = float(k.max()) ** 2 * timescales.kernel_stiffening(
+            equation, self.species, k**2
+        )
         self._pair_rate = timescales.PairRate(pair, transforms) if pair else None
         self._external_rate = timescales.external_rate(self.species)
         self._kernel_rate = timescales.kernel_rate(equation)
@@ -132,7 +136,9 @@ class Spectral(Solver):
         self._flux_spectra, self._flux = spectra[1:-1], fields[1:-1]
         self._spread, self._rho_G = (self._spectrum if self._constant else spectra[-1]), fields[-1]
         rows = {"rho": 0, "rho_G": d + 1} if equation.kernel else {"rho": 0}
-        self._diffusivity = on_cells(self.species, fields, rows)
+        self._diffusivity = cell_formula(
+            self.species.diffusivity.expression, self.grid.coordinates(), fields, rows
+        )
         derived = slice(
             1 if equation.sole.pair_potential else d + 1, d + 2 if equation.kernel else d + 1
         )
@@ -147,8 +153,8 @@ class Spectral(Solver):
         self._density_to_real()
         return np.array(self._rho.reshape(self.grid.shape))
 
-    def _load(self, initial: Mapping[str, Array]) -> None:
-        self._rho[:] = initial["density"].ravel() / self.grid.size
+    def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
+        self._rho[:] = parts[0].density.ravel() / self.grid.size
         self._density_to_spectral()
 
     def _measure(self) -> None:
@@ -181,7 +187,7 @@ class Spectral(Solver):
         filter_spectrum(self._spectrum, self._filters, self._turned, self._derived)
         self._derived_to_real()
         if not self._constant:
-            self._call(update_diffusivity, self._diffusivity)
+            self._call(refresh, self._diffusivity, 0.0)
 
     def _transform_products(self) -> None:
         if not self._constant:
@@ -197,7 +203,7 @@ class Spectral(Solver):
         top = clock.check_diffusivity(state, self._D)
         if not self._bounded():
             state[clock.FAULT] = clock.NOT_FINITE
-        stiffening = local_stiffening(self._diffusivity)
+        stiffening = local_stiffening(self._diffusivity, 0.0)
         diffusion = self._fastest_mode * top * stiffening
         pair = self._pair_rate(self._spectrum) if self._pair_rate else 0.0
         if self._implicit:

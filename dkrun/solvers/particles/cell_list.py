@@ -2,7 +2,8 @@
 
 Particles are sorted into small cells. Those of the cells around one cell are copied side by side,
 so the inner loops run over contiguous arrays. Under a top hat, cells wholly inside it are counted
-without a look at their particles.
+without a look at their particles. For a function that spans the box there is one cell, and each
+neighbour is moved to its nearest image.
 """
 
 import itertools
@@ -11,7 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dkrun.errors import InputError
 from dkrun.models.equation import Equation
+from dkrun.models.interaction import Interaction
+from dkrun.models.long_range import Spanning
 from dkrun.models.radial import RadialFunction
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import fma, inline, inner, kernel
@@ -28,17 +32,14 @@ _PARTICLES_PER_CELL = 24
 
 
 class Bins(NamedTuple):
-    """Particles in cell order, always in three dimensions: missing axes come first, of size 1."""
+    """Cells, always in three dimensions: missing axes come first, of size 1."""
 
     missing: int
     shape: Array
     length: Array
     #: Rows of (offset along axis 0, along axis 1, first and last along axis 2, wholly inside).
     runs: Array
-    cell: Array
-    first: Array
-    order: Array
-    sorted_x: Array
+    nearest_image: bool
     #: For each part, neighbours' coordinates and one row of squared distances.
     buffers: Array
     cutoff: float
@@ -46,9 +47,18 @@ class Bins(NamedTuple):
     table: Array
 
 
+class Sorted(NamedTuple):
+    """The particles of one species in cell order."""
+
+    cell: Array
+    first: Array
+    order: Array
+    x: Array
+
+
 @kernel
-def _sort(bins: Bins, x: Array) -> None:
-    missing, cell, first = bins.missing, bins.cell, bins.first
+def _sort(bins: Bins, x: Array, number: int, out: Sorted) -> None:
+    missing, cell, first = bins.missing, out.cell[:number], out.first
     cell[:], first[:] = 0, 0
     for axis in range(len(x)):
         size = bins.shape[missing + axis]
@@ -62,9 +72,9 @@ def _sort(bins: Bins, x: Array) -> None:
     for i in range(cell.size):
         place = first[cell[i] + 1]
         first[cell[i] + 1] += 1
-        bins.order[place] = i
+        out.order[place] = i
         for axis in range(len(x)):
-            bins.sorted_x[missing + axis, place] = x[axis, i]
+            out.x[missing + axis, place] = x[axis, i]
 
 
 @inline
@@ -74,11 +84,20 @@ def _wrap(index: int, size: int) -> tuple[int, int]:
 
 
 @kernel
-def _sum_pairs(bins: Bins, forces: bool, out: Array, part: int, lo: int, hi: int) -> None:
+def _sum_pairs(
+    bins: Bins,
+    targets: Sorted,
+    sources: Sorted,
+    forces: bool,
+    out: Array,
+    part: int,
+    lo: int,
+    hi: int,
+) -> None:
     """Sum for the cells whose first particle is among lo to hi."""
-    (n0, n1, n2), first, buffer = bins.shape, bins.first, bins.buffers[part]
+    (n0, n1, n2), first, buffer = bins.shape, sources.first, bins.buffers[part]
     for cell in range(n0 * n1 * n2):
-        begin, end = first[cell], first[cell + 1]
+        begin, end = targets.first[cell], targets.first[cell + 1]
         if begin == end or not lo <= begin < hi:
             continue
         c0, c1, c2, filled, inside = cell // (n1 * n2), cell // n2 % n1, cell % n2, 0, 0
@@ -97,19 +116,20 @@ def _sum_pairs(bins: Bins, forces: bool, out: Array, part: int, lo: int, hi: int
                     count = min(last - source, _BUFFER - filled)
                     for axis in range(bins.missing, 3):
                         shift = (image0, image1, image2)[axis] * bins.length[axis]
-                        target, origin = buffer[axis][filled:], bins.sorted_x[axis][source:]
+                        target, origin = buffer[axis][filled:], sources.x[axis][source:]
                         for j in range(count):
                             target[j] = origin[j] + shift
                     source, filled = source + count, filled + count
                     if filled == _BUFFER:
-                        _add_pairs(bins, buffer, filled, 0, begin, end, forces, out)
+                        _add_pairs(bins, targets, buffer, filled, 0, begin, end, forces, out)
                         filled = 0
-        _add_pairs(bins, buffer, filled, inside, begin, end, forces, out)
+        _add_pairs(bins, targets, buffer, filled, inside, begin, end, forces, out)
 
 
 @inner
 def _add_pairs(
     bins: Bins,
+    targets: Sorted,
     buffer: Array,
     count: int,
     inside: int,
@@ -122,8 +142,12 @@ def _add_pairs(
     table, limit = bins.table, bins.cutoff**2
     scale = (table.size - 2) / bins.cutoff
     for place in range(begin, end):
-        i = bins.order[place]
-        x, y, z = bins.sorted_x[0, place], bins.sorted_x[1, place], bins.sorted_x[2, place]
+        i = targets.order[place]
+        x, y, z = targets.x[0, place], targets.x[1, place], targets.x[2, place]
+        for axis in range(bins.missing, 3 * bins.nearest_image):
+            others, here, side = buffer[axis], targets.x[axis, place], bins.length[axis]
+            for j in range(count):
+                others[j] -= side * np.rint((others[j] - here) / side)
         if table.size == 1:
             near = inside
             if bins.missing:
@@ -155,8 +179,12 @@ def _add_pairs(
             out[row, i] += sums[3 - len(out) + row]
 
 
-def tabulate(function: RadialFunction, *, forces: bool) -> tuple[float, Array]:
+def tabulate(function: Interaction, *, forces: bool) -> tuple[float, Array]:
     """The cutoff, and the force or the function itself up to it."""
+    if not isinstance(function, RadialFunction | Spanning):
+        raise InputError(
+            "interactions: direct does not take model.pair_transform. Use mesh or auto"
+        )
 
     def values(reach: float) -> Array:
         r = np.arange(_TABLE_POINTS + 2) * (reach / _TABLE_POINTS)
@@ -170,14 +198,17 @@ def tabulate(function: RadialFunction, *, forces: bool) -> tuple[float, Array]:
     return float(cutoff), values(cutoff)
 
 
-def _bins(function: RadialFunction, box: Grid, count: int, parts: int, *, forces: bool) -> Bins:
+def _bins(function: Interaction, box: Grid, count: int, parts: int, *, forces: bool) -> Bins:
     cutoff, table = tabulate(function, forces=forces)
     d = box.dimension
     edge = max((_PARTICLES_PER_CELL * box.volume / count) ** (1 / d), cutoff / (64, 16, 6)[d - 1])
-    length = np.array([1.0] * (3 - d) + list(box.length))
-    shape = np.array([1] * (3 - d) + [max(int(side / edge), 1) for side in box.length])
+    length = np.array([1.0] * (3 - d) + list(box.padded.length))
+    spans = isinstance(function, Spanning)
+    shape = np.array(
+        [1] * (3 - d) + [1 if spans else max(int(side / edge), 1) for side in box.padded.length]
+    )
     sides = (length / shape)[3 - d :]
-    reach = [0] * (3 - d) + [math.ceil(cutoff / side) for side in sides]
+    reach = [0] * (3 - d) + [0 if spans else math.ceil(cutoff / side) for side in sides]
 
     def kind(offset: tuple[int, ...]) -> int | None:
         """1 for a cell wholly inside a top hat, 0 for one to look at, None for one out of reach."""
@@ -198,10 +229,7 @@ def _bins(function: RadialFunction, box: Grid, count: int, parts: int, *, forces
         shape,
         length,
         np.array(runs),
-        np.zeros(count, np.int64),
-        np.zeros(shape.prod() + 2, np.int64),
-        np.zeros(count, np.int64),
-        np.zeros((3, count)),
+        spans,
         zeros(parts, 4, _BUFFER + 8),
         cutoff,
         table / count,
@@ -209,35 +237,61 @@ def _bins(function: RadialFunction, box: Grid, count: int, parts: int, *, forces
 
 
 class CellList:
-    """Fills rows of `out` for each particle: the pair force's components, then ρ_G."""
+    """Fills each species' rows of `out`: the pair force's components, then each ρ_G."""
 
-    def __init__(self, equation: Equation, count: int, threads: int) -> None:
-        box, pair = equation.grid, equation.sole.pair_potential
+    def __init__(self, equation: Equation, N: int, threads: int) -> None:
+        box, d, pairs = equation.grid, equation.grid.dimension, equation.pair_potentials
         # A particle is far more work here than on the mesh, so threads pay much sooner.
-        self._threads = Threads(count, threads, cost=30)
-        self._sums = [
-            (_bins(function, box, count, self._threads.parts, forces=forces), forces, rows)
-            for function, forces, rows in (
-                (pair, True, slice(box.dimension)),
-                (equation.kernel, False, slice(-1, None)),
-            )
-            if function
-        ]
+        self._threads = Threads(N, threads, cost=30)
+        everyone, parts = range(len(equation.species)), self._threads.parts
+        #: For each function its bins, whether it gives forces, and each (target, source, rows).
+        self._sums = []
+        for W in pairs:
+            links = [
+                (a, b, slice(d))
+                for a in everyone
+                for b in everyone
+                if equation.species[a].pair_potentials[b] is W
+            ]
+            self._sums.append((_bins(W, box, N, parts, forces=True), True, links))
+        if equation.kernel:
+            rows = enumerate(equation.smoothed_densities, d * bool(pairs))
+            links = [
+                (a, b, slice(row, row + 1))
+                for row, each in rows
+                for a in everyone
+                for b in each.sources
+            ]
+            self._sums.append((_bins(equation.kernel, box, N, parts, forces=False), False, links))
+        self._sorted: list[list[Sorted]] = []
         self._mesh, self._two_body_rate = None, 0.0
-        if pair:
-            spacing = max(pair.radius / 3, (box.volume / 2**18) ** (1 / box.dimension))
-            self._mesh = Mesh(equation, mesh_with_spacing(box, spacing), count, threads)
-            self._two_body_rate = 4 * float(np.abs(self._sums[0][0].table).max()) * pair.wavenumber
+        if pairs:
+            spacing = max(min(W.radius for W in pairs) / 3, (box.volume / 2**18) ** (1 / d))
+            self._mesh = Mesh(equation, mesh_with_spacing(box, spacing), N, threads)
+            tables = zip(pairs, (bins.table for bins, _, _ in self._sums), strict=False)
+            self._two_body_rate = max(
+                4 * float(np.abs(table).max()) * W.wavenumber for W, table in tables
+            )
 
-    def update(self, x: Array, out: Array) -> None:
+    def update(self, x: Array, numbers: Array, out: Array) -> None:
+        if not self._sorted or self._sorted[0][0].cell.size != x.shape[2]:
+            self._sorted = [[_room(bins, x.shape[2]) for _ in x] for bins, _, _ in self._sums]
         out[:] = 0
-        for bins, forces, rows in self._sums:
-            _sort(bins, x)
-            self._threads.each(_sum_pairs, bins, forces, out[rows])
+        for (bins, forces, links), ordered in zip(self._sums, self._sorted, strict=True):
+            for s, each in enumerate(ordered):
+                _sort(bins, x[s], int(numbers[s]), each)
+            for a, b, rows in links:
+                self._threads.resize(int(numbers[a]))
+                self._threads.each(_sum_pairs, bins, ordered[a], ordered[b], forces, out[a, rows])
 
-    def pair_rate(self, x: Array) -> float:
+    def pair_rate(self, x: Array, numbers: Array) -> float:
         """The fastest rate of the pair interaction, from a coarse mesh or from one close pair."""
         if self._mesh is None:
             return 0.0
-        self._mesh.deposit(x)
-        return max(self._mesh.pair_rate(x), self._two_body_rate)
+        self._mesh.deposit(x, numbers)
+        return max(self._mesh.pair_rate(x, numbers), self._two_body_rate)
+
+
+def _room(bins: Bins, capacity: int) -> Sorted:
+    cell, order = np.zeros((2, capacity), np.int64)
+    return Sorted(cell, np.zeros(bins.shape.prod() + 2, np.int64), order, np.zeros((3, capacity)))

@@ -1,15 +1,18 @@
 """How particles find what they feel of each other: on a mesh, or pair by pair."""
 
 from dkrun.models.equation import Equation
+from dkrun.models.long_range import GivenTransform
 from dkrun.models.radial import ball_volume
 from dkrun.solvers.base import Settings
 from dkrun.solvers.particles.cell_list import CellList, tabulate
-from dkrun.solvers.particles.mesh import FORCE_ERROR, Mesh, force_resolution, mesh_for
+from dkrun.solvers.particles.mesh import FORCE_ERROR, Mesh, force_error, mesh_for
 
 #: With fewer particles in range than this, their number is counted exactly, not on a mesh.
 _FEW_NEIGHBOURS = 30
 #: A mesh node costs about as much time as this many pairs.
 _PAIRS_PER_NODE = 2
+#: Forces too sharp for a mesh are summed exactly where that takes at most this many times as long.
+_PRICE_OF_EXACTNESS = 5
 
 
 def summation(equation: Equation, settings: Settings) -> str | None:
@@ -18,18 +21,27 @@ def summation(equation: Equation, settings: Settings) -> str | None:
         return None
     if settings.interactions != "auto":
         return settings.interactions
-    count, kernel, pair = settings.N or 1, equation.kernel, equation.sole.pair_potential
+    if any(isinstance(pair, GivenTransform) for pair in equation.pair_potentials):
+        return "mesh"
+    count, kernel, mesh = settings.N or 1, equation.kernel, mesh_for(equation, settings.format_1)
 
     def neighbours(radius: float) -> float:
         return count * ball_volume(equation.grid.dimension, radius) / equation.grid.volume
 
     if kernel and neighbours(kernel.radius) < _FEW_NEIGHBOURS:
         return "direct"
-    if pair and force_resolution(pair)[1] > FORCE_ERROR:
-        return "direct"
-    reach = max(tabulate(f, forces=f is pair)[0] for f in equation.radial_functions)
-    pairs = count * (neighbours(reach) + 50)
-    return "direct" if pairs < _PAIRS_PER_NODE * mesh_for(equation).size else "mesh"
+    budget = _PAIRS_PER_NODE * mesh.size
+    if sharp := [
+        W
+        for W in equation.pair_potentials
+        if force_error(W, max(mesh.spacing)) > 1.001 * FORCE_ERROR
+    ]:
+        # With few neighbours, the close pairs that a mesh gets wrong are much of the force.
+        if settings.format_1 or neighbours(min(W.radius for W in sharp)) < _FEW_NEIGHBOURS:
+            return "direct"
+        budget = _PRICE_OF_EXACTNESS * (budget + 50 * count)
+    reach = max(tabulate(f, forces=f is not kernel)[0] for f in equation.interactions)
+    return "direct" if count * (neighbours(reach) + 50) < budget else "mesh"
 
 
 def make_interactions(equation: Equation, settings: Settings) -> Mesh | CellList | None:
@@ -38,7 +50,7 @@ def make_interactions(equation: Equation, settings: Settings) -> Mesh | CellList
         case None:
             return None
         case "mesh":
-            return Mesh(equation, mesh_for(equation), count, threads)
+            return Mesh(equation, mesh_for(equation, settings.format_1), count, threads)
         case "direct":
             return CellList(equation, count, threads)
         case unknown:
@@ -46,4 +58,6 @@ def make_interactions(equation: Equation, settings: Settings) -> Mesh | CellList
 
 
 def mesh_nodes(equation: Equation, settings: Settings) -> int:
-    return mesh_for(equation).size if summation(equation, settings) == "mesh" else 0
+    return (
+        mesh_for(equation, settings.format_1).size if summation(equation, settings) == "mesh" else 0
+    )

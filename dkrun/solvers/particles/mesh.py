@@ -1,7 +1,7 @@
 """Particle-mesh interactions: cloud-in-cell deposit, FFT, and the same weights back.
 
 The window is divided out of both directions. The mesh follows the range of G and W, not the
-output grid.
+output grid. Between walls it covers twice the box, so that nothing acts across them.
 """
 
 import functools
@@ -10,13 +10,15 @@ import math
 import numpy as np
 
 from dkrun.models.equation import Equation
+from dkrun.models.interaction import Interaction
+from dkrun.models.long_range import Spanning
 from dkrun.models.radial import RadialFunction
 from dkrun.numerics.buffers import BLOCK, Array, zeros
 from dkrun.numerics.compiled import inline, kernel
 from dkrun.numerics.fft import Transforms, fast_size
 from dkrun.numerics.grid import Grid
 from dkrun.numerics.threads import Threads
-from dkrun.numerics.vectors import filter_spectrum
+from dkrun.numerics.vectors import mix_spectra
 from dkrun.solvers.timescales import PairRate
 
 #: The rms error of the forces among randomly placed particles that the mesh is sized for.
@@ -27,38 +29,59 @@ _CELLS_PER_RADIUS = {1: 40, 2: 10, 3: 6}
 _FEWEST_NODES = {1: 512, 2: 4096, 3: 4096}
 
 
-def mesh_for(equation: Equation) -> Grid:
-    """The coarsest fast mesh that resolves the kernel and the pair force."""
-    box = equation.grid
-    spacings = [(box.volume / _FEWEST_NODES[box.dimension]) ** (1 / box.dimension)]
-    if equation.sole.pair_potential:
-        spacings.append(force_resolution(equation.sole.pair_potential)[0])
+#: Where no mesh meets that error, one has this many cells across the radius, and at most so many.
+_SHARP_CELLS, _MOST_NODES = {1: 100, 2: 16, 3: 8}, 2**21
+
+
+def mesh_for(equation: Equation, format_1: bool = False) -> Grid:
+    """The coarsest fast mesh that resolves the kernel and the pair forces."""
+    box, d = equation.grid, equation.grid.dimension
+    spacings = [(box.volume / _FEWEST_NODES[d]) ** (1 / d)]
+    for pair in equation.pair_potentials:
+        if not (core := _core(pair)):
+            spacings.append(min(box.spacing) / 2)
+            continue
+        tried = core.radius / 1.03 ** np.arange(24, 160)
+        spacing = next((h for h in tried if force_error(pair, h) <= FORCE_ERROR), None)
+        if format_1:
+            spacings.append(spacing or tried[-1])
+        else:
+            floor = min((box.padded.volume / _MOST_NODES) ** (1 / d), tried[0])
+            spacings.append(spacing or max(core.radius / _SHARP_CELLS[d], floor))
     if equation.kernel:
-        spacings.append(equation.kernel.radius / _CELLS_PER_RADIUS[box.dimension])
-    return mesh_with_spacing(box, min(spacings))
+        spacings.append(equation.kernel.radius / _CELLS_PER_RADIUS[d])
+    return mesh_with_spacing(box, float(min(spacings)))
 
 
 def mesh_with_spacing(box: Grid, spacing: float) -> Grid:
-    return Grid(
-        tuple(fast_size(side / spacing * (1 - 1e-6)) for side in box.length), box.length, True
-    )
+    sides = box.padded.length
+    return Grid.torus([fast_size(side / spacing * (1 - 1e-6)) for side in sides], sides)
 
 
-@functools.lru_cache(maxsize=32)
-def force_resolution(potential: RadialFunction) -> tuple[float, float]:
-    """The spacing that meets FORCE_ERROR, or else the finest worth trying, and its error."""
-    d = potential.dimension
+def _core(pair: Interaction) -> RadialFunction | None:
+    """The part that a mesh must resolve; None where the output grid sets the scale."""
+    core = pair.core if isinstance(pair, Spanning) else pair
+    return core if isinstance(core, RadialFunction) and not core.is_zero else None
+
+
+def force_error(pair: Interaction, spacing: float) -> float:
+    """The relative rms error of the forces among randomly placed particles."""
+    if not (core := _core(pair)):
+        return 0.0
+    k, power = _force_spectrum(core)
+    # Deposit and gather each alias Σ(kᵢh)⁴/720 of a mode's power; modes off the mesh are lost.
+    lost = np.where(k * spacing < np.pi, (k * spacing) ** 4 / 360 * 3 / (core.dimension + 2), 1.0)
+    return math.sqrt(np.sum(power * lost) / power.sum())
+
+
+@functools.lru_cache(maxsize=64)
+def _force_spectrum(potential: RadialFunction) -> tuple[Array, Array]:
     for highest in 40, 400:
         k = np.geomspace(1e-2, highest, 2000) / potential.radius
-        power = k ** (d + 2) * potential.transform(k) ** 2
+        power = k ** (potential.dimension + 2) * potential.transform(k) ** 2
         if power[-100:].sum() < 0.03 * FORCE_ERROR**2 * power.sum():
             break
-    for spacing in potential.radius / 1.03 ** np.arange(24, 160):
-        # Deposit and gather each alias Σ(kᵢh)⁴/720 of a mode's power; modes off the mesh are lost.
-        lost = np.where(k * spacing < np.pi, (k * spacing) ** 4 / 360 * 3 / (d + 2), 1.0)
-        if (error := math.sqrt(np.sum(power * lost) / power.sum())) <= FORCE_ERROR:
-            break
-    return float(spacing), error
+    return k, power
 
 
 @kernel
@@ -167,26 +190,45 @@ def _unfold(fields: Array, image: Array, padded: Array) -> None:
 
 
 class Mesh:
-    """Fills rows of `out` for each particle: the pair force's components, then ρ_G."""
+    """Fills each species' rows of `out`: the pair force's components, then each ρ_G."""
 
-    def __init__(self, equation: Equation, grid: Grid, count: int, threads: int) -> None:
-        pair, k = equation.sole.pair_potential, grid.wavenumbers()
-        self._threads, transforms = Threads(count, threads), Transforms(grid, threads)
+    def __init__(self, equation: Equation, grid: Grid, N: int, threads: int) -> None:
+        self._threads, transforms = Threads(N, threads), Transforms(grid, threads)
+        count, d = len(equation.species), grid.dimension
         #: From the transform of the deposited weights to the Fourier coefficients of ρ.
-        self._scale = 1 / (count * grid.volume)
-        filters = (
-            [-slope * pair.transform(k) for slope in grid.derivative_wavevectors()] if pair else []
+        self._scale = 1 / (N * grid.volume)
+        sharpen, modes = (
+            self._scale / grid.window(2) ** 2,
+            functools.cache(lambda f: f.on_modes(grid)),
         )
-        self._turned = len(filters)
-        filters += [equation.kernel.transform(k)] if equation.kernel else []
-        sharpen = self._scale / grid.window(2) ** 2
-        self._filters = np.array([transforms.flat(each * sharpen) for each in filters])
-        self._fields, self._spectra = (
-            make(1 + len(filters)) for make in (transforms.fields, transforms.spectra)
-        )
-        self._forward = transforms.forward(self._fields[:1], self._spectra[:1])
-        self._inverse = transforms.inverse(self._spectra[1:], self._fields[1:])
-        self._pair_rate = PairRate(pair, transforms) if pair else None
+        links: list[tuple[int, int, bool, Array]] = []
+        #: For each species, which of the derived fields it gathers into which rows.
+        self._gathers: list[list[tuple[slice, slice]]] = [[] for _ in range(count)]
+        self._pairs = [species.pair_potentials for species in equation.species]
+        rows = 0
+        for pairs, gathers in zip(self._pairs, self._gathers, strict=True):
+            if any(pairs):
+                for axis, slope in enumerate(grid.derivative_wavevectors()):
+                    links += [
+                        (rows + axis, s, True, -slope * modes(W)) for s, W in enumerate(pairs) if W
+                    ]
+                gathers.append((slice(rows, rows + d), slice(d)))
+                rows += d
+        if smoothed := equation.smoothed_densities:
+            for row, each in enumerate(smoothed):
+                links += [(rows + row, s, False, modes(equation.kernel)) for s in each.sources]
+            first = d * bool(rows)
+            for gathers in self._gathers:
+                gathers.append((slice(rows, None), slice(first, first + len(smoothed))))
+            rows += len(smoothed)
+        self._links = np.array([link[:3] for link in links], np.int64)
+        self._filters = np.array([transforms.flat(link[3] * sharpen) for link in links])
+        fields, spectra = transforms.fields(count + rows), transforms.spectra(count + rows)
+        self._weights, self._derived = fields[:count], fields[count:]
+        self._sources, self._targets = spectra[:count], spectra[count:]
+        self._forward = transforms.forward(self._weights, self._sources)
+        self._inverse = transforms.inverse(self._targets, self._derived)
+        self._pair_rates = {W: PairRate(W, transforms) for W in equation.pair_potentials}
 
         padded = [n + 1 for n in grid.shape]
         self._axes = np.array([[n, math.prod(padded[a + 1 :])] for a, n in enumerate(grid.shape)])
@@ -194,24 +236,36 @@ class Mesh:
         nodes = np.arange(grid.size, dtype=np.uint32).reshape(grid.shape)
         self._image = np.pad(nodes, (0, 1), mode="wrap").ravel()
         self._deposits = zeros(self._threads.parts, self._image.size)
-        self._padded = zeros(len(filters), self._image.size)
-        self._node = zeros(count, dtype=np.uint32)
-        self._beyond = zeros(grid.dimension, count, dtype=np.float32)
+        self._padded = zeros(rows, self._image.size)
+        self._places: list[tuple[Array, Array]] = []
 
-    def update(self, x: Array, out: Array) -> None:
-        self.deposit(x)
-        filter_spectrum(self._spectra[0], self._filters, self._turned, self._spectra[1:])
+    def update(self, x: Array, numbers: Array, out: Array) -> None:
+        self.deposit(x, numbers)
+        mix_spectra(self._sources, self._filters, self._links, self._targets)
         self._inverse()
-        _unfold(self._fields[1:], self._image, self._padded)
-        self._threads.each(_gather, self._padded, self._axes, self._node, self._beyond, out)
+        _unfold(self._derived, self._image, self._padded)
+        for s, gathers in enumerate(self._gathers):
+            self._threads.resize(int(numbers[s]))
+            for fields, rows in gathers:
+                self._threads.each(
+                    _gather, self._padded[fields], self._axes, *self._places[s], out[s, rows]
+                )
 
-    def deposit(self, x: Array) -> None:
-        self._threads.each(
-            _deposit, x, self._axes, self._scales, self._node, self._beyond, self._deposits
-        )
-        _fold(self._deposits, self._image, self._fields[0])
+    def deposit(self, x: Array, numbers: Array) -> None:
+        if not self._places or self._places[0][1].shape != x.shape[1:]:
+            self._places = [
+                (zeros(x.shape[2], dtype=np.uint32), zeros(*x.shape[1:], dtype=np.float32))
+                for _ in x
+            ]
+        for s, places in enumerate(self._places):
+            self._threads.resize(int(numbers[s]))
+            self._threads.each(_deposit, x[s], self._axes, self._scales, *places, self._deposits)
+            _fold(self._deposits, self._image, self._weights[s])
         self._forward()
 
-    def pair_rate(self, x: Array) -> float:
-        """The fastest rate of the pair interaction, for the positions of the last `update`."""
-        return self._pair_rate(self._spectra[0], self._scale) if self._pair_rate else 0.0
+    def pair_rate(self, x: Array, numbers: Array) -> float:
+        """The fastest rate of the pair interactions, for the positions of the last `update`."""
+        rate = functools.cache(lambda W, s: self._pair_rates[W](self._sources[s], self._scale))
+        return float(
+            max(sum(rate(W, s) for s, W in enumerate(pairs) if W) for pairs in self._pairs)
+        )

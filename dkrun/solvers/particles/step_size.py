@@ -1,5 +1,6 @@
 """dt: auto for particles. Their steps are rarely unstable, so accuracy sets every bound."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,15 @@ _GRADIENT_STEP, _CURVATURE_STEP = 2e-4, 5e-3
 _PAIR_STEP, _EULER_PAIR_STEP = 0.12, 0.008
 #: dt as a fraction of the times of drift, and of diffusion, across the features of U.
 _EXTERNAL_STEP = 0.003
+#: The same for a drift b: the time in which it carries a particle through a feature of another
+#: term, and that of diffusion across its own, whose error is of second order.
+_CROSSING_STEP, _SHEAR_STEP = 0.02, 0.05
+#: Euler's steps spiral out of an eddy. Up to this Péclet number they are kept from emptying it.
+_HIGHEST_PECLET = 30.0
+#: D·dt/L² between walls of which one is open, so that no step reaches from one to the other.
+_OPEN_STEP = 0.02
+#: Terms that change are looked at on no more points than this.
+_FEW_POINTS = 2**14
 
 
 class StepRule(NamedTuple):
@@ -33,41 +43,99 @@ class StepRule(NamedTuple):
     per_pair_rate: float
     #: The largest |∂²U|, which limits stability.
     curvature: float
+    #: The D of particles that may appear during the step.
+    entering: float
 
 
-def step_rule(equation: Equation, given_dt: float | None, *, second_order: bool) -> StepRule:
-    grid, mean = equation.grid, 1 / equation.grid.volume
-    D = equation.sole.diffusivity_on_grid(mean, mean)
+def step_rule(
+    equation: Equation,
+    species: Species,
+    times: Sequence[float],
+    given_dt: float | None,
+    *,
+    second_order: bool,
+) -> StepRule:
+    """The strictest rule at any of these times, or else the one at the start."""
+    if times and "t" in species.variables:
+        moments = [(species.at(t), species.at(t).refined(_FEW_POINTS)) for t in times]
+    else:
+        moments = [(species, species.refined())]
+    rules = [_rule(equation, *each, given_dt or 0.0, second_order) for each in moments]
+    return StepRule(*np.max(rules, axis=0).tolist())
+
+
+def _rule(
+    equation: Equation, species: Species, fine: Species, given_dt: float, second_order: bool
+) -> StepRule:
+    """Particles feel what the grid misses, so U and b are taken on a finer one."""
+    grid = equation.grid
+    D = species.on_grid(species.diffusivity)
     slope, bend = timescales.derivatives(D, grid)
     # Where D falls to zero, a jump is held to a small part of a cell instead.
     steepness = slope**2 / np.maximum(D, 10 * slope * min(grid.spacing) + 1e-300)
-    external_rate, external_k2, curvature = _external_scales(equation.sole)
+    external_rate, external_k2, curvature = _external_scales(fine)
+    speed, drift_rate, drift_k2 = _drift_scales(equation, fine)
+    features = max(external_k2**0.5, _wavenumber(D, slope))
     fixed = max(
         float(steepness.max()) / _GRADIENT_STEP,
         float(bend.max()) / _CURVATURE_STEP,
-        external_rate / _EXTERNAL_STEP,
+        max(external_rate, drift_rate) / _EXTERNAL_STEP,
+        speed * features / _CROSSING_STEP,
     )
     pair_step = _PAIR_STEP if second_order else _EULER_PAIR_STEP
     per_diffusivity = max(
         external_k2 / _EXTERNAL_STEP,
-        1 / (_CELL_STEP * min(grid.spacing) ** 2) if equation.local else 0.0,
+        1 / (_CELL_STEP * min(grid.spacing) ** 2) if species.local else 0.0,
         equation.kernel.wavenumber**2 / _KERNEL_STEP if equation.kernel else 0.0,
-        equation.sole.pair_potential.wavenumber**2 / pair_step
-        if equation.sole.pair_potential
-        else 0.0,
+        drift_k2 / _SHEAR_STEP,
+        *(pair.wavenumber**2 / pair_step for pair in equation.pair_potentials),
+        *(
+            1 / (_OPEN_STEP * side**2)
+            for side, walls in zip(grid.length, equation.walls, strict=True)
+            if any(wall.is_open for wall in walls)
+        ),
     )
-    return StepRule(given_dt or 0.0, fixed, per_diffusivity, 1 / pair_step, curvature)
+    entering = 0.0 if equation.conserves_mass else float(D.mean())
+    return StepRule(given_dt, fixed, per_diffusivity, 1 / pair_step, curvature, entering)
+
+
+def _wavenumber(field: Array, slope: Array) -> float:
+    return float(np.pi * slope.max() / np.ptp(field)) if np.ptp(field) else 0.0
 
 
 def _external_scales(species: Species) -> tuple[float, float, float]:
-    """U's rate, the k² of its features and its curvature. Particles feel what the grid misses."""
+    """U's rate, the k² of its features and its curvature."""
     if species.external_potential is None:
         return 0.0, 0.0, 0.0
-    fine = species.refined()
-    U = fine.external_on_grid()
-    slope, curvature = timescales.derivatives(U, fine.grid)
-    k = np.pi * slope.max() / np.ptp(U) if np.ptp(U) else 0.0
-    return timescales.external_rate(fine), float(k**2), float(curvature.max())
+    U = species.on_grid(species.external_potential)
+    slope, curvature = timescales.derivatives(U, species.grid)
+    return timescales.external_rate(species), _wavenumber(U, slope) ** 2, float(curvature.max())
+
+
+def _drift_scales(equation: Equation, species: Species) -> tuple[float, float, float]:
+    """b's largest size, the rate at which it changes along a path, and the k² of its features."""
+    grid, flow = species.grid, {axis: species.on_grid(b) for axis, b in species.drift.items()}
+    speed = float(np.sqrt(np.max(sum(b**2 for b in flow.values()))))
+    if not speed > 0:
+        return 0.0, 0.0, 0.0
+    # A jump in b counts as a change over one output cell or so, which is where it is seen.
+    sharpest = 2 * np.pi * max(np.minimum(grid.shape, 128) / grid.length)
+    k = min(
+        max(_wavenumber(b, timescales.derivatives(b, grid)[0]) for b in flow.values()), sharpest
+    )
+    D = max(species.uniform_response[0], 1e-300)
+    turning = max(
+        np.abs(sum(flow[a] * np.gradient(b, grid.spacing[a], axis=a) for a in flow)).max()
+        for b in flow.values()
+    )
+    rate = min(float(turning) / speed, speed * k)
+    if rate > 0:
+        rate *= float(np.clip(0.2 * rate / (D * k**2), 0.2, _HIGHEST_PECLET))
+    for axis, b in flow.items():  # Its layer at a mirror has the depth D/b.
+        ends = [end for end in (0, -1) if equation.walls[axis][end].kind == "reflecting"]
+        at_walls = float(np.abs(b.take(np.array(ends, int), axis)).max(initial=0))
+        rate = max(rate, at_walls * min(at_walls / D, sharpest / 20))
+    return speed, rate, k**2
 
 
 @inner
@@ -76,5 +144,6 @@ def update_limits(state: Array, rule: StepRule, D: Array, top: float) -> None:
     pair_rate = state[clock.STIFFNESS]
     rate = max(rule.fixed, rule.per_pair_rate * pair_rate)
     if rule.per_diffusivity:
-        rate = max(rate, rule.per_diffusivity * max(D.mean(), top / _FASTEST_ALLOWANCE))
+        typical = max(D.mean(), top / _FASTEST_ALLOWANCE) if D.size else 0.0
+        rate = max(rate, rule.per_diffusivity * max(typical, rule.entering))
     clock.set_limit(state, rule.given_dt, 1 / rate, 2 / (pair_rate + rule.curvature))

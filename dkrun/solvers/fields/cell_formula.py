@@ -1,4 +1,4 @@
-"""D on the cells of a field solver."""
+"""A formula that is evaluated again and again at fixed points, such as the cell centres."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,37 +9,39 @@ from dkrun.config.terms import POSITION
 from dkrun.formula.program import Program, compile_formula, evaluate
 from dkrun.formula.syntax import Call, Expression, names_in
 from dkrun.formula.term import values_of
-from dkrun.models.species import Species
+from dkrun.models.species import is_local
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import kernel, large_kernel
 from dkrun.numerics.vectors import largest
 
 
-class Diffusivity(NamedTuple):
-    """The formula for D, the parts of it that depend on position alone, and its latest values."""
+class CellFormula(NamedTuple):
+    """The formula, the parts of it that depend on position alone, and its latest values."""
 
     program: Program
     fixed_parts: Array
     #: The solver's own rows of ρ and ρ_G.
     densities: Array
     values: Array
-    #: Whether D depends on ρ, and if so D at a slightly higher ρ.
+    #: Whether it depends on ρ, and if so its values at a slightly higher ρ.
     local: bool
     nudged: Array
 
 
-def on_cells(species: Species, densities: Array, rows: Mapping[str, int]) -> Diffusivity:
+def cell_formula(
+    expression: Expression, points: Mapping[str, Array], densities: Array, rows: Mapping[str, int]
+) -> CellFormula:
     """`rows` tells where in `densities` each variable will be."""
-    grid = species.grid
-    parts = list(dict.fromkeys(_fixed_parts(species.diffusivity.expression)))
-    values = [values_of(part, grid.coordinates()) for part in parts]
-    return Diffusivity(
-        compile_formula(species.diffusivity.expression, parts, rows),
-        np.array(values, float).reshape(len(parts), grid.size),
+    parts, size = list(dict.fromkeys(_fixed_parts(expression))), densities.shape[1]
+    values = [values_of(part, points) for part in parts]
+    local = any(map(is_local, names_in(expression)))
+    return CellFormula(
+        compile_formula(expression, parts, rows),
+        np.array(values, float).reshape(len(parts), size),
         densities,
-        zeros(grid.size),
-        species.local,
-        zeros(grid.size if species.local else 0),
+        zeros(size),
+        local,
+        zeros(size * local),
     )
 
 
@@ -52,17 +54,19 @@ def _fixed_parts(expression: Expression) -> list[Expression]:
 
 
 @kernel
-def update_diffusivity(D: Diffusivity) -> None:
-    evaluate(D.program, D.fixed_parts, D.densities, 1.0, D.values)
+def refresh(formula: CellFormula, time: float) -> None:
+    evaluate(formula.program, formula.fixed_parts, formula.densities, 1.0, time, formula.values)
 
 
 @large_kernel
-def local_stiffening(diffusivity: Diffusivity) -> float:
+def local_stiffening(diffusivity: CellFormula, time: float) -> float:
     """max ∂(Dρ)/∂ρ over max D, and at least 1. For D = ρⁿ it is n + 1."""
     D, nudged = diffusivity.values, diffusivity.nudged
     if not diffusivity.local:
         return 1.0
-    evaluate(diffusivity.program, diffusivity.fixed_parts, diffusivity.densities, 1.01, nudged)
+    evaluate(
+        diffusivity.program, diffusivity.fixed_parts, diffusivity.densities, 1.01, time, nudged
+    )
     for i in range(nudged.size):
         nudged[i] = 101 * nudged[i] - 100 * D[i]
     ratio = largest(nudged) / largest(D)

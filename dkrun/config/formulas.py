@@ -1,0 +1,90 @@
+"""The formulas outside the model: observables, the stop, the start and the reservoirs."""
+
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from dkrun.config.section import Problem
+from dkrun.config.sections import Output
+from dkrun.config.terms import POSITION
+from dkrun.config.walls import reservoir_formulas
+from dkrun.formula.syntax import check_name, names_in, parse
+
+if TYPE_CHECKING:
+    from dkrun.config.schema import Config
+
+MAX_OBSERVED = 100
+#: What a condition may use beside the observed names.
+BUILT_IN = ("t", "mass", "pattern_power")
+
+
+def observed_variables(dimension: int) -> tuple[str, ...]:
+    return (*POSITION[:dimension], "t", "rho")
+
+
+def _formulas(config: "Config") -> Iterator[tuple[tuple[str, ...], str, Sequence[str]]]:
+    """Each one's key, its text and its variables."""
+    grid, output, d = config.grid, config.output, len(config.grid.shape)
+    for name, observed in output.observe.items():
+        yield ("output", "observe", name), observed.of, observed_variables(d)
+    if config.time.stop_when is not None:
+        known = [name for name in BUILT_IN if name != "pattern_power" or grid.has_periodic_axis]
+        yield ("time", "stop_when"), config.time.stop_when, [*known, *output.observe]
+    for text in _texts(config.initial.density):
+        yield ("initial", "density"), text, POSITION[:d]
+    for density in reservoir_formulas(grid.boundary, d):
+        yield from ((("grid", "boundary"), text, ()) for text in _texts(density))
+
+
+def _texts(value: str | Mapping[str, str] | None) -> list[str]:
+    return [] if value is None else [value] if isinstance(value, str) else list(value.values())
+
+
+def names_used(config: "Config") -> frozenset[str]:
+    """All that these formulas mention, once they are known to be valid."""
+    constants = config.model.constants()
+    trees = (parse(text, [*variables, *constants]) for _, text, variables in _formulas(config))
+    return frozenset().union(*map(names_in, trees))
+
+
+def problems(config: "Config") -> Iterator[Problem]:
+    """With their keys from the top of the config."""
+    grid, time, output = config.grid, config.time, config.output
+    constants, d = config.model.constants(), len(grid.shape)
+    if len(output.observe) > MAX_OBSERVED:
+        yield Problem(("output", "observe"), f"the limit is {MAX_OBSERVED} names")
+    for name in output.observe:
+        try:
+            _check_observed_name(name, output, constants)
+        except ValueError as error:
+            yield Problem(("output", "observe", name), str(error))
+    for path, text, variables in _formulas(config):
+        try:
+            if (
+                names_in(parse(text, [*variables, *constants])) <= constants.keys()
+                and "time" in path
+            ):
+                raise ValueError(f"it never changes; use {', '.join(variables)}")
+        except ValueError as error:
+            yield Problem(path, str(error))
+    for key, fits, need in (
+        ("bond_order", d == 2, "a 2D box"),
+        ("correlation", grid.has_periodic_axis, "a periodic axis"),
+        ("correlation", output.spacing == "linear", "output.spacing: linear"),
+    ):
+        if key in output.measure and not fits:
+            yield Problem(("output", "measure"), f"{key} needs {need}")
+    if (first := output.first_time) is not None:
+        if output.spacing != "log":
+            yield Problem(("output", "first_time"), "needs output.spacing: log")
+        elif not time.start < first < (*time.extended_from, time.end)[0]:
+            yield Problem(("output", "first_time"), "must lie between time.start and time.end")
+
+
+def _check_observed_name(name: str, output: Output, constants: dict[str, float]) -> None:
+    check_name(name, [*BUILT_IN, *constants])
+    if name != unicodedata.normalize("NFKC", name):
+        raise ValueError("formulas would read this name otherwise; use plain letters")
+    stem, _, ending = name.rpartition("_")
+    if ending in ("error", "drift", "size") and stem in output.observe:
+        raise ValueError(f"it would collide with the {ending} of {stem}; rename it")
