@@ -44,9 +44,11 @@ def custom(diffusivity="1", **terms):
 
 
 def started(config, framework, density=None, *, realization=0, threads=1, solver=None):
-    """A solver at time.start. The framework "lattice" is dk with that scheme."""
+    """A solver at time.start. The framework "lattice" is dk with that scheme; "dk" is Gaussian."""
     if framework == "lattice":
         config, framework = config.updated({"scheme": "lattice"}), "dk"
+    elif framework == "dk" and config.scheme == "auto" and getattr(config.model, "reactions", None):
+        config = config.updated({"scheme": "finite_volume"})
     solver = solver or make_solver(config, framework, threads)
     initial = initial_state(config, framework) if density is None else {"density": density}
     solver.start(initial, config.time.start, derive_seed(config.seed, framework, realization))
@@ -64,6 +66,10 @@ def series(solver, times, measure=lambda solver: solver.density()):
         solver.advance(time)
         values.append(measure(solver))
     return np.array(values)
+
+
+def mixture(terms=None, **species):
+    return custom(species=species, **(terms or {}))
 
 
 def ensemble(config, framework, realizations, measure=lambda solver: solver.density()):

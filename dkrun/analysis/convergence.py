@@ -155,9 +155,9 @@ class _Study:
                 "the step's error goes as √dt, so it takes a quarter of the step to halve it"
             )
         yield Refinement("step", factor, order), self._shorter_step(factor)
-        if self.framework != "deterministic" and equation.local:
+        if self.framework != "deterministic" and equation.counts_in_cells:
             self._note(
-                "the grid is part of the model, as particles sense the density in their own cell. "
+                "the grid is part of the model, as particles act on those in their own cell. "
                 "Noise has no limit on ever finer grids, so the grid is not refined"
             )
         elif self.framework == "particles" and "pair_transform" not in equation.uses:
@@ -189,7 +189,7 @@ class _Study:
             return {}
         stored = Plan(self.config).initial_files.get(self.framework)
         state = initial_state(self.config, self.framework, stored)
-        density = state["density"] * state.get("mass", 1)
+        density = state.get("species_density", state["density"]) * state.get("mass", 1)
         for axis in range(density.ndim - len(self.config.grid.shape), density.ndim):
             density = density.repeat(parts, axis)
         np.save(path := self.folder / "start.npy", density)
@@ -228,10 +228,14 @@ class _Study:
         # A pattern that breaks the box's symmetry lies anywhere, so its profile says nothing.
         anywhere = equation.homogeneous and self.config.initial.kind == "uniform"
         whole = not series.attrs.get("passed")
+        whole = whole and bool(series["mean_density"].any())
         if whole and not (anywhere and all(equation.grid.periodic)):
             profiles["mean_density"] = series["mean_density"]
             if self.framework == "deterministic":
                 profiles["final_density"] = series.frame("density", -1)
+            if equation.is_mixture:
+                each = zip(equation.names, series["species_mean_density"], strict=True)
+                profiles |= {f"mean_density of {name}": rho for name, rho in each if rho.any()}
         return _Batch(readings, profiles, series.attrs["warnings"].splitlines())
 
     def _compare(
@@ -246,6 +250,8 @@ class _Study:
                 yield judge.numbers(name, before, after, float(size), readings[0].granularity)
         grid = build_grid(self.config)
         for name in given[0].profiles:
+            if not all(name in batch.profiles for batch in (*given, *refined)):
+                continue
             before = np.array([batch.profiles[name] for batch in given])
             after = np.array([cell_means(batch.profiles[name], grid) for batch in refined])
             yield judge.profiles(name, before, after)

@@ -14,17 +14,23 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.shells import Shells
 from dkrun.theory import linear
 from dkrun.theory.threshold import Threshold, find_threshold
+from dkrun.theory.uniform import uniform_state
 
 
 @dataclass(frozen=True)
 class LinearTheory:
     k: Array
+    #: The leading eigenvalue. It is complex if any wave travels or oscillates.
     growth_rate: Array
     #: s(k), which is NaN where the uniform state is unstable; None without N.
     structure_function: Array | None
     #: The wavelength that turns unstable first, if there is one.
     wavelength: float | None
     threshold: Threshold | None
+    #: Each species' density in the uniform steady state.
+    densities: dict[str, float]
+    #: With the axes (species, other species, k); None without N.
+    partial_structure_function: Array | None
 
 
 def linear_theory(config: Source, k: ArrayLike | None = None) -> LinearTheory:
@@ -39,10 +45,21 @@ def linear_theory(config: Source, k: ArrayLike | None = None) -> LinearTheory:
         if k is None
         else np.asarray(k, float)
     )
-    if (rates := linear.growth_rate(equation, wavenumbers)) is None:
+    rates, state = linear.growth_rate(equation, wavenumbers), uniform_state(equation)
+    if rates is None or state is None:
         raise InputError(
-            "linear theory needs a uniform state, which this model or its walls disturb"
+            "linear theory needs a uniform steady state, which this model's terms, walls or "
+            "reactions do not leave it"
         )
-    s = linear.structure_function(equation, loaded.N, wavenumbers) if loaded.N else None
-    wavelength, threshold = linear.pattern_wavelength(equation), find_threshold(families(loaded))
-    return LinearTheory(wavenumbers, rates, s, wavelength, threshold)
+    if not equation.is_plain and (values := linear.eigenvalue(equation, wavenumbers)).imag.any():
+        rates = values
+    partial = linear.partial_structure(equation, loaded.N, wavenumbers) if loaded.N else None
+    return LinearTheory(
+        wavenumbers,
+        rates,
+        None if partial is None else partial.sum(axis=(-2, -1)),
+        linear.pattern_wavelength(equation),
+        find_threshold(families(loaded)),
+        dict(zip(equation.names, state.densities.tolist(), strict=True)),
+        None if partial is None else np.moveaxis(partial, (-2, -1), (0, 1)),
+    )

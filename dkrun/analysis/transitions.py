@@ -9,6 +9,7 @@ from dkrun.models.family import families
 from dkrun.observables.base import Subject
 from dkrun.observables.pattern import power_from_shells
 from dkrun.storage.result import Result, Series
+from dkrun.theory import linear
 from dkrun.theory.fluctuations import uniform_level
 from dkrun.theory.threshold import find_threshold
 
@@ -93,7 +94,7 @@ def find_branches(result: Result) -> list[Branch]:
     branches: dict[tuple[object, ...], Branch] = {}
     for series in sorted(result.series, key=lambda series: series.values[key]):
         equation = Subject(series.config, series.framework).equation
-        if not (equation.homogeneous and equation.grid.periodic_axes):
+        if not (linear.applies(equation) and equation.grid.periodic_axes):
             continue
         label = series.framework, series.branch, tuple((k, series.values[k]) for k in keys)
         branch = branches.setdefault(label, Branch(*label, series.config, [], []))
@@ -148,7 +149,10 @@ def describe_transitions(result: Result) -> list[str]:
     branches = [b for b in find_branches(result) if len(b.states) + len(b.missing) > 1]
     if all(state.margin == 1 for branch in branches for state in branch.states):
         return []
-    lines = [f"Transitions in {key}, by pattern power against the uniform state's fluctuations:"]
+    total = " of the total density" * bool(getattr(branches[0].config.model, "species", None))
+    lines = [
+        f"Transitions in {key}, by pattern power{total} against the uniform state's fluctuations:"
+    ]
     groups: dict[str, dict[str, Branch]] = {}
     for branch in branches:
         others = (f"{name} = {value:.10g}" for name, value in branch.others)

@@ -5,13 +5,19 @@ from collections.abc import Iterator
 from dkrun.models.equation import Equation
 
 #: Below this many particles a cell, over 1% of the cells of a Gaussian field are negative.
-_FEW_PER_CELL = 5
+FEW_PER_CELL = 5
 
 
 def check_occupancy(N: int, equation: Equation) -> Iterator[str]:
-    per_cell = N / equation.grid.size
-    if per_cell < _FEW_PER_CELL:
+    rarest = min(
+        (each for each in equation.species if each.share),
+        key=lambda each: each.share / (equation.headings if each.speed else 1),
+    )
+    per_cell = N * rarest.share / equation.grid.size / (equation.headings if rarest.speed else 1)
+    whose, where = f" of {rarest.name}" * equation.is_mixture, " and heading" * bool(rarest.speed)
+    what = f"particles{whose} per cell{where}"
+    if per_cell < FEW_PER_CELL:
         yield (
-            f"there are only {per_cell:.3g} particles per cell, so the Gaussian noise will make "
+            f"there are only {per_cell:.3g} {what}, so the Gaussian noise will make "
             "the density negative in places. Use scheme: lattice, a larger N or a coarser grid"
         )

@@ -15,12 +15,13 @@ from dkrun.config import Config, Framework
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.choice import choose
 from dkrun.solvers.particles.interactions import summation
+from dkrun.starts.sampling import parts_of
 
 
 def review(config: Config, framework: Framework, initial: Mapping[str, Array]) -> list[str]:
     """The warnings for the run; an InputError if it cannot give a right answer."""
     kind, equation, settings = choose(config, framework)
-    sensed = equation.sensed([initial["density"] * initial.get("mass", 1)])
+    sensed = equation.sensed([part.density for part in parts_of(initial, equation.grid, 0)])
     warnings = check_terms(
         equation, sensed, config.time.end, pointwise_forces=kind.pointwise_forces
     )

@@ -12,7 +12,7 @@ from dkrun.models.cell_values import cell_means, misplaced, on_cells
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import Grid
 from dkrun.solvers.choice import choose
-from dkrun.starts.profiles import formula_of
+from dkrun.starts.profiles import formulas_of
 
 
 def check_start(
@@ -31,11 +31,18 @@ def check_start(
                 "up. Lower initial.width, or enlarge grid.length"
             )
     if config.initial.kind == "formula":
-        yield from _check_formula(formula_of(config), equation.grid)
+        for term in dict.fromkeys(formulas_of(config, equation)):
+            yield from _check_formula(term, equation.grid)
     if stored:
         yield from _check_mass(config, stored, initial)
     if stored and "length" in stored:
         yield from _check_run(config, framework, stored, "positions" in initial)
+    for species in equation.species if kind.whole_particles and settings.N and not stored else ():
+        if (
+            0 < (expected := species.share * (settings.N or 0)) < 10
+            and abs(expected - round(expected)) > 0.05 * expected
+        ):
+            yield f"the share of {species.name} is {expected:.2g} particles, rounded; raise N"
     drawn = kind.takes_shot_noise and initial.get("sampling") == "independent"
     negative = -np.minimum(initial["density"], 0).sum() / initial["density"].sum()
     if settings.N and (kind.whole_particles or drawn) and negative > 1e-6:

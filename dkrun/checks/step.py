@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from dkrun.config import Config, Framework
 from dkrun.config.timeline import build_timeline
-from dkrun.errors import InputError
+from dkrun.errors import Diverged, InputError
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.base import Solver
 from dkrun.solvers.choice import make_solver
@@ -19,7 +19,12 @@ def check_step(config: Config, framework: Framework, initial: Mapping[str, Array
     def started(config: Config) -> Solver:
         solver = make_solver(config, framework)
         # Shot noise lifts the bound on the step for moments only, which a run allows for.
-        solver.start({n: v for n, v in initial.items() if n != "sampling"}, config.time.start, 0)
+        try:
+            solver.start(
+                {n: v for n, v in initial.items() if n != "sampling"}, config.time.start, 0
+            )
+        except Diverged as error:
+            raise InputError(str(error)) from None
         return solver
 
     solver, given, start = started(config), config.time.step_for(framework), config.time.start

@@ -9,7 +9,8 @@ from dkrun.formula.term import Term
 from dkrun.models.cell_values import cell_means, misplaced
 from dkrun.models.equation import Equation
 from dkrun.models.species import Sensed, Species
-from dkrun.numerics.grid import AXES
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.grid import AXES, Grid
 from dkrun.numerics.jumps import Fault, find_fault
 
 #: Terms that change are looked at after these shares of the run, which no period is likely to fit.
@@ -30,11 +31,22 @@ def check_terms(
             _check_values(equation, then, sensed, pointwise_forces)
             warnings += _unresolved(then)
         value, local, _ = species.response(sensed or species.uniform)
-        if len(equation.species) == 1 and np.any(value + local < -1e-6 * value):
+        if equation.is_plain and np.any(value + local < -1e-6 * value):
             warnings.append(
                 f"with {species.diffusivity}, D·rho falls as rho rises. That is backward "
                 "diffusion, whose result is set by the grid; make D depend on rho_G with a kernel "
                 "instead"
+            )
+    for reaction in equation.reactions:
+        first = equation.species[0]
+        if reaction.rate.variables.isdisjoint(equation.densities):
+            for share in _MOMENTS if "t" in reaction.rate.variables else _MOMENTS[:1]:
+                now = first.time + share * (end - first.time)
+                require_non_negative(reaction.rate, equation.grid.coordinates() | {"t": now})
+        if reaction.rate.variables & set(AXES):
+            fine = first.refined()
+            warnings += _missed(
+                reaction.rate, np.nan_to_num(np.abs(fine.on_grid(reaction.rate))), equation.grid
             )
     return warnings
 
@@ -46,6 +58,8 @@ def _check_values(equation: Equation, species: Species, sensed: Sensed, pointwis
     if equation.linear:
         ends = (np.linspace(edges[0], edges[-1], 3) for edges in grid.edges())
         require_non_negative(D, dict(zip(AXES, np.ix_(*ends), strict=False)) | now)
+    if species.speed:
+        require_non_negative(species.speed, grid.coordinates() | state | now)
     for b in species.drift.values():
         _jump(species, b)
     if species.convention and pointwise and (place := _jump(species, D) or _seam(species, D)):
@@ -71,7 +85,6 @@ def _unresolved(species: Species) -> Iterator[str]:
     if species.variables.isdisjoint(AXES):
         return
     grid, fine = species.grid, species.refined()
-    parts = fine.grid.shape[0] // grid.shape[0]
     D, U = fine.on_grid(fine.diffusivity), fine.on_grid(fine.external_potential)
     if not (D.mean() > 0 and np.all(np.isfinite(D + U))):
         return
@@ -80,12 +93,17 @@ def _unresolved(species: Species) -> Iterator[str]:
         (species.diffusivity, 1 / np.maximum(D, 1e-3 * D.mean())),
         *((b, np.abs(fine.on_grid(b))) for b in species.drift.values()),
     ):
-        centres = weight[(slice(parts // 2, None, parts),) * grid.dimension]
-        if (share := misplaced(centres, cell_means(weight, grid))) > 0.01:
-            yield (
-                f"the grid does not resolve {term}: its values at the cell centres misplace "
-                f"{share:.0%} of the mass. Raise grid.shape"
-            )
+        yield from _missed(term, weight, grid)
+
+
+def _missed(term: Term | None, weight: Array, grid: Grid) -> Iterator[str]:
+    parts = len(weight) // grid.shape[0]
+    centres = weight[(slice(parts // 2, None, parts),) * grid.dimension]
+    if (share := misplaced(centres, cell_means(weight, grid))) > 0.01:
+        yield (
+            f"the grid does not resolve {term}: its values at the cell centres misplace "
+            f"{share:.0%} of the mass. Raise grid.shape"
+        )
 
 
 def require_non_negative(term: Term, at: Sensed) -> None:

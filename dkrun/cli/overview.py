@@ -3,13 +3,17 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from dkrun.config import Config, expand
 from dkrun.models.building import build_equation
+from dkrun.models.equation import Equation
 from dkrun.models.family import families
 from dkrun.runner.estimate import CheckReport
 from dkrun.runner.planning.resources import format_bytes
-from dkrun.theory.linear import pattern_wavelength
+from dkrun.theory import linear
 from dkrun.theory.threshold import find_threshold
+from dkrun.theory.uniform import uniform_state
 
 Row = tuple[str, str]
 
@@ -44,6 +48,8 @@ def _setup(config: Config) -> str:
 
 
 def _theory(config: Config) -> Iterator[Row]:
+    equation = build_equation(config)
+    yield from _uniform_state(equation)
     if threshold := find_threshold(families(config)):
         side = "above" if threshold.unstable_above else "below"
         box = "none found" if threshold.box is None else f"{threshold.box:.5g}"
@@ -52,9 +58,51 @@ def _theory(config: Config) -> Iterator[Row]:
             if threshold.infinite is None
             else f"{threshold.infinite:.5g} in an infinite system, "
         )
-        yield "threshold", f"{threshold.key}: unstable {side} {infinite}{box} in this box"
-    if wavelength := pattern_wavelength(build_equation(config)):
+        yield (
+            "threshold",
+            f"{threshold.key}: unstable {side} {infinite}{box} in this box"
+            + _oscillation(threshold.frequency),
+        )
+    if wavelength := linear.pattern_wavelength(equation):
         yield "pattern", f"wavelength {wavelength:.4g} (k = {2 * math.pi / wavelength:.4g})"
+
+
+def _oscillation(frequency: float) -> str:
+    return f"; oscillatory, with period {2 * math.pi / frequency:.4g}" if frequency else ""
+
+
+def _uniform_state(equation: Equation) -> Iterator[Row]:
+    """What is less plain than for one passive species: the steady state, and its waves."""
+    if equation.is_plain or not equation.homogeneous:
+        return
+    if (state := uniform_state(equation)) is None:
+        if equation.reactions:
+            yield "uniform state", "none found; from this start it may die out or grow without end"
+        return
+    if equation.reactions:
+        densities = zip(equation.names, state.densities, strict=True)
+        yield "uniform state", ", ".join(f"rho_{name} = {rho:.5g}" for name, rho in densities)
+    # The mode k = 0 matters only where reactions can change it.
+    k = np.unique(equation.grid.padded.wavenumbers())[0 if equation.reactions else 1 :]
+    rates = linear.eigenvalue(equation, k := k[:2000])
+    if (top := rates[best := int(rates.real.argmax())]).real > 0 or top.imag:
+        verb = "grows" if top.real > 0 else "decays" if top.real else "stays"
+        yield (
+            "leading wave",
+            f"k = {k[best]:.4g} {verb} at the rate {abs(top.real):.4g}{_oscillation(top.imag)}",
+        )
+    if (
+        (S := linear.partial_structure(equation, 1, k[k > 0][0])) is not None
+        and top.real <= 0
+        and np.isfinite(S).all()
+    ):
+        names = equation.names
+        pairs = [
+            f"{a}-{b} {round(S[i, i + j], 9) + 0.0:.4g}"
+            for i, a in enumerate(names)
+            for j, b in enumerate(names[i:])
+        ]
+        yield "N·s(k)", f"{', '.join(pairs[:10])} for the longest wave, k = {k[k > 0][0]:.4g}"
 
 
 def _cost(report: CheckReport) -> Iterator[Row]:

@@ -16,17 +16,22 @@ def grid_against_model(grid: Grid, model: Model) -> Iterator[Problem]:
     """The model must fit the box's axes."""
     dimension = len(grid.shape)
     terms = model.written_out(dimension, 1.0)
-    if terms.drift and len(terms.drift) != dimension:
-        count = len(terms.drift)
-        yield Problem(
-            ("shape",), f"the box is {dimension}D, but model.drift has {count} formula(s)"
-        )
-    for term, used in terms.names_used().items():
-        if absent := sorted(used.intersection(POSITION[dimension:])):
+    for path, section in terms.sections():
+        if section.drift and len(section.drift) != dimension:
+            key, count = ".".join(("model", *path, "drift")), len(section.drift)
+            yield Problem(("shape",), f"the box is {dimension}D, but {key} has {count} formula(s)")
+        if section.rotational_diffusivity not in (None, "0") and dimension == 1:
             yield Problem(
                 ("shape",),
-                f"the box is {dimension}D, but the formula {getattr(terms, term)!r} of "
-                f"model.{term} uses {' and '.join(absent)}; add an axis, or change the formula",
+                "a heading cannot rotate in 1D; replace rotational_diffusivity by tumble_rate",
+            )
+    for formula in terms.written():
+        if absent := sorted(terms.names_in(formula).intersection(POSITION[dimension:])):
+            yield Problem(
+                ("shape",),
+                f"the box is {dimension}D, but the formula {formula.text!r} of "
+                f"model.{'.'.join(formula.path)} uses {' and '.join(absent)}; add an axis, or "
+                "change the formula",
             )
 
 
@@ -57,6 +62,7 @@ def _sweep(sweep: Sweep, earlier: Earlier) -> Iterator[Problem]:
     model = earlier.get("model")
     if isinstance(model, Custom):
         known = [f"model.parameters.{name}" for name in model.parameters]
+        known += [f"model.species.{name}.share" for name in model.species or ()]
     elif model:
         known = model_keys(type(model))
     else:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from dkrun.config.section import Problem
 from dkrun.config.sections import Output
 from dkrun.config.terms import POSITION
+from dkrun.config.values import suggestion
 from dkrun.config.walls import reservoir_formulas
 from dkrun.formula.syntax import check_name, names_in, parse
 
@@ -36,6 +37,14 @@ def _formulas(config: "Config") -> Iterator[tuple[tuple[str, ...], str, Sequence
         yield from ((("grid", "boundary"), text, ()) for text in _texts(density))
 
 
+def _species_named(config: "Config") -> Iterator[tuple[tuple[str, ...], str]]:
+    for name, observed in config.output.observe.items():
+        if observed.species is not None:
+            yield ("output", "observe", name, "species"), observed.species
+    if isinstance(config.initial.density, Mapping):
+        yield from ((("initial", "density", name), name) for name in config.initial.density)
+
+
 def _texts(value: str | Mapping[str, str] | None) -> list[str]:
     return [] if value is None else [value] if isinstance(value, str) else list(value.values())
 
@@ -51,6 +60,10 @@ def problems(config: "Config") -> Iterator[Problem]:
     """With their keys from the top of the config."""
     grid, time, output = config.grid, config.time, config.output
     constants, d = config.model.constants(), len(grid.shape)
+    everyone = list(config.model.written_out(d, 1.0).shares())
+    for path, name in _species_named(config):
+        if name not in everyone:
+            yield Problem(path, f"there is no species {name!r}; {suggestion(name, everyone)}")
     if len(output.observe) > MAX_OBSERVED:
         yield Problem(("output", "observe"), f"the limit is {MAX_OBSERVED} names")
     for name in output.observe:

@@ -6,7 +6,7 @@ from dkrun.config.model import MODELS
 from dkrun.config.schema import Config
 from dkrun.config.sections import InitialKind, Spacing
 from dkrun.config.sweep import Range
-from dkrun.config.terms import VARIABLES
+from dkrun.config.terms import FORMULAS, PAIR_KEYS
 from dkrun.config.values import NUMBER_PATTERN
 from dkrun.config.walls import WORDS
 
@@ -22,14 +22,24 @@ def json_schema() -> Schema:
     bare_names = []
     for name, model in MODELS.items():
         section = sections[model.__name__] = model.model_json_schema()
+        sections |= section.pop("$defs", {})
         spellings = [name, model.numeral] if model.numeral else [name]
         section["properties"]["name"] = {"enum": spellings}
         section["required"] = ["name"]  # The sweep may give the others.
         bare_names += spellings
     formula = {"type": ["string", "number"]}
-    for term in filter(VARIABLES.get, VARIABLES):
-        _allow(sections["Custom"]["properties"][term], formula)
-    _allow(sections["Custom"]["properties"]["drift"], {"type": "array", "items": formula})
+    for terms in sections["Custom"]["properties"], sections["OwnTerms"]["properties"]:
+        for term in FORMULAS:
+            _allow(terms[term], formula)
+        _allow(terms["drift"], {"type": "array", "items": formula})
+    by_name = {"type": "object", "additionalProperties": formula}
+    for where, key in (
+        *((each, key) for each in ("Custom", "OwnTerms") for key in (*PAIR_KEYS, "levy")),
+        *(("Custom", "reactions"), ("Initial", "density")),
+    ):
+        _allow(sections[where]["properties"][key], by_name)
+    _allow(sections["Custom"]["properties"]["species"], {"type": "array"})
+    _allow(sections["Observed"]["properties"]["of"], formula)
     keys["model"] = {"anyOf": [{"enum": bare_names}, *(_ref(m.__name__) for m in MODELS.values())]}
     _allow(keys["initial"], {"enum": list(get_args(InitialKind))})
 

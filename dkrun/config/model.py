@@ -1,16 +1,32 @@
 """The `model` section. Each model is its parameters and the formulas of the equation's terms."""
 
 import unicodedata
-from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, Self
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from dkrun.config.reactions import MAX_REACTIONS, read_reaction
 from dkrun.config.section import NonNegative, Positive, Problem, Problems, Real, Section, refuse
-from dkrun.config.terms import DENSITIES, DISTANCE, POSITION, VARIABLES, Terms
+from dkrun.config.terms import (
+    DENSITIES,
+    DISTANCE,
+    PAIR_KEYS,
+    POSITION,
+    RATE_VARIABLES,
+    VARIABLES,
+    Formula,
+    OwnTerms,
+    Terms,
+    is_local,
+    is_smoothed,
+    with_species,
+)
 from dkrun.config.tree import assigned, lookup
-from dkrun.config.values import choose, listed, spelled
+from dkrun.config.values import choose, names, spelled, suggestion
 from dkrun.formula.syntax import check_name, names_in, parse
+
+MAX_SPECIES = 12
 
 
 class Model(Section):
@@ -106,8 +122,27 @@ class _Parameters(Model):
     """Constants that the formulas may use."""
 
 
+def _read_species(value: Any) -> Any:
+    """A list of names, or names without terms, are species that take the model's."""
+    given = value if isinstance(value, Mapping) else dict.fromkeys(names(value))
+    return {str(name): {} if terms is None else terms for name, terms in given.items()}
+
+
+class Written(NamedTuple):
+    """A formula of a model, with the keys that lead to it."""
+
+    path: tuple[str, ...]
+    text: str
+    variables: list[str]
+
+
 class Custom(Terms, _Parameters):
     """A user's own terms."""
+
+    species: Annotated[dict[str, OwnTerms], BeforeValidator(_read_species)] | None = None
+    """Names, each with its share and its own terms. Without any there is one, called A."""
+    reactions: dict[str, Formula] | None = None
+    """Reactions such as `A -> 2 A`, each with its rate, of x, y, z, t, rho and rho_G."""
 
     def written_out(self, dimension: int, volume: float) -> "Custom":
         return self
@@ -115,13 +150,61 @@ class Custom(Terms, _Parameters):
     def constants(self) -> dict[str, float]:
         return dict(self.parameters)
 
-    def names_used(self) -> dict[str, frozenset[str]]:
-        """For each term that is present, the variables and parameters in its formula."""
-        used: dict[str, frozenset[str]] = {}
-        for key, _, text in self.formulas():
-            names = names_in(parse(text, [*VARIABLES[key], *self.parameters]))
-            used[key] = used.get(key, frozenset()) | names
-        return used
+    def shares(self) -> dict[str, float]:
+        given = [each.share for each in (self.species or {}).values()]
+        if None not in given and given:
+            weights = [share or 0.0 for share in given]
+        elif any(share is not None for share in given):  # The others share what is left of 1.
+            rest = (1 - sum(filter(None, given))) / given.count(None)
+            weights = [rest if share is None else share for share in given]
+        else:
+            weights = [1.0] * max(len(given), 1)
+        return {
+            name: w / (sum(weights) or 1)
+            for name, w in zip(self.species or "A", weights, strict=True)
+        }
+
+    def terms_of(self, name: str) -> Terms:
+        """A species' own terms, and the model's where it has none."""
+        own = {key: value for key, value in (self.species or {}).get(name, ()) if value is not None}
+        replaced = dict.fromkeys(PAIR_KEYS) if own.keys() & set(PAIR_KEYS) else {}
+        return self.model_copy(update=replaced | {k: v for k, v in own.items() if k != "share"})
+
+    def sections(self) -> Iterator[tuple[tuple[str, ...], Terms]]:
+        yield (), self
+        yield from ((("species", name), terms) for name, terms in (self.species or {}).items())
+
+    def written(self) -> Iterator[Written]:
+        everyone = list(self.shares())
+        for path, section in self.sections():
+            for key, part, text in section.formulas():
+                inner = (part,) if part and key != "drift" else ()
+                yield Written((*path, key, *inner), text, with_species(VARIABLES[key], everyone))
+        for reaction, text in (self.reactions or {}).items():
+            yield Written(("reactions", reaction), text, with_species(RATE_VARIABLES, everyone))
+
+    def names_in(self, formula: Written) -> frozenset[str]:
+        """The variables and parameters that it mentions."""
+        return names_in(parse(formula.text, [*formula.variables, *self.parameters]))
+
+    @field_validator("species")
+    @classmethod
+    def _check_species(cls, species: dict[str, OwnTerms]) -> dict[str, OwnTerms] | None:
+        if len(species) > MAX_SPECIES:
+            raise ValueError(f"there are {len(species)}; the limit is {MAX_SPECIES}")
+        for name in species:
+            if not name.isidentifier() or name != unicodedata.normalize("NFKC", name):
+                refuse(Problem((name,), "a name is a letter followed by letters, digits or _"))
+            if is_smoothed(f"rho_{name}"):
+                refuse(
+                    Problem((name,), f"rho_{name} would be a density under the kernel; rename it")
+                )
+        given = [each.share for each in species.values()]
+        if None in given and sum(filter(None, given)) > 1:
+            raise ValueError("the shares that are given leave nothing of 1 for the rest; give all")
+        if given and None not in given and not any(given):
+            raise ValueError("every share is 0; give one species a part of N")
+        return species or None
 
     @field_validator("parameters")
     @classmethod
@@ -140,36 +223,70 @@ class Custom(Terms, _Parameters):
         refuse(*problems)
         return checked
 
-    @field_validator(*filter(VARIABLES.get, VARIABLES))
-    @classmethod
-    def _check_formula(cls, value: Any, info: ValidationInfo) -> Any:
-        for text in listed(value) if "parameters" in info.data else ():
-            parse(text, [*VARIABLES[str(info.field_name)], *info.data["parameters"]])
-        return value
-
     @model_validator(mode="after")
-    def _check_kernel(self) -> Self:
-        smoothed = "rho_G" in self.names_used()["diffusivity"]
+    def _check(self) -> Self:
+        refuse(*self._unreadable())
+        refuse(*self._conflicts())
+        return self
+
+    def _unreadable(self) -> Iterator[Problem]:
+        everyone = list(self.shares())
+        if len(self.reactions or ()) > MAX_REACTIONS:
+            yield Problem(("reactions",), f"the limit is {MAX_REACTIONS}")
+        for name in self.parameters.keys() & with_species(DENSITIES, list(self.species or ())):
+            yield Problem(("parameters", name), "that is a species' density; rename it")
+        for formula in self.written():
+            *_, key, last = "", *formula.path
+            try:
+                if formula.path[0] == "reactions":
+                    read_reaction(last, everyone)
+                elif key in PAIR_KEYS and last not in everyone:
+                    raise ValueError(f"there is no such species; {suggestion(last, everyone)}")
+                self.names_in(formula)
+            except ValueError as error:
+                yield Problem(formula.path, str(error))
+
+    def _conflicts(self) -> Iterator[Problem]:
+        used = {f.path: self.names_in(f) - self.parameters.keys() for f in self.written()}
+        smoothed = [path for path, variables in used.items() if any(map(is_smoothed, variables))]
         if smoothed and self.kernel is None:
-            remedy = 'add one, such as kernel: "r <= 0.1"'
-            refuse(Problem(("diffusivity",), f"rho_G needs a kernel; {remedy}"))
+            yield Problem(smoothed[0], 'rho_G needs a kernel; add one, such as kernel: "r <= 0.1"')
         if self.kernel is not None and not smoothed:
             remedy = "use rho_G there, or remove the kernel"
-            refuse(Problem(("kernel",), f"acts only through the diffusivity's rho_G; {remedy}"))
-        return self
-
-    @model_validator(mode="after")
-    def _check_combinations(self) -> Self:
-        senses = not self.names_used()["diffusivity"].isdisjoint(DENSITIES)
-        for key, wrong, complaint in (
-            ("pair_transform", self.pair_potential, "stands for pair_potential; give only one"),
-            ("pair_transform", "k" in self.parameters, "is a formula of k; rename that parameter"),
-            ("nearest_image", not (self.kernel or self.pair_potential), "needs a pair_potential"),
-            ("convention", senses and self.convention != "ito", "is for a D(x, t), not one of rho"),
-        ):
-            if getattr(self, key) and wrong:
-                refuse(Problem((key,), complaint))
-        return self
+            yield Problem(
+                ("kernel",),
+                f"acts only through the rho_G of a diffusivity, speed or rate; {remedy}",
+            )
+        merged = {name: self.terms_of(name) for name in self.shares()}
+        for path, section in self.sections():
+            takers = [merged[path[1]]] if path else list(merged.values())
+            for key, wrong, complaint in (
+                (
+                    "pair_transform",
+                    section.pair_potential,
+                    "stands for pair_potential; give only one",
+                ),
+                (
+                    "pair_transform",
+                    "k" in self.parameters,
+                    "is a formula of k; rename that parameter",
+                ),
+                (
+                    "nearest_image",
+                    not any(t.kernel or t.pair_potential for t in takers),
+                    "needs a pair_potential",
+                ),
+                ("rotational_diffusivity", not any(t.speed for t in takers), "needs a speed"),
+                ("tumble_rate", not any(t.speed for t in takers), "needs a speed"),
+            ):
+                if getattr(section, key) and wrong:
+                    yield Problem((*path, key), complaint)
+        for name, terms in merged.items():
+            variables = used.get(("species", name, "diffusivity"), used["diffusivity",])
+            if terms.convention not in (None, "ito") and any(
+                is_local(v) or is_smoothed(v) for v in variables
+            ):
+                yield Problem(("convention",), "is for a D(x, t), not one of rho")
 
 
 def _preset(parameters: dict[str, float], **terms: Any) -> Custom:

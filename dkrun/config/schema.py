@@ -92,7 +92,7 @@ class Config(Section):
         if not isinstance(self.model, Custom):
             return []
         used = formulas.names_used(self)
-        used = used.union(*self.model.names_used().values())
+        used = used.union(*map(self.model.names_in, self.model.written()))
         return [name for name in self.model.parameters if name not in used]
 
     def to_yaml(self) -> str:

@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from dkrun.config.section import NonNegative, Positive, Real, Section
-from dkrun.config.terms import Formula
+from dkrun.config.terms import BySpecies, Formula
 from dkrun.config.tree import BARE_KEYS
 from dkrun.config.values import REAL, WHOLE, fold, listed, names, one_of, per_axis, real, shown
 from dkrun.config.walls import Side as Wall
@@ -48,6 +48,8 @@ class Grid(Section):
     """The low corner, which is 0 by default."""
     boundary: Any = "periodic"
     """periodic, reflecting, absorbing or {reservoir: density}: one, one an axis, or [low, high]."""
+    headings: Annotated[int, Field(ge=3, le=256), WHOLE] | None = None
+    """The directions of an active field in 2D; 16 by default."""
 
     @property
     def sides(self) -> list[tuple[Wall, Wall]]:
@@ -188,8 +190,8 @@ class Initial(Section):
     path: Annotated[Path, BeforeValidator(_path_text), AfterValidator(_anchored)] | None = None
     """A result, or an array as .npy, .npz, .csv or .txt, relative to the config."""
 
-    density: Formula | None = None
-    """A formula of x, y and z, which is scaled to unit mass."""
+    density: BySpecies | None = None
+    """A formula of x, y and z, or one for each species, which is scaled to its share."""
 
     @field_validator(*_KIND_OF_KEY)
     @classmethod
@@ -213,6 +215,8 @@ class Observed(Section):
 
     of: Formula
     """f, of x, y, z, t and rho."""
+    species: Annotated[str, BeforeValidator(str)] | None = None
+    """The one species to sum over; by default all."""
 
 
 def _read_observed(value: Any) -> Any:

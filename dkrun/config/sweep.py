@@ -32,7 +32,15 @@ Branch = Literal["fresh", "up", "down"]
 Number = int | float
 Exact = Annotated[Decimal, BeforeValidator(exact)]
 
-_WHOLE_KEYS = ("N", "realizations", "seed", "grid.shape", "output.snapshots", "output.samples")
+_WHOLE_KEYS = (
+    "N",
+    "realizations",
+    "seed",
+    "grid.shape",
+    "grid.headings",
+    "output.snapshots",
+    "output.samples",
+)
 _REAL_KEYS = (
     "grid.length",
     *(f"time.{key}" for key in ("start", "end", "dt", "dt_scale")),
@@ -55,6 +63,8 @@ def sweep_key(written: str) -> str:
     *parents, last = split_key(written)
     if same_key(".".join(parents), "model.parameters"):
         return f"model.parameters.{unicodedata.normalize('NFKC', last)}"
+    if len(parents) == 3 and same_key(".".join([*parents[:2], last]), "model.species.share"):
+        return f"model.species.{parents[2]}.share"
     if same_key(".".join(parents), "model") and last in Model.ambiguous:
         raise ValueError(Model.ambiguous[last])
     of_models = dict.fromkeys(key for model in MODELS.values() for key in model_keys(model))
@@ -63,7 +73,7 @@ def sweep_key(written: str) -> str:
         return key
     if full := next((key for key in known if same_key(key.partition(".")[2], written)), None):
         raise ValueError(f"write the full key; did you mean {full}?")
-    remedy = suggestion(written, [*known, "model.parameters.NAME"])
+    remedy = suggestion(written, [*known, "model.parameters.NAME", "model.species.NAME.share"])
     raise ValueError(f"is not a numeric key; {remedy}")
 
 

@@ -7,6 +7,14 @@ from dkrun.config.values import fold, spelled
 
 #: Sections whose bare value stands for one key, as in `model: I`.
 BARE_KEYS = {"model": "name", "initial": "kind"}
+#: Sections whose keys are the user's own, and so keep their letter case.
+_USERS_NAMES = (
+    "model.parameters",
+    "model.species",
+    "model.reactions",
+    "output.observe",
+    "initial.density",
+)
 FRAMEWORKS = ("particles", "dk", "deterministic")
 
 
@@ -32,6 +40,8 @@ def same_key(first: str, second: str) -> bool:
     """Whether two dotted keys are spellings of one. Formula parameters keep their letter case."""
     one, other = split_key(first), split_key(second)
     if _folded(one[:-1]) == ["model", "parameters"] and one[-1] != other[-1]:
+        return False
+    if _folded(one[:2]) == ["model", "species"] and one[2:3] != other[2:3]:
         return False
     return _folded(one) == _folded(other)
 
@@ -81,13 +91,18 @@ def _opened(node: Any, path: Sequence[str]) -> Block:
         return Block({BARE_KEYS[where]: node})
     if node is not None and where == "time.dt":
         return Block(dict.fromkeys(FRAMEWORKS, node))
+    if isinstance(node, list) and where == "model.species":
+        return Block(dict.fromkeys(map(str, node)))
     return Block()
 
 
 def _written(block: Block, path: Sequence[str]) -> str:
     """How the block spells the last key of the path."""
     parents, key = _folded(path[:-1]), path[-1]
-    users_names = parents in (["model", "parameters"], ["output", "observe"])
+    users_names = ".".join(parents) in _USERS_NAMES or parents[-1:] in (
+        ["pairpotential"],
+        ["pairtransform"],
+    )
     if key in block or users_names or (parents, key) == (["model"], "N"):
         return key
     if parents == ["sweep", "parameters"]:

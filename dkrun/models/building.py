@@ -1,20 +1,25 @@
 """From a config to its equation."""
 
+import math
+from collections.abc import Mapping
 from functools import lru_cache
 
 from dkrun.config import Config
-from dkrun.config.terms import VARIABLES, Terms
+from dkrun.config.reactions import read_reaction
+from dkrun.config.terms import PAIR_KEYS, RATE_VARIABLES, VARIABLES, Terms, with_species
+from dkrun.errors import InputError
 from dkrun.formula.term import Term
 from dkrun.models.equation import Equation, density_variables
 from dkrun.models.interaction import Interaction
 from dkrun.models.long_range import GivenTransform, Spanning
 from dkrun.models.radial import RadialFunction, TooWide
+from dkrun.models.reactions import Reaction
 from dkrun.models.species import Species
 from dkrun.models.walls import build_wall
 from dkrun.numerics.grid import AXES, Grid
 
 _CONVENTIONS = {None: 0.0, "ito": 0.0, "stratonovich": 0.5, "fick": 1.0}
-_INTERACTIONS = ("kernel", "pair_potential", "pair_transform")
+_HEADINGS = 16
 
 
 def build_grid(config: Config) -> Grid:
@@ -26,40 +31,83 @@ def build_grid(config: Config) -> Grid:
 def build_equation(config: Config) -> Equation:
     grid = build_grid(config)
     model = config.model.written_out(grid.dimension, grid.volume)
-    shares, uses = {"A": 1.0}, {}
+    shares = model.shares()
+    names, uses = list(shares), {"species": frozenset[str]()} if model.species else {}
     uniform = {
-        name: sum(list(shares.values())[source] for source in sources) / grid.volume
-        for name, (sources, _) in density_variables(list(shares)).items()
+        name: sum(shares[names[source]] for source in sources) / grid.volume
+        for name, (sources, _) in density_variables(names).items()
     }
 
-    def read(section: Terms) -> tuple[dict[str, Term], dict[str, Interaction]]:
-        terms, interactions = {}, {}
-        for key, part, text in section.formulas():
-            term = Term.parse(key.replace("_", " "), text, VARIABLES[key], model.parameters)
-            if key in _INTERACTIONS:
-                if not (found := _interaction(key, term, grid, bool(section.nearest_image))):
-                    continue
-                interactions[key] = found
-                if isinstance(found, Spanning) and section.nearest_image:
-                    uses["nearest_image"] = frozenset[str]()
-            elif key == "drift" and term.expression == 0:
-                continue
-            else:
-                terms[f"{key}.{part}" if part else key] = term
-            uses[key] = uses.get(key, frozenset()) | term.variables
-        return terms, interactions
+    def note(key: str, variables: frozenset[str] = frozenset()) -> None:
+        uses[key] = uses.get(key, frozenset()) | variables
 
-    terms, interactions = read(model)
-    convention = _CONVENTIONS[model.convention] * bool(terms["diffusivity"].variables & set(AXES))
-    if convention:
-        uses["convention"] = frozenset()
-    pair = interactions.get("pair_potential") or interactions.get("pair_transform")
-    species = Species("A", 1.0, grid, terms, (pair,), convention, uniform, config.time.start)
+    def interaction(key: str, section: Terms, source: str) -> Interaction | None:
+        given = getattr(section, key)
+        if (text := given.get(source) if isinstance(given, dict) else given) is None:
+            return None
+        term = Term.parse(key.replace("_", " "), text, VARIABLES[key], model.parameters)
+        if found := _interaction(key, term, grid, bool(section.nearest_image)):
+            note(key, term.variables)
+            if isinstance(found, Spanning) and section.nearest_image:
+                note("nearest_image")
+        return found
+
+    def species(name: str) -> Species:
+        section = model.terms_of(name)
+        terms = _own_terms(section, f" of {name}" * bool(model.species), names, model.parameters)
+        for key, term in terms.items():
+            note(key.partition(".")[0], term.variables)
+        varies = not terms["diffusivity"].variables.isdisjoint(AXES)
+        if convention := _CONVENTIONS[section.convention] * varies:
+            note("convention")
+        key = "pair_transform" if section.pair_transform else "pair_potential"
+        pairs = tuple(interaction(key, section, source) for source in names)
+        return Species(
+            name, shares[name], grid, terms, pairs, convention, uniform, config.time.start
+        )
+
+    everyone, reactions = tuple(map(species, names)), []
+    for text, formula in (model.reactions or {}).items():
+        rate = Term.parse(
+            f"rate of {text},", formula, with_species(RATE_VARIABLES, names), model.parameters
+        )
+        reactions.append(Reaction(*read_reaction(text, names), rate))
+        note("reactions", rate.variables)
     walls = tuple(
         (build_wall(low, shares, model.parameters), build_wall(high, shares, model.parameters))
         for low, high in config.grid.sides
     )
-    return Equation(grid, walls, (species,), interactions.get("kernel"), uses)
+    headings = 2 if grid.dimension == 1 else config.grid.headings or _HEADINGS
+    return Equation(
+        grid, walls, everyone, interaction("kernel", model, ""), tuple(reactions), headings, uses
+    )
+
+
+def _own_terms(
+    section: Terms, whose: str, names: list[str], constants: Mapping[str, float]
+) -> dict[str, Term]:
+    """Those that are no interactions, and that have an effect."""
+    terms = {}
+    for key, part, text in section.formulas():
+        if key not in ("kernel", *PAIR_KEYS):
+            role = f"{key.replace('_', ' ')} {part * (key == 'levy')}".strip() + whose
+            term = Term.parse(role, text, with_species(VARIABLES[key], names), constants)
+            if not VARIABLES[key] and not 0 <= term() < math.inf:
+                raise InputError(f"{term} is {term():g}; it must be finite and not negative")
+            if (
+                term.expression != 0
+                or key in ("diffusivity", "external_potential")
+                or part == "index"
+            ):
+                terms[f"{key}.{part}" if part else key] = term
+    if (index := terms.get("levy.index")) and not 0 < index() < 2:
+        raise InputError(f"{index} must lie between 0 and 2; for 2 use the diffusivity")
+    needs = {
+        "levy.index": "levy.coefficient",
+        "rotational_diffusivity": "speed",
+        "tumble_rate": "speed",
+    }
+    return {key: term for key, term in terms.items() if needs.get(key, key) in terms}
 
 
 def _interaction(key: str, term: Term, grid: Grid, nearest_image: bool) -> Interaction | None:
@@ -81,6 +129,6 @@ def _interaction(key: str, term: Term, grid: Grid, nearest_image: bool) -> Inter
     return None if function.is_zero else function
 
 
-_radial = lru_cache(maxsize=32)(RadialFunction)
-_spanning = lru_cache(maxsize=8)(Spanning)
-_given = lru_cache(maxsize=8)(GivenTransform)
+_radial = lru_cache(maxsize=256)(RadialFunction)
+_spanning = lru_cache(maxsize=16)(Spanning)
+_given = lru_cache(maxsize=16)(GivenTransform)

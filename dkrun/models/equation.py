@@ -2,7 +2,8 @@
 
     ∂ρ/∂t = ∇²(Dρ) + ∇·(ρ·(∇Φ − b − α∇D)) + N^(−1/2) ∇·(√(2Dρ) ζ)
 
-with D = D(x, t, ρ, G∗ρ), ∫G = 1, Φ = U(x, t) + W∗ρ, and a drift b(x, t).
+with D = D(x, t, ρ, G∗ρ), ∫G = 1, Φ = U(x, t) + W∗ρ, and a drift b(x, t). Species may also react,
+swim along a heading, and make Lévy flights.
 """
 
 from collections.abc import Sequence
@@ -14,10 +15,11 @@ import numpy as np
 
 from dkrun.formula.term import Term
 from dkrun.models.interaction import Interaction
+from dkrun.models.reactions import Reaction
 from dkrun.models.species import Sensed, Species
 from dkrun.models.walls import Wall
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import Grid
+from dkrun.numerics.grid import AXES, Grid
 
 
 class Density(NamedTuple):
@@ -35,7 +37,7 @@ def density_variables(names: Sequence[str]) -> dict[str, Density]:
     return found
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Equation:
     """Species in a box, and the kernel G under which they all sense the density."""
 
@@ -44,6 +46,9 @@ class Equation:
     walls: tuple[tuple[Wall, Wall], ...]
     species: tuple[Species, ...]
     kernel: Interaction | None
+    reactions: tuple[Reaction, ...]
+    #: How many directions an active field has.
+    headings: int
     #: Each term and setting that is present, with what it depends on: all that a solver must take.
     uses: dict[str, frozenset[str]]
 
@@ -76,7 +81,33 @@ class Equation:
 
     @property
     def conserves_mass(self) -> bool:
-        return not self.has_open_walls
+        """Whether every species keeps its own."""
+        return not (self.has_open_walls or self.reactions)
+
+    @property
+    def names(self) -> list[str]:
+        return [species.name for species in self.species]
+
+    @property
+    def is_mixture(self) -> bool:
+        """Whether the model names its species, so that each gets its own datasets."""
+        return "species" in self.uses
+
+    @cached_property
+    def is_active(self) -> bool:
+        return any(species.speed for species in self.species)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is one species that only drifts and diffuses."""
+        first, *others = self.species
+        return not (others or self.reactions or first.speed or first.flies)
+
+    @cached_property
+    def counts_in_cells(self) -> bool:
+        """Whether particles act on those in their own cell, which makes it part of the model."""
+        sensed = any(not each.smoothed for each in self.densities_used.values())
+        return sensed or any(len(reaction.reactants) > 1 for reaction in self.reactions)
 
     @cached_property
     def pair_potentials(self) -> list[Interaction]:
@@ -89,7 +120,7 @@ class Equation:
 
     @cached_property
     def local(self) -> bool:
-        """Whether a term depends on a density at the same point."""
+        """Whether any motion depends on a density at the same point."""
         return any(species.local for species in self.species)
 
     @cached_property
@@ -98,13 +129,14 @@ class Equation:
 
     @cached_property
     def linear(self) -> bool:
-        """Whether the particles ignore each other."""
-        return not (self.local or self.nonlocal_)
+        """Whether the particles merely move, and ignore each other."""
+        return not (self.local or self.nonlocal_ or self.reactions)
 
     @cached_property
     def changing_terms(self) -> list[tuple[str, Term]]:
         """Those that depend on t, with their keys."""
-        terms = (pair for species in self.species for pair in species.terms.items())
+        terms = [pair for species in self.species for pair in species.terms.items()]
+        terms += [("reactions", reaction.rate) for reaction in self.reactions]
         return [(key, term) for key, term in terms if "t" in term.variables]
 
     @property
@@ -124,6 +156,8 @@ class Equation:
         """Whether the uniform state is steady. A wall disturbs it unless it merely reflects."""
         walled = set(self.grid.walled_axes)
         if self.has_open_walls or (walled and self.nonlocal_):
+            return False
+        if not self.uses.get("reactions", frozenset()).isdisjoint((*AXES, "t")):
             return False
         return all(each.homogeneous and walled.isdisjoint(each.drift) for each in self.species)
 

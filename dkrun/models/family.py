@@ -1,5 +1,6 @@
 """A config's equation as a function of one of its parameters."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -21,11 +22,17 @@ class Family(NamedTuple):
     def value(self) -> float:
         """The config's own."""
         model, name = self.config.model, self.key.rsplit(".", 1)[1]
+        if isinstance(model, Custom) and self.key.startswith("model.species."):
+            return (model.species or {})[self.key.split(".")[2]].share or 0.0
         return float(model.parameters[name] if isinstance(model, Custom) else getattr(model, name))
 
     def at(self, value: float) -> Equation | None:
         """None for a value that the model cannot take."""
         model, name = self.config.model, self.key.rsplit(".", 1)[1]
+        if self.key.startswith("model.species."):
+            with contextlib.suppress(InputError):
+                return build_equation(self.config.updated({self.key: value, "sweep": None}))
+            return None
         if isinstance(model, Custom):
             model = model.model_copy(update={"parameters": model.parameters | {name: value}})
         elif value >= 0:  # No named model with a threshold allows less.
@@ -45,7 +52,9 @@ def families(config: Config, key: str | None = None) -> Iterator[Family]:
     its other parameters.
     """
     model = config.model.written_out(len(config.grid.shape), math.prod(config.grid.length))
-    if not (model.kernel or model.pair_potential or model.pair_transform):
+    if not any(
+        (model.kernel, model.pair_potential, model.pair_transform, model.species, model.speed)
+    ):
         return
     if key:
         keys = [key]

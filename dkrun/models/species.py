@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dkrun.config.terms import is_local, is_smoothed
 from dkrun.formula.term import Term
 from dkrun.models.interaction import Interaction
 from dkrun.numerics.buffers import Array
@@ -13,14 +14,6 @@ from dkrun.numerics.grid import AXES, Grid
 
 #: The densities that formulas may use, by their names.
 Sensed = Mapping[str, Array | float]
-
-
-def is_smoothed(variable: str) -> bool:
-    return variable == "rho_G" or variable.startswith("rho_G_")
-
-
-def is_local(variable: str) -> bool:
-    return variable.startswith("rho") and not is_smoothed(variable)
 
 
 @dataclass(frozen=True)
@@ -55,6 +48,24 @@ class Species:
         return {
             a: self.terms[f"drift.{x}"] for a, x in enumerate(AXES) if f"drift.{x}" in self.terms
         }
+
+    @property
+    def speed(self) -> Term | None:
+        return self.terms.get("speed")
+
+    def constant(self, key: str) -> float:
+        """A term that depends on nothing, such as tumble_rate or levy.index; 0 if absent."""
+        return float(self.terms[key]()) if key in self.terms else 0.0
+
+    @cached_property
+    def turning_rate(self) -> float:
+        """The rate at which it forgets its heading."""
+        spinning = (self.grid.dimension - 1) * self.constant("rotational_diffusivity")
+        return self.constant("tumble_rate") + spinning
+
+    @property
+    def flies(self) -> bool:
+        return "levy.index" in self.terms
 
     @property
     def pair_potential(self) -> Interaction | None:

@@ -29,6 +29,8 @@ DIRECTIONS = _claim("lattice: how many of those take each way", 6 * PER_DRAW)
 OPENINGS = _claim("open walls: what crosses a face", PER_DRAW)
 ABSORPTION = _claim("open walls: whether a particle touched one within a step, for each axis", 3)
 ENTRIES = _claim("reservoirs: which particles enter, and where", 1)
+REACTIONS = _claim("reactions: each lone event of a cell, or the parts of a particles' event", 8192)
+LEAPS = _claim("reactions: how often each happens in each half of a step", 2 * 64 * PER_DRAW)
 
 #: Each species has the whole table to itself, this many streams on from the last one's.
 PER_SPECIES = 1 << 20

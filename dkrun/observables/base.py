@@ -72,12 +72,24 @@ class Samples:
     times: Sequence[float]
     #: ρ, with the axes (sample, x…).
     density: Array
+    #: The same for each species, with the axes (sample, species, x…).
+    by_species: Array
     #: For particles, each sample's (particle, axis), if an observable `needs_positions`.
     positions: Sequence[Array]
     #: By an observable's name, what its `probe` has asked of the solver at each sample.
     probed: Mapping[str, Sequence[Any]]
     spectrum: "Spectrum"
     N: int
+
+    @functools.cached_property
+    def positions_by_species(self) -> list[list[Array]]:
+        """Particles come in the order of their species."""
+        masses = self.by_species.reshape(*self.by_species.shape[:2], -1).sum(axis=2)
+        ends = np.cumsum(masses, axis=1) / np.maximum(masses.sum(axis=1, keepdims=True), 1e-300)
+        return [
+            np.split(x, np.rint(len(x) * end[:-1]).astype(int))
+            for x, end in zip(self.positions, ends, strict=False)
+        ]
 
     @functools.cached_property
     def amplitudes(self) -> list["Amplitudes"]:

@@ -30,6 +30,8 @@ class Displacement(Observable):
     def check(self) -> Iterator[str]:
         if self.history and not self.subject.equation.conserves_mass:
             raise InputError("output.measure: msd needs particles that neither come nor go")
+        if self.history and "levy" in self.subject.equation.uses:
+            raise InputError("output.measure: under model.levy the msd is infinite")
         if "particles" not in self.config.framework:
             yield "output.measure: only particles have an msd; a field can observe x**2"
 

@@ -12,7 +12,7 @@ from dkrun.observables.base import Measured, Observable, Reading, Summary
 
 def effective_diffusivity(mean: Array, variance: Array) -> float:
     """The least-squares slope through the origin of ⟨ρ²⟩ = mean² + variance against mean²."""
-    return float(1 + np.sum(mean**2 * variance) / np.sum(mean**4))
+    return float(1 + np.sum(mean**2 * variance) / (np.sum(mean**4) or 1))
 
 
 class EffectiveDiffusivity(Observable):
@@ -24,7 +24,11 @@ class EffectiveDiffusivity(Observable):
 
     def applies(self) -> bool:
         subject = self.subject
-        return subject.equation.local and (subject.realizations > 1 or not subject.noisy)
+        return (
+            subject.equation.local
+            and subject.equation.is_plain
+            and (subject.realizations > 1 or not subject.noisy)
+        )
 
     def summarise(self, measured: Measured) -> Summary:
         final = measured.ensemble_at(len(self.subject.timeline.snapshots) - 1)

@@ -24,7 +24,9 @@ _MANY_REALIZATIONS = 10
 def uniform_rates(observable: Observable, measured: Measured) -> Array | None:
     """The decay rate of each mode of the half spectrum, if the run shows a stable uniform state."""
     subject, grid = observable.subject, observable.grid
-    rates = linear.growth_rate(subject.equation, grid) if grid.periodic_axes else None
+    # Reactions can leave the mass free to wander, and then nothing forgets.
+    known = grid.periodic_axes and not subject.equation.reactions
+    rates = linear.growth_rate(subject.equation, grid) if known else None
     if rates is None or subject.N is None or not np.all(rates.ravel()[1:] < 0):
         return None
     s = linear.structure_function(subject.equation, subject.N, grid)

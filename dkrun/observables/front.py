@@ -14,7 +14,7 @@ from dkrun.numerics.grid import Grid
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
 
 #: These starts fill the box; an edge can be empty by chance, but no front sets out.
-_FILLING = ("uniform", "steady", "hexagonal")
+FILLING = ("uniform", "steady", "hexagonal")
 _DEFAULT_THRESHOLD = Output().front_threshold
 #: The threshold marks a front where it lies between these shares of the density's peak.
 _SUITABLE = 1e-4, 0.5
@@ -50,7 +50,7 @@ class Front(Observable):
         return {"front_position": float(front_position(last, self.grid, self._threshold))}
 
     def warnings(self, measured: Measured) -> Iterator[str]:
-        if self.config.initial.kind in _FILLING:
+        if self.config.initial.kind in FILLING:
             return
         last = self._spreading_profile(measured)
         if last is not None and self._unsuited(last):
@@ -72,7 +72,7 @@ class Front(Observable):
             yield Reading("front_position", "front at", front, granularity=self.grid.spacing[0])
 
     def _unsuited(self, density: Array) -> bool:
-        share = self._threshold / density.max()
+        share = self._threshold / max(density.max(), 1e-300)
         chosen = self._threshold != _DEFAULT_THRESHOLD
         return bool(share > 1 if chosen else not _SUITABLE[0] < share < _SUITABLE[1])
 
@@ -82,7 +82,7 @@ class Front(Observable):
         Where no force holds it, only the box can have stopped it, of which there is a warning.
         """
         walls = self.subject.equation.has_open_walls
-        if not self.history or walls or self.config.initial.kind in _FILLING:
+        if not self.history or walls or self.config.initial.kind in FILLING:
             return None
         volumes: list[float] = []
         for _, means in measured.history("profile"):

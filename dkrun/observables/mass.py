@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dkrun.checks.occupancy import check_occupancy
+from dkrun.checks.occupancy import FEW_PER_CELL, check_occupancy
 from dkrun.config import Config
 from dkrun.models.building import build_equation
 from dkrun.numerics.buffers import Record
 from dkrun.numerics.moments import Moments
-from dkrun.observables.base import Measured, Observable, Reading, Samples, Summary
+from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
 from dkrun.observables.errors import mean_with_error
 
 #: Negative mass above these shares of the total is worth a warning.
@@ -32,7 +32,10 @@ class Mass(Observable):
         density, volume = samples.density.reshape(-1, self.grid.size), self.grid.cell_volume
         return {
             "mass": density.sum(axis=1) * volume,
-            "negative_mass": abs(np.minimum(density, 0).sum(axis=1)) * volume,
+            "negative_mass": abs(
+                np.minimum(samples.by_species, 0).reshape(len(density), -1).sum(axis=1)
+            )
+            * volume,
         }
 
     def accumulate(self, state: Record, rows: Record) -> Record:
@@ -55,6 +58,8 @@ class Mass(Observable):
     def warnings(self, measured: Measured) -> Iterator[str]:
         worst = max(float(means.max()) for _, means in measured.history("negative_mass"))
         N = self.subject.N
+        if not self.subject.equation.conserves_mass:
+            worst /= max(float(self.series(measured, "mass").max()), 1.0)
         if worst <= (NOISY_NEGATIVE_MASS if N else DETERMINISTIC_NEGATIVE_MASS):
             return
         if N is None or worst * N > _NEGATIVE_BY_NOISE * self.grid.size:
@@ -67,4 +72,31 @@ class Mass(Observable):
                 check_occupancy(N, self.subject.equation),
                 f"the negative mass reaches {worst:.2g}, as parts of the box run too empty for "
                 "Gaussian noise. Use `scheme: lattice`, which is never negative, or a larger N",
+            )
+
+
+class Starvation(Observable):
+    """Where a reactant is all but absent, Gaussian noise gets reactions wrong."""
+
+    name = "starvation"
+    history = ("starved",)
+
+    def applies(self) -> bool:
+        gaussian = self.subject.framework == "dk" and self.config.scheme not in ("auto", "lattice")
+        return gaussian and any(each.reactants for each in self.subject.equation.reactions)
+
+    def measure(self, samples: Samples) -> Record:
+        reactants = sorted({s for each in self.subject.equation.reactions for s in each.reactants})
+        few = samples.by_species[:, reactants] * samples.N * self.grid.cell_volume < FEW_PER_CELL
+        return {"starved": few.any(axis=1).reshape(len(few), -1).mean(axis=1)}
+
+    def datasets(self, measured: Measured) -> Iterator[Piece]:
+        yield from ()
+
+    def warnings(self, measured: Measured) -> Iterator[str]:
+        if (worst := self.series(measured, "starved", 1).max(initial=0)) > 0.01:
+            yield (
+                f"up to {worst:.0%} of the cells hold fewer than {FEW_PER_CELL} particles of a "
+                "reactant. There Gaussian noise makes fronts too fast and gets extinction wrong. "
+                "Use `scheme: lattice`"
             )

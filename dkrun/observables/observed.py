@@ -83,6 +83,10 @@ class Observed(Observable):
                 )
         return rows | {"observed": np.stack(list(rows.values()), axis=1)}
 
+    def _species(self, row: str) -> int | None:
+        name = self.config.output.observe[row.removeprefix("observed_")].species
+        return None if name is None else self.subject.equation.names.index(name)
+
     def _of_fields(self, row: str, samples: Samples) -> Array:
         weights = self._fixed_weights.get(row)
         if weights is None:
@@ -90,12 +94,15 @@ class Observed(Observable):
             weights = np.array(
                 [on_cells(self._terms[row], self.grid, t=t, rho=rho) for t, rho in states]
             )
-        products = np.where(samples.density == 0, 0, weights * samples.density)
+        counted = samples.density if (s := self._species(row)) is None else samples.by_species[:, s]
+        products = np.where(counted == 0, 0, weights * counted)
         return np.asarray(products.reshape(len(products), -1).sum(axis=1) * self.grid.cell_volume)
 
     def _of_particles(self, row: str, samples: Samples) -> Array:
         term, sums = self._terms[row], []
-        for t, x, rho in zip(samples.times, samples.positions, samples.density, strict=True):
+        s = self._species(row)
+        counted = samples.positions if s is None else [x[s] for x in samples.positions_by_species]
+        for t, x, rho in zip(samples.times, counted, samples.density, strict=True):
             own = {"rho": rho[self.grid.cells_of(x)]} if "rho" in term.variables else {}
             sums.append(term(**dict(zip(AXES, x.T, strict=False)), t=t, **own).sum())
         return np.asarray(np.array(sums) / (self.subject.N or 1))
@@ -118,7 +125,9 @@ class Observed(Observable):
         for index, (row, term) in enumerate(self._terms.items()):
             # A mean near 0 is no measure of its own changes, but ∫|f|·ρ dx is.
             weights = on_cells(term, self.grid, t=self.config.time.end, rho=density)
-            size = float(np.nansum(np.abs(weights) * density) * self.grid.cell_volume)
+            s, parts = self._species(row), measured.total("species_density")
+            counted = np.abs(Moments.unpack(parts).mean[s]) if parts and s is not None else density
+            size = float(np.nansum(np.abs(weights) * counted) * self.grid.cell_volume)
             history = self.in_window(measured, row)
             # What depends on time or on the density is not known to forget at the state's rate.
             known = rate * (row in self._fixed_weights)

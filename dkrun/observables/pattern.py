@@ -18,6 +18,7 @@ from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples
 from dkrun.observables.errors import mean_with_error, uniform_rates
 from dkrun.observables.structure import ROUNDING_PEAK, UNIFORM_PEAK
 from dkrun.theory.fluctuations import RING, chance_level, in_ring, pattern_wavenumber
+from dkrun.theory.linear import steady_mass
 
 
 def chosen_wavenumber(subject: Subject, structure: Array) -> float:
@@ -42,7 +43,7 @@ def power_from_shells(subject: Subject, structure: Array) -> tuple[float, float]
 
 
 def _shot_noise(subject: Subject) -> float:
-    return 1 / subject.N if subject.N else 0.0
+    return steady_mass(subject.equation) / subject.N if subject.N else 0.0
 
 
 class Pattern(Observable):
@@ -79,7 +80,7 @@ class Pattern(Observable):
             if self.subject.equation.conserves_mass
             else np.sqrt([[p.flat[0]] for p in samples.powers])
         )
-        excess -= _shot_noise(self.subject) * masses
+        excess -= masses * (1 / self.subject.N if self.subject.N else 0.0)
         # From the weak end of the spectrum, the running sum loses no digits.
         sums = np.zeros((len(excess), len(modes) + 1))
         np.cumsum(excess * weights, axis=1, out=sums[:, 1:])

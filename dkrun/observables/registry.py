@@ -7,8 +7,10 @@ from dkrun.observables.correlation import Correlation
 from dkrun.observables.displacement import Displacement
 from dkrun.observables.effective_diffusivity import EffectiveDiffusivity
 from dkrun.observables.front import Front
-from dkrun.observables.mass import Mass
+from dkrun.observables.invasion import Invasion
+from dkrun.observables.mass import Mass, Starvation
 from dkrun.observables.mean_density import MeanDensity
+from dkrun.observables.mixture import PartialStructure, SpeciesDensity, SpeciesMass
 from dkrun.observables.observed import Observed
 from dkrun.observables.passage import Passage
 from dkrun.observables.pattern import Pattern
@@ -24,9 +26,14 @@ OBSERVABLES: tuple[type[Observable], ...] = (
     Displacement,
     Correlation,
     Front,
+    Invasion,
     EffectiveDiffusivity,
     Mass,
+    SpeciesMass,
     MeanDensity,
+    SpeciesDensity,
+    PartialStructure,
+    Starvation,
     Resolution,
 )
 

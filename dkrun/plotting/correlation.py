@@ -45,7 +45,7 @@ def _theory(run: Run, shell: int, lags: Array) -> Array | None:
     grid, shells = equation.grid, shells_of(equation.grid)
     rates = linear.growth_rate(equation, grid)
     s = linear.structure_function(equation, run.config.N or 1, grid)
-    if rates is None or s is None or not np.isfinite(s.ravel()[1:]).all():
+    if rates is None or s is None or not equation.is_plain or not np.isfinite(s.ravel()[1:]).all():
         return None
     drift = [
         float(equation.sole.on_grid(equation.sole.drift.get(a)).flat[0]) for a in grid.periodic_axes

@@ -18,6 +18,8 @@ from dkrun.plotting.runs import Options, Run
 _COLOURS = colormaps["magma"]
 _NAMES = {"particles": "particles", "dk": "Dean-Kawasaki field", "deterministic": "deterministic"}
 _MOST_DOTS = 100_000
+#: With more particles than this in a typical one's cell, and this many, dots would be a blot.
+_CROWDED, _MANY = 30, 50_000
 
 
 class Tile(NamedTuple):
@@ -80,7 +82,7 @@ class Board:
         layout.finish(self.figure, panels, labels.join(self._heading, common))
 
     def _add_scale(self, row: Sequence[Tile], places: Sequence[Axes], animated: bool) -> Normalize:
-        fields = [tile for tile in row if not tile.run.has("positions")]
+        fields = [tile for tile in row if not _has_dots(tile.run)]
         if not fields:
             return Normalize()
         low, top, high = _extremes(
@@ -101,7 +103,7 @@ class Board:
         left, bottom = run.equation.grid.corner[:2]
         axes.set(xlim=(left, left + width), ylim=(bottom, bottom + height), facecolor=_COLOURS(0.0))
         axes.set_box_aspect(min(max(height / width, 0.1), 4))
-        if run.has("positions"):
+        if _has_dots(run):
             count = max(len(self._dots(run, run.snapshot()[0])), 1)
             diameter = min(max(110 / math.sqrt(count), 0.45), 3)
             look: dict[str, Any] = {"markersize": diameter, "markeredgewidth": 0, "alpha": 0.55}
@@ -132,7 +134,7 @@ class Board:
         return np.asarray(positions[:, :2])
 
     def _remark(self, run: Run) -> str:
-        every = _thinning(run, self._view) if run.has("positions") else 1
+        every = _thinning(run, self._view) if _has_dots(run) else 1
         thinned = f"1 in {every} shown" if every > 1 else ""
         if run.dimension == 2:
             return thinned
@@ -155,9 +157,24 @@ def _rows(runs: Sequence[Run], times: Sequence[float | None]) -> list[list[Tile]
     return rows
 
 
+def _has_dots(run: Run) -> bool:
+    if not run.has("positions"):
+        return False
+    counts = (
+        run.series.frame("density", run.snapshot()[0])
+        * (run.config.N or 1)
+        * run.equation.grid.cell_volume
+    )
+    return bool(
+        counts.sum() < _MANY
+        or np.square(counts).sum() < _CROWDED * counts.sum()
+        or run.dimension == 3
+    )
+
+
 def _thinning(run: Run, view: str) -> int:
     layers = run.config.grid.shape[2] if run.dimension == 3 and view == "slice" else 1
-    return math.ceil((run.config.N or 1) / layers / _MOST_DOTS)
+    return max(math.ceil(run.series.length("particle") / layers / _MOST_DOTS), 1)
 
 
 def _extremes(planes: Iterable[Array]) -> tuple[float, float, float]:

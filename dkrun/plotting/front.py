@@ -15,7 +15,9 @@ from dkrun.theory import exact
 
 
 def fits(run: Run) -> bool:
-    return run.has("front_position") and bool(np.isfinite(run.series["front_position"]).any())
+    return "front_speed" in run.series.attrs or (
+        run.has("front_position") and bool(np.isfinite(run.series["front_position"]).any())
+    )
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
@@ -31,8 +33,13 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
 
 def _draw_front(axes: Axes, curve: style.Curve, note: str) -> None:
     run = curve.run
-    time, front = run.series["time"], run.series["front_position"]
-    if law := fit_front(time, front):
+    time, front, attrs = run.series["time"], run.series["front_position"], run.series.attrs
+    if "front_speed" in attrs:
+        fronts = run.series["invasion_front"].reshape(len(time), -1)
+        whose = f" for {attrs['invader']}" * run.equation.is_mixture
+        speed = f"speed {attrs['front_speed']:.3g}{whose}"
+        curve.draw(axes, time, fronts[:, run.equation.names.index(attrs["invader"])], speed)
+    elif law := fit_front(time, front):
         later = time[time > 0]
         curve.draw(axes, time, front, label=None, linestyle="none")
         axes.plot(time, front, ".", color=curve.look["color"], markersize=1.5)

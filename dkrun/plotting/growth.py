@@ -19,7 +19,7 @@ _MOST_EFOLDS = 5
 
 
 def fits(run: Run) -> bool:
-    return run.has("structure_history") and run.equation.homogeneous
+    return run.has("structure_history") and linear.applies(run.equation)
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
@@ -32,6 +32,12 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
         for curve in style.curves(panel.runs):
             rate = linear.growth_rate(curve.run.equation, fine)
             style.draw_theory(axes, fine, rate, "linear theory")
+            if not curve.run.equation.is_plain:
+                frequency = linear.eigenvalue(curve.run.equation, fine).imag
+                if frequency.any():
+                    axes.plot(
+                        fine, frequency, ":", color=style.THEORY, label="its angular frequency"
+                    )
             k, measured = measured_rates(curve.run)
             if (shown := k <= highest).any():
                 note = "between the first two samples"
@@ -44,7 +50,8 @@ def measured_rates(run: Run) -> tuple[Array, Array]:
     """The mean |k| and the rate of the shells that show one. Noise or large waves leave none."""
     shells, time = shells_of(run.equation.grid), run.series["time"]
     k = shells.average(run.equation.grid.periodic_part.wavenumbers())
-    if run.noisy or len(time) < 2:
+    # With several amplitudes to a wave, the start is no single mode.
+    if run.noisy or len(time) < 2 or len(run.equation.species) > 1 or run.equation.is_active:
         return k[:0], k[:0]
     first, second = pair = np.array([run.series.frame("structure_history", i) for i in (0, 1)])
     efolds = np.log(np.maximum(second, ROUNDING_PEAK) / np.maximum(first, ROUNDING_PEAK))

@@ -17,7 +17,9 @@ from dkrun.plotting import (
     growth,
     health,
     histogram,
+    kymograph,
     labels,
+    mass,
     msd,
     observed,
     peak,
@@ -29,10 +31,12 @@ from dkrun.plotting import (
     sweep,
 )
 from dkrun.plotting.runs import Options, Run
+from dkrun.plotting.species import by_species
 
 _STILLS = {
     "density": density,
     "profile": profile,
+    "kymograph": kymograph,
     "front": front,
     "structure": structure,
     "growth": growth,
@@ -44,6 +48,7 @@ _STILLS = {
     "correlation": correlation,
     "msd": msd,
     "survival": survival,
+    "mass": mass,
     "health": health,
 }
 #: For each kind, whether it can show a run.
@@ -61,6 +66,8 @@ def render(
 ) -> None:
     """Write a figure of the runs that the kind can show, whatever the user's matplotlibrc says."""
     kind, shown = resolve(runs, kind, options)
+    if kind in ("density", "profile", "animation"):
+        shown = by_species(shown)
     with matplotlib.style.context(["default", style.SETTINGS]):
         if kind == "animation":
             animation.write(shown, options, stream, dpi // 2)
@@ -118,7 +125,8 @@ def _default(runs: Sequence[Run], options: Options) -> str:
         return "survival"
     if runs[0].dimension > 1:
         return "density"
-    return "front" if runs[0].spreads and not options.times and _suits("front", runs) else "profile"
+    moves = runs[0].spreads or any("front_speed" in run.series.attrs for run in runs)
+    return "front" if moves and not options.times and _suits("front", runs) else "profile"
 
 
 def _scans_something(runs: Sequence[Run]) -> bool:

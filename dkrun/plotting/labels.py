@@ -14,6 +14,8 @@ _MOST_FACTS = 3
 
 def symbol(key: str) -> str:
     """A dotted key as a figure shows it."""
+    if key.startswith("model.species."):
+        return "{3} of {2}".format(*key.split("."))
     name = key.rsplit(".", 1)[-1] if key.startswith("model.") else key
     return _SYMBOLS.get(name, name)
 
@@ -57,7 +59,8 @@ def heading(runs: Sequence[Run]) -> str:
         for run in runs
         for key, value in run.facts.items()
         if key not in varied
-        and isinstance(value, int | float)
+        and type(value) in (int, float)
+        and (key in run.series.values or not key.startswith("model.species."))
         and (key.startswith("model.") or key == "N" or key in run.series.values)
     }
     return f"{runs[0].config.model.name}: {phrase(shared)}".removesuffix(": ")
@@ -78,7 +81,7 @@ def wrapped(text: str, width: int) -> str:
 
 
 def _fact(key: str, value: Any) -> str:
-    if key in ("branch", "scheme", "model.name"):
+    if key in ("branch", "scheme", "model.name", "species"):
         return "" if value == "auto" else str(value)
     parts = value if isinstance(value, tuple) else (value,)
     shown = "×".join(f"{part:.10g}" if isinstance(part, float) else str(part) for part in parts)

@@ -31,7 +31,7 @@ def split(runs: Sequence[Run], keys: Sequence[str] | None = None) -> list[Panel]
     A run on which a key has no effect, like N without noise, is in every panel that fits it.
     """
     if keys is None:
-        keys = [key for run in runs for key in (*run.series.values, "branch")]
+        keys = [key for run in runs for key in (*run.series.values, "branch", "species")]
     keys = [key for key in labels.differing(runs) if key in keys]
     places = [{key: run.facts[key] for key in keys if key in run.facts} for run in runs]
     distinct = list({tuple(place.items()): place for place in places}.values())

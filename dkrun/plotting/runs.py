@@ -16,7 +16,7 @@ from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.storage.result import Result, Series, swept_key
-from dkrun.theory import exact
+from dkrun.theory import exact, linear
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Run:
 
     path: Path
     series: Series
+    #: The one species of a mixture that the series shows.
+    species: str | None = None
 
     @property
     def config(self) -> Config:
@@ -62,7 +64,7 @@ class Run:
         facts = dict(_flatten("model", config.model.model_dump()))
         facts |= {"N": config.N if self.noisy else None, **self.series.values}
         facts |= {"grid.shape": config.grid.shape, "grid.length": config.grid.length}
-        facts["scheme"] = config.scheme
+        facts |= {"scheme": config.scheme, "species": self.species}
         if self.series.values:
             facts["branch"] = self.series.branch
         return {key: value for key, value in facts.items() if value is not None}
@@ -74,7 +76,11 @@ class Run:
     @property
     def spreads(self) -> bool:
         """Whether this is a front moving out, so that averages over time make no sense."""
-        return self.equation.local and self.config.initial.kind in ("barenblatt", "gaussian")
+        return (
+            self.equation.local
+            and self.equation.is_plain
+            and self.config.initial.kind in ("barenblatt", "gaussian")
+        )
 
     def barenblatt(self, time: float) -> Array | None:
         """The exact profile, if the run started on it and its front is still inside the box."""
@@ -99,8 +105,11 @@ class Run:
     @functools.cached_property
     def wanders(self) -> bool:
         """Whether it has a pattern that could as well lie anywhere else in the box."""
-        free = self.equation.homogeneous and self.equation.nonlocal_
-        return free and self.series.attrs.get("pattern_power", 0) > 0.2
+        free = linear.can_pattern(self.equation)
+        return free and (
+            self.series.attrs.get("pattern_power", 0) > 0.2
+            or (not self.equation.is_plain and linear.fastest_growth(self.equation) > 0)
+        )
 
     @functools.cached_property
     def is_transient(self) -> bool:

@@ -1,5 +1,6 @@
 """Kind `structure`: s(k) beside the linear theory of the uniform state."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,13 @@ def fits(run: Run) -> bool:
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
+    if (
+        len({tuple(run.equation.names) for run in runs}) == 1
+        and runs[0].equation.names[1:]
+        and not options.times
+        and all(run.has("partial_structure_function") for run in runs)
+    ):
+        return _draw_partial(runs)
     panels = layout.split(runs)
     figure, slots = layout.grid(len(panels))
     for panel, axes in zip(panels, slots, strict=True):
@@ -35,4 +43,26 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
                 style.draw_theory(axes, fine, expected, "linear theory of the uniform state")
         style.use_log_scale(axes, panel.runs)
         layout.annotate(axes, panel.title, "k", "s(k)")
+    return layout.finish(figure, slots, labels.heading(runs))
+
+
+def _draw_partial(runs: Sequence[Run]) -> Figure:
+    """A panel for each pair of species, or where they are many, for each species alone."""
+    panels, names = layout.split(runs), runs[0].equation.names
+    pairs = list(itertools.combinations_with_replacement(range(len(names)), 2))
+    pairs = [(a, b) for a, b in pairs if a == b or len(names) <= 3]
+    figure, slots = layout.grid(len(panels) * len(pairs), 3, (3.4, 2.7))
+    for (panel, (a, b)), axes in zip(itertools.product(panels, pairs), slots, strict=True):
+        for curve in style.curves(panel.runs):
+            run, k = curve.run, curve.run.series["k"]
+            curve.draw(axes, k, run.series["partial_structure_function"][a, b])
+            fine = np.linspace(k[0], k[-1], 300)
+            expected = linear.partial_structure(run.equation, run.config.N or 1, fine)
+            if run.noisy and expected is not None and np.isfinite(expected).all():
+                style.draw_theory(
+                    axes, fine, expected[:, a, b], "linear theory of the uniform state"
+                )
+        if a == b:
+            style.use_log_scale(axes, panel.runs)
+        layout.annotate(axes, labels.join(panel.title, f"{names[a]} with {names[b]}"), "k", "s(k)")
     return layout.finish(figure, slots, labels.heading(runs))

@@ -89,7 +89,12 @@ def _quantities(runs: Sequence[Run]) -> dict[str, Quantity]:
     own = {
         n if n not in quantities else f"observed_{n}": _column(f"observed_{n}", n) for n in observed
     }
-    return {"first_passage_time": passage} | own | quantities
+    names = dict.fromkeys(
+        name for run in runs for name in run.equation.names if run.equation.is_mixture
+    )
+    quantities |= {f"mass_of_{n}": _column(f"mass_of_{n}", f"mass of {n}") for n in names}
+    first = {"first_passage_time": passage, "front_speed": _column("front_speed", "front speed")}
+    return first | own | quantities
 
 
 def fits(run: Run) -> bool:

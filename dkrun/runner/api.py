@@ -11,6 +11,7 @@ from typing import NamedTuple
 from dkrun.config import Config, load_config
 from dkrun.config.loading import Source, locating
 from dkrun.errors import DkrunError, InputError, RunError, Stopped
+from dkrun.numerics.machine import available_cores
 from dkrun.runner.execution.cluster import Cluster
 from dkrun.runner.execution.coordinator import Coordinator
 from dkrun.runner.execution.executor import Executor, Inline
@@ -21,7 +22,6 @@ from dkrun.runner.planning.plan import Job, Plan
 from dkrun.runner.planning.resources import (
     Needs,
     affordable_workers,
-    available_cores,
     check_disk,
     needs_of,
 )

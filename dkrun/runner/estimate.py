@@ -6,10 +6,10 @@ from pathlib import Path
 
 from dkrun.config import Config, Framework
 from dkrun.errors import InputError
+from dkrun.numerics.machine import available_cores
 from dkrun.runner.planning.plan import Job, Plan
 from dkrun.runner.planning.resources import (
     affordable_workers,
-    available_cores,
     check_disk,
     needs_of,
 )

@@ -3,7 +3,15 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
-from dkrun.config.terms import DENSITIES, DISTANCE, POSITION, TIME, WAVENUMBER
+from dkrun.config.terms import (
+    DENSITIES,
+    DISTANCE,
+    POSITION,
+    RATE_VARIABLES,
+    TIME,
+    WAVENUMBER,
+    with_species,
+)
 from dkrun.models.equation import Equation
 
 #: Terms by their keys, each with the variables that it may depend on.
@@ -19,13 +27,15 @@ PAPER_TERMS: Takes = {
 }
 #: With interactions that span the box.
 STEADY_TERMS: Takes = {**PAPER_TERMS, "nearest_image": (), "pair_transform": WAVENUMBER}
-#: With flows, and changes in time.
+#: With flows, changes in time, species and reactions.
 GENERAL_TERMS: Takes = {
     **STEADY_TERMS,
     "diffusivity": POSITION + TIME + DENSITIES,
     "external_potential": POSITION + TIME,
     "drift": POSITION + TIME,
     "convention": (),
+    "species": (),
+    "reactions": RATE_VARIABLES,
 }
 CLOSED_WALLS = ("periodic", "reflecting")
 ALL_WALLS = (*CLOSED_WALLS, "absorbing", "reservoir")
@@ -47,7 +57,9 @@ class Abilities:
         for key, variables in equation.uses.items():
             if key not in self.terms:
                 yield f"model.{key}"
-            elif beyond := sorted(variables.difference(self.terms[key])):
+            elif beyond := sorted(
+                variables.difference(with_species(tuple(self.terms[key]), equation.names))
+            ):
                 yield f"a model.{key} that depends on {' and '.join(beyond)}"
         for wall in sorted(equation.wall_kinds.difference(self.walls)):
             yield f"grid.boundary: {wall}"

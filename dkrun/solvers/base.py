@@ -165,7 +165,7 @@ class Solver(abc.ABC):
 
     def snapshot(self) -> dict[str, Array]:
         """What a snapshot holds beside the density."""
-        return {}
+        return {"species_density": self.densities()} if self.equation.is_mixture else {}
 
     def mean_square_displacement(self) -> float:
         raise NotImplementedError("only tracked particles have a displacement")

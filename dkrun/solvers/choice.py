@@ -63,12 +63,24 @@ def make_solver(config: Config, framework: Framework, threads: int = 1) -> Solve
 def solver_bytes(config: Config, framework: Framework) -> int:
     """An upper estimate of the solver's memory, found without allocating it."""
     cells, d = math.prod(config.grid.shape), len(config.grid.shape)
+    equation = build_equation(config)
+    count, rates = len(equation.species), len(equation.reactions)
     if framework != "particles":
-        return 8 * cells * (16 + 5 * d)
-    nodes = mesh_nodes(build_equation(config), _settings(config, framework, 1))
-    return 8 * (
-        (config.N or 0) * (8 + 4 * d) + cells * (6 + 3 * d + (4 << d)) + nodes * (20 + 3 * d)
+        fields = sum(equation.headings if each.speed else 1 for each in equation.species)
+        padded = (
+            equation.grid.padded.size
+            * count
+            * (count + 6)
+            * bool(equation.grid.walled_axes and equation.nonlocal_)
+        )
+        return 8 * (cells * (fields * (16 + 5 * d) + rates) + padded)
+    nodes = mesh_nodes(equation, _settings(config, framework, 1))
+    each = (
+        (config.N or 0) * (8 + 4 * d + rates)
+        + cells * (6 + 3 * d + (4 << d))
+        + nodes * (19 + 3 * d + count)
     )
+    return 8 * count * each
 
 
 def _settings(config: Config, framework: Framework, threads: int) -> Settings:

@@ -1,9 +1,12 @@
 """The start of a point on a branch, which is where the last one ended."""
 
+import numpy as np
+
 from dkrun.config import Config, Framework
 from dkrun.models.building import build_equation
+from dkrun.numerics import streams
 from dkrun.numerics.buffers import Record
-from dkrun.starts.profiles import initial_state
+from dkrun.starts.profiles import initial_state, perturbed, with_shares
 from dkrun.starts.sampling import sampling_of
 from dkrun.theory.linear import fastest_growth
 
@@ -17,10 +20,25 @@ def carried_state(config: Config, framework: Framework, origin: Record) -> Recor
     Without noise, stable points damp the perturbation down to rounding, and the branch would
     then stay uniform far past the threshold.
     """
-    density = origin["density"]
-    flat = framework == "deterministic" and density.std() < FLAT * density.mean()
-    if not (flat and fastest_growth(build_equation(config))):
-        return origin | sampling_of(config, origin)
-    if config.initial.kind != "uniform":
-        config = config.updated({"initial": {"kind": "uniform"}})
-    return initial_state(config, framework)
+    equation, state = build_equation(config), origin | sampling_of(config, origin)
+    parts = origin.get("species_density", origin["density"][None])
+    flat = framework == "deterministic" and all(each.std() <= FLAT * each.mean() for each in parts)
+    if flat and fastest_growth(equation):
+        uniform = (
+            config
+            if config.initial.kind == "uniform"
+            else config.updated({"initial": {"kind": "uniform"}})
+        )
+        if equation.conserves_mass:
+            return initial_state(uniform, framework)
+        parts = perturbed(
+            parts, uniform.initial.perturbation, streams.perturbation(config.seed or 0)
+        )
+        return {"mass": origin["mass"], "density": parts.sum(axis=0), "species_density": parts}
+    if len(parts) > 1 and equation.conserves_mass:  # The shares may be what is swept.
+        profiles = [
+            equation.grid.normalised(each if each.sum() > 0 else origin["density"])
+            for each in parts
+        ]
+        state |= with_shares(profiles, np.array([species.share for species in equation.species]))
+    return state

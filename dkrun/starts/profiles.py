@@ -1,7 +1,7 @@
 """Initial densities. Every framework and realization starts from the same one."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import assert_never
 
 import numpy as np
@@ -15,7 +15,7 @@ from dkrun.models.equation import Equation
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.grid import AXES, Grid
-from dkrun.starts.sampling import particle_count, sampling_of
+from dkrun.starts.sampling import parts_of, sampling_of
 from dkrun.theory import exact
 from dkrun.theory.linear import pattern_wavelength
 
@@ -31,21 +31,63 @@ def initial_state(
     `stored` holds what was read from the file that `initial.path` names.
     """
     equation = build_equation(config)
-    grid, density = equation.grid, _profile(config, equation, stored)
-    state = {"density": density, **sampling_of(config, stored or {})}
-    if stored and not equation.conserves_mass:
-        mean = _fitted(stored["density"], grid, "").mean()
-        state["mass"] = np.array(mean * np.prod(stored.get("length", grid.length)))
+    grid, shares = equation.grid, np.array([species.share for species in equation.species])
+    state = sampling_of(config, stored or {})
+    if stored and config.initial.kind == "file":
+        profiles, masses = _from_file(config, equation, stored)
+        if not equation.conserves_mass:
+            state["mass"], shares = np.array(masses.sum()), masses / masses.sum()
+    elif config.initial.kind == "formula":
+        formulas = formulas_of(config, equation)
+        profiles = [_from_formula(each, grid) for each in formulas]
+    else:
+        profiles = [_profile(config, equation)] * len(shares)
     if amplitude := config.initial.perturbation:
         generator = streams.perturbation(config.seed or 0, *origin_of(config, stored))
-        # Uniform numbers of unit variance; a bounded factor can be kept from going negative.
-        noise = generator.uniform(-math.sqrt(3), math.sqrt(3), grid.shape)
-        state["density"] = grid.normalised(density * np.maximum(1 + amplitude * noise, 0))
-    elif framework == "particles" and stored and "positions" in stored:
-        there = stored["positions"][np.isfinite(stored["positions"][:, 0])]
-        if len(there) == particle_count(state, config.N or 0):
-            state["positions"] = (there - stored["origin"]) / stored["length"]
+        profiles = [grid.normalised(perturbed(each, amplitude, generator)) for each in profiles]
+    state |= with_shares(profiles, shares)
+    if framework == "particles" and stored and "positions" in stored and not amplitude:
+        there = np.isfinite(stored["positions"][:, 0])
+        kinds = stored.get("particle_species", np.zeros(len(there)))[there].astype(int)
+        numbers = np.bincount(kinds, minlength=len(shares))
+        if numbers.tolist() == [part.number for part in parts_of(state, grid, config.N or 0)]:
+            state["positions"] = (stored["positions"][there] - stored["origin"]) / stored["length"]
+            state["numbers"] = numbers
     return state
+
+
+def with_shares(profiles: Sequence[Array], shares: Array) -> Record:
+    """The `density`, and for several species `species_density`, from profiles of unit mass."""
+    parts = np.array([share * each for share, each in zip(shares, profiles, strict=True)])
+    return {"density": parts.sum(axis=0)} | ({"species_density": parts} if len(parts) > 1 else {})
+
+
+def perturbed(density: Array, amplitude: float, generator: np.random.Generator) -> Array:
+    # Uniform numbers of unit variance; a bounded factor can be kept from going negative.
+    noise = generator.uniform(-math.sqrt(3), math.sqrt(3), density.shape)
+    return np.asarray(density * np.maximum(1 + amplitude * noise, 0))
+
+
+def _from_file(
+    config: Config, equation: Equation, stored: Mapping[str, Array]
+) -> tuple[list[Array], Array]:
+    """Each species' profile and mass. A file that has only their total is shared out as N is."""
+    grid, source, names = equation.grid, f"initial.path: {config.initial.path}", equation.names
+    volume, given = np.prod(stored.get("length", grid.length)), stored["density"]
+    if "species_density" in stored and len(names) > 1:
+        if sorted(theirs := stored["species"].tolist()) != sorted(names):
+            raise InputError(
+                f"{source} has the species {', '.join(theirs)}, not {', '.join(names)}"
+            )
+        given = stored["species_density"][[theirs.index(name) for name in names]]
+    elif len(names) == 1 or given.shape != (len(names), *grid.shape):
+        shares = np.array([species.share for species in equation.species])
+        return [_checked(given, grid, source)] * len(names), shares * _fitted(
+            given, grid, ""
+        ).mean() * volume
+    total = _checked(given.sum(axis=0), grid, source)
+    profiles = [_checked(each, grid, source) if each.any() else total for each in given]
+    return profiles, given.reshape(len(names), -1).mean(axis=1) * volume
 
 
 def origin_of(config: Config, stored: Mapping[str, Array] | None) -> list[str]:
@@ -53,7 +95,7 @@ def origin_of(config: Config, stored: Mapping[str, Array] | None) -> list[str]:
     return [stored["digest"].item()] if stored and not config.began_in_format else []
 
 
-def _profile(config: Config, equation: Equation, stored: Mapping[str, Array] | None) -> Array:
+def _profile(config: Config, equation: Equation) -> Array:
     grid = equation.grid
     match config.initial.kind:
         case "uniform":
@@ -71,22 +113,25 @@ def _profile(config: Config, equation: Equation, stored: Mapping[str, Array] | N
             return density
         case "hexagonal":
             return _hexagonal(grid, config.initial.wavelength or pattern_wavelength(equation))
-        case "formula":
-            return _from_formula(config, grid)
-        case "file":
-            if stored is None:
-                raise ValueError("initial.kind: file needs the file's contents")
-            return _checked(stored["density"], grid, f"initial.path: {config.initial.path}")
+        case "formula" | "file":
+            raise ValueError("this kind needs its formulas, or the file's contents")
         case unknown:
             assert_never(unknown)
 
 
-def formula_of(config: Config) -> Term:
-    return Term.parse("density", str(config.initial.density), AXES, config.model.constants())
+def formulas_of(config: Config, equation: Equation) -> list[Term]:
+    """One for each species. One that `initial.density` does not name is uniform."""
+    given, constants = config.initial.density, config.model.constants()
+    texts = [
+        given.get(name, "1") if isinstance(given, dict) else str(given) for name in equation.names
+    ]
+    pairs = zip(texts, equation.species, strict=True)
+    return [
+        Term.parse("density", text if each.share else "1", AXES, constants) for text, each in pairs
+    ]
 
 
-def _from_formula(config: Config, grid: Grid) -> Array:
-    term = formula_of(config)
+def _from_formula(term: Term, grid: Grid) -> Array:
     density = on_cells(term, grid)
     wrong = ~(np.isfinite(density) & (density >= -1e-12 * np.nanmax(np.abs(density), initial=0)))
     if wrong.any():

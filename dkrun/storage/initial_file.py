@@ -88,9 +88,13 @@ def _from_result(path: Path, framework: str) -> tuple[Record, dict[str, Any]]:
         if series.attrs.get("passed"):
             raise InputError(f"{path} has no final state, as time.stop_when ended its run")
         state = {
-            name: series.frame(name, -1) for name in ("density", "positions") if name in series
+            name: series.frame(name, -1)
+            for name in ("density", "positions", "species_density", "particle_species")
+            if name in series
         }
         facts = {"framework": series.framework, "length": series.config.grid.length}
+        if "species" in series:
+            facts["species"] = series["species"].tolist()
         facts["origin"] = series.config.grid.origin or (0.0,) * len(series.config.grid.shape)
         return state, facts | (
             {} if series.framework == "deterministic" else {"N": series.config.N}

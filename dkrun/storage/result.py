@@ -69,7 +69,11 @@ class Series:
                 f"{self.framework} ({self.status}) has no dataset {name!r}; it has {known}"
             )
         with self._result.reading():
-            return np.asarray(self._group[name][index])
+            dataset = self._group[name]
+            is_text = h5py.check_string_dtype(dataset.dtype)
+            return (
+                np.asarray(dataset.asstr()[index], str) if is_text else np.asarray(dataset[index])
+            )
 
     def length(self, axis: str) -> int:
         """0 for an axis that the series does not have."""

@@ -60,6 +60,11 @@ def _frames(series: Series, new_frame: Any) -> Iterator[Any]:
         frame.particles.diameter = np.full(
             len(centred), 0.2 * (length.prod() / (series.config.N or 1)) ** (1 / d)
         )
+        if "particle_species" in series:
+            frame.particles.types = series["species"].tolist()
+            frame.particles.typeid = series.frame("particle_species", index)[there].astype(
+                np.uint32
+            )
         if "images" in series:
             frame.particles.image = np.pad(
                 series.frame("images", index)[there], ((0, 0), (0, 3 - d))

@@ -44,12 +44,15 @@ class Writer:
         group.attrs.update(attrs)
         datasets: dict[str, h5py.Dataset] = {}
         for piece in pieces:
+            if piece.data.dtype.kind == "U":
+                piece = piece._replace(data=piece.data.astype(h5py.string_dtype()))
             if piece.name not in datasets:
                 axes = zip(piece.axes, piece.data.shape, strict=True)
                 shape = tuple(lengths.get(axis, size) for axis, size in axes)
                 datasets[piece.name] = _create(group, piece, shape, datasets)
             rows = slice(piece.start, piece.start + len(piece.data))
-            datasets[piece.name][rows, *map(slice, piece.data.shape[1:])] = piece.data
+            if piece.data.size:
+                datasets[piece.name][rows, *map(slice, piece.data.shape[1:])] = piece.data
             self._stream.check()
         self._stream.check()
 

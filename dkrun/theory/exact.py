@@ -19,7 +19,7 @@ def steady_profile(equation: Equation) -> Array | None:
     if not (equation.linear and equation.conserves_mass) or equation.changes_in_time:
         return None
     D, U = species.on_grid(species.diffusivity), species.on_grid(species.external_potential)
-    if len(equation.species) > 1 or not np.all(D > 0):
+    if not equation.is_plain or not np.all(D > 0):
         return None
     if grid.dimension == 1 and grid.walled_axes:
         b = species.on_grid(species.drift.get(0))
@@ -58,10 +58,19 @@ def relaxation_rate(equation: Equation) -> float | None:
 
 
 def free_displacement(equation: Equation, time: Array) -> Array | None:
-    """The mean square displacement without forces or walls, where D is constant."""
-    if not equation.sole.constant_diffusivity:
-        return None
-    return np.asarray(2 * equation.grid.dimension * equation.sole.uniform_response[0] * time)
+    """The mean square displacement without forces or walls, where D and v are constant."""
+    total, d = np.zeros(time.shape), equation.grid.dimension
+    for species in equation.species:
+        if (
+            species.flies
+            or species.diffusivity.variables
+            or (species.speed and species.speed.variables)
+        ):
+            return None
+        z = np.maximum(species.turning_rate * time, 1e-5)
+        swum = 2 * (species.constant("speed") * time / z) ** 2 * (z + np.expm1(-z))
+        total += species.share * (2 * d * species.constant("diffusivity") * time + swum)
+    return total
 
 
 def cell_variance(equation: Equation, N: int, density: Array) -> Array | None:
@@ -117,7 +126,12 @@ def gaussian(grid: Grid, width: float) -> Array:
 
 def power_law(equation: Equation) -> tuple[float, float] | None:
     """c and n, if the whole model is D = c·ρⁿ with n ≥ 0."""
-    if equation.nonlocal_ or equation.has_drift or not equation.homogeneous or equation.species[1:]:
+    if (
+        equation.nonlocal_
+        or equation.has_drift
+        or not equation.homogeneous
+        or not equation.is_plain
+    ):
         return None
     rho = 2.0 ** np.arange(-8, 9)
     D = equation.sole.diffusivity(rho=rho, rho_A=rho)

@@ -1,5 +1,7 @@
 """Where the uniform state turns unstable."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -7,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dkrun.models.family import Family
-from dkrun.theory.linear import collective_diffusivity, softest_in_box, softest_mode
+from dkrun.theory.linear import applies, can_pattern, eigenvalue, softest_in_box, softest_mode
 
 
 class Threshold(NamedTuple):
@@ -19,6 +21,8 @@ class Threshold(NamedTuple):
     box: float | None
     wavenumber: float
     unstable_above: bool
+    #: The angular frequency of the first unstable wave: 0 unless it travels or oscillates.
+    frequency: float = 0.0
 
 
 def find_threshold(families: Iterable[Family]) -> Threshold | None:
@@ -27,24 +31,32 @@ def find_threshold(families: Iterable[Family]) -> Threshold | None:
 
 
 def _threshold_in(family: Family) -> Threshold | None:
+    at = functools.cache(family.at)
+
     def margin(value: float, in_box: bool) -> float:
-        equation = family.at(value)
-        if not (equation and equation.homogeneous and equation.sole.uniform_response[0] > 0):
+        equation = at(value)
+        if not (equation and applies(equation)):
             return math.nan
-        if not equation.nonlocal_:
-            return float(collective_diffusivity(equation, 0.0))
+        if equation.is_plain and not equation.sole.uniform_response[0] > 0:
+            return math.nan
         return (softest_in_box if in_box else softest_mode)(equation)[1]
 
     infinite = _root(lambda value: margin(value, False), family.value)
     box = _root(lambda value: margin(value, True), infinite[0] if infinite else family.value)
     found = infinite or box
-    critical = family.at(found[0]) if found else None
-    if not (found and critical and critical.nonlocal_):
+    critical = at(found[0]) if found else None
+    if not (found and critical and can_pattern(critical)):
         return None
     unbounded = infinite and all(f.has_own_range for f in critical.interactions)
     wavenumber = (softest_mode if unbounded else softest_in_box)(critical)[0]
+    frequency = 0.0 if critical.is_plain else float(eigenvalue(critical, wavenumber).imag)
     return Threshold(
-        family.key, found[0] if unbounded else None, box[0] if box else None, wavenumber, found[1]
+        family.key,
+        found[0] if unbounded else None,
+        box[0] if box else None,
+        wavenumber,
+        found[1],
+        frequency,
     )
 
 
@@ -62,6 +74,7 @@ def _root(margin: Callable[[float], float], start: float) -> tuple[float, bool] 
         for side, value in enumerate(values):
             (low, below), (high, above) = sorted([ends[side], (value, there := margin(value))])
             if below * above <= 0:
-                return brentq(margin, low, high, xtol=1e-10 * (high - low)), above < below
+                with contextlib.suppress(ValueError):  # Somewhere between, there is no state.
+                    return brentq(margin, low, high, xtol=1e-10 * (high - low)), above < below
             ends[side] = value, there
     return None

@@ -126,7 +126,7 @@ def test_a_feature_between_the_cell_centres_is_warned_of(terms):
 
 def test_a_force_too_sharp_for_the_mesh_is_summed_directly_or_warned_of():
     config = configure(model_iv(0.1, alpha=1), [100], N=500)
-    assert choose(config.updated({"N": 100}), "particles").method == "direct"
+    assert choose(config.updated({"N": 40}), "particles").method == "direct"
     assert "interactions: direct" in advice(config.updated({"N": 20_000}), "particles")
 
 

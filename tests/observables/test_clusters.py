@@ -96,8 +96,8 @@ def test_freud_finds_the_same_order_and_structure_in_the_exported_file(tmp_path)
         # freud's direct sum is for 3D boxes; in one that is very thin, all modes lie in the plane.
         # It takes one quadrant of them, so the mirror image gives the next.
         # Its bins are so narrow that each holds the modes of one |k|.
-        top, bins, both = 12.5 * 2 * np.pi / 1.17, 50_000, []
-        modes = np.array([m for m in np.ndindex(13, 13) if 0 < np.hypot(1.17 * m[0], m[1]) < 12.5])
+        top, bins, both = 12.49 * 2 * np.pi / 1.17, 50_000, []
+        modes = np.array([m for m in np.ndindex(13, 13) if 0 < np.hypot(1.17 * m[0], m[1]) < 12.49])
         k = 2 * np.pi * np.linalg.norm(modes / length, axis=1)
         for mirror in 1, -1:
             direct = freud.diffraction.StaticStructureFactorDirect(bins, top)

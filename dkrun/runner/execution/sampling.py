@@ -91,12 +91,16 @@ class Sampler:
     def _new_batch(self) -> None:
         self._densities: list[Array] = []
         self._positions: list[Array] = []
+        self._by_species: list[Array] = []
         self._probed: dict[str, list[object]] = defaultdict(list)
         self._batch_bytes = 0
 
     def _observe(self, density: Array) -> None:
         self._densities.append(density)
         self._batch_bytes += density.nbytes
+        if len(self._solver.equation.species) > 1:
+            self._by_species.append(self._solver.densities())
+            self._batch_bytes += self._by_species[-1].nbytes
         if self._needs_positions and (positions := self._solver.positions()) is not None:
             self._positions.append(positions)
             self._batch_bytes += positions.nbytes
@@ -111,6 +115,7 @@ class Sampler:
         samples = Samples(
             times,
             densities,
+            np.array(self._by_species) if self._by_species else densities[:, None],
             self._positions,
             self._probed,
             self._spectrum,

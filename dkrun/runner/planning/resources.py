@@ -1,9 +1,6 @@
 """The cores, memory and disk that a run needs and may have, worked out before any allocation."""
 
-import contextlib
 import math
-import os
-import resource
 import shutil
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +8,7 @@ from typing import NamedTuple
 from dkrun.config import Config, Framework
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
+from dkrun.numerics.machine import available_memory
 from dkrun.runner.planning.plan import Job, Plan
 
 #: Python with NumPy, Numba and the kernels loaded.
@@ -65,12 +63,6 @@ def state_bytes(job: Job) -> int:
     return _state_bytes(job.config, job.framework) + 8 * running
 
 
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def affordable_workers(needs: Needs, wanted: int) -> int:
     """As many of the wanted workers as fit in memory; InputError if not even one does."""
     _check_memory(needs.memory(1), "about")
@@ -89,18 +81,6 @@ def check_disk(needs: Needs, directory: Path, reusable: int = 0) -> None:
         )
 
 
-def available_memory() -> int:
-    """The machine's memory, or less where a batch system or container sets a limit."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        limits.append(address_space)
-    for path in _cgroup_limit_files():
-        with contextlib.suppress(OSError, ValueError):  # Absent, or "max".
-            limits.append(int(path.read_text()))
-    return min(limits)
-
-
 def format_bytes(size: float) -> str:
     units = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
     power = min(int(math.log10(max(size * 1.0005, 1)) // 3), len(units) - 1)
@@ -115,22 +95,22 @@ def _check_memory(needed: int, how: str) -> None:
         )
 
 
-def _cgroup_limit_files() -> list[Path]:
-    root, files = Path("/sys/fs/cgroup"), []
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            for each in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
-                if not controllers:
-                    files.append(root / each / "memory.max")
-                elif "memory" in controllers:
-                    files.append(root / "memory" / each / "memory.limit_in_bytes")
-    return files
-
-
 def _state_bytes(config: Config, framework: Framework) -> int:
     cells, coordinates = _sizes(config, framework)
-    return 8 * (5 * cells + 3 * coordinates) + 1024
+    return 8 * (5 * cells * components(config, framework) + 3 * coordinates) + 1024
+
+
+def components(config: Config, framework: Framework) -> int:
+    """At most how many fields a state has: one for each species and heading."""
+    model = config.model.written_out(len(config.grid.shape), 1.0)
+    headings = (
+        1
+        if framework == "particles"
+        else 2
+        if len(config.grid.shape) == 1
+        else config.grid.headings or 16
+    )
+    return sum(headings if model.terms_of(name).speed else 1 for name in model.shares())
 
 
 def _sizes(config: Config, framework: Framework) -> tuple[int, int]:
@@ -143,7 +123,8 @@ def _sizes(config: Config, framework: Framework) -> tuple[int, int]:
 def _series_bytes(job: Job) -> int:
     timeline = build_timeline(job.config)
     cells, coordinates = _sizes(job.config, job.framework)
-    fields = 3 if job.realizations > 1 else 1
+    fields = (2 if job.realizations > 1 else 0) + components(job.config, "particles")
+    fields += components(job.config, "particles") > 1
     snapshots = len(timeline.snapshots) * (fields * cells + coordinates)
     measured = sum(observable.size() for observable in job.observables())
     return GROUP_BYTES + 8 * (snapshots + measured + 4 * len(timeline.samples))

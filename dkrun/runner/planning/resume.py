@@ -151,6 +151,10 @@ def _differences(old: Config, new: Config, judged: set[str]) -> Iterator[str]:
     before, after = (
         dict(_flatten(config.to_dict(), _FREE_KEYS | judged))
         | {f"time.dt for {name}": config.time.step_for(name) or "auto" for name in old.framework}
+        | {
+            f"the order of model.{key}": list(getattr(config.model, key, None) or ())
+            for key in ("species", "reactions")
+        }
         | ({"initial.sampling": config.initial.sampling} if noisy else {})
         for config in (old, new)
     )

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkrun.config.terms import POSITION
+from dkrun.config.terms import POSITION, is_local
 from dkrun.formula.program import Program, compile_formula, evaluate
 from dkrun.formula.syntax import Call, Expression, names_in
 from dkrun.formula.term import values_of
-from dkrun.models.species import is_local
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import kernel, large_kernel
 from dkrun.numerics.vectors import largest

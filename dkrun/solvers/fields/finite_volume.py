@@ -161,6 +161,11 @@ class FiniteVolume(HoppingSolver):
     _noise = ON_FACES
     _march = staticmethod(_march)
 
+    @classmethod
+    def suits(cls, equation: Equation, settings: Settings) -> bool:
+        """Gaussian noise gets fronts and extinction wrong, so reactions go to the lattice."""
+        return not (equation.reactions and settings.N)
+
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
         grid, noise = self.grid, self._noise if settings.N else NO_NOISE

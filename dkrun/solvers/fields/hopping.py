@@ -15,6 +15,7 @@ from dkrun.solvers import clock, timescales
 from dkrun.solvers.base import Settings, Solver
 from dkrun.solvers.fields.densities import Densities
 from dkrun.solvers.fields.rates import Cells, update_rates
+from dkrun.solvers.fields.reacting import Reactor
 from dkrun.solvers.fields.terrain import Survey, closed_ways
 
 #: An explicit step resolves the interactions' fastest process to this fraction of its time.
@@ -39,7 +40,13 @@ class HoppingSolver(Solver):
         self._rates_are_set = False
         self._fixed_rates = equation.linear and not equation.changes_in_time
         #: Whether the compiled loop can take a step.
-        self._compiled = self.threads.parts == 1 and len(numbers) == 1 and not self._pace
+        self._compiled = self.threads.parts == 1 and equation.is_plain and not self._pace
+        self._counts = zeros(len(numbers) * self.whole_particles, self.grid.size)
+        self._reactor = None
+        if equation.reactions:
+            self._reactor = Reactor(
+                equation, settings, self.clock, self._fields, self.threads, self._counts
+            )
 
     def _cells(self, index: int) -> Cells:
         equation, grid, species = self.equation, self.grid, self.equation.species[index]
@@ -122,6 +129,8 @@ class HoppingSolver(Solver):
             self._call(update_rates, cells)
             limit, stable = min(state[clock.LIMIT], limit), min(state[clock.STABLE], stable)
         state[clock.LIMIT], state[clock.STABLE] = limit, stable
+        if self._reactor:
+            self._reactor.measure(self.time)
         self._rates_are_set = True
 
     def _step(self, until: float, last: int) -> None:
@@ -134,6 +143,8 @@ class HoppingSolver(Solver):
         if self._compiled:
             self._call(self._march, *first, until, self.steps + 1, False)
         elif dt := self._next_step(until):
+            if self._reactor:
+                self._reactor.react(self.key, dt)
             for cells, mover in zip(self.cells, self._movers, strict=True):
                 self._move(cells, mover, dt)
             clock.tick(self.clock, until, dt)

@@ -149,14 +149,13 @@ def _march(cells: Cells, hops: Hops, key: int, until: float, last: int, local: b
 class Lattice(HoppingSolver):
     """The dk framework for few particles per cell. The cost per cell is bounded, whatever N."""
 
-    abilities = Abilities("lattice", {"dk": ("lattice",)}, GENERAL_TERMS, ALL_WALLS)
+    abilities = Abilities("lattice", {"dk": ("auto", "lattice")}, GENERAL_TERMS, ALL_WALLS)
     whole_particles, takes_shot_noise = True, False
     _march = staticmethod(_march)
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
         grid = self.grid
-        self._counts = zeros(len(self.cells), grid.size)
         self._particle = 1 / ((settings.N or 1) * grid.cell_volume)
         moves = zeros(2 * grid.dimension, grid.size)
         self._movers = [Hops(counts, moves, self._particle) for counts in self._counts]

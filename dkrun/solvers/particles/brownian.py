@@ -24,6 +24,7 @@ from dkrun.solvers.fields.densities import Densities
 from dkrun.solvers.forces import velocity
 from dkrun.solvers.particles.crowd import Crowd
 from dkrun.solvers.particles.interactions import make_interactions, summation
+from dkrun.solvers.particles.reacting import Reactor
 from dkrun.solvers.particles.reservoirs import Reservoirs
 from dkrun.solvers.particles.step_size import StepRule, step_rule
 from dkrun.solvers.particles.swarm import Programs, march, move, sense
@@ -49,7 +50,9 @@ class Particles(Solver):
 
     @classmethod
     def method(cls, equation: Equation, settings: Settings) -> str:
-        return summation(equation, settings) or ("cell counts" if equation.local else "independent")
+        return summation(equation, settings) or (
+            "cell counts" if equation.counts_in_cells else "independent"
+        )
 
     @classmethod
     def step_order(cls, equation: Equation) -> float | None:
@@ -93,12 +96,17 @@ class Particles(Solver):
             )
             for each in everyone
         ]
-        self._fields = (
-            Densities(equation, settings.threads) if "reservoir" in equation.wall_kinds else None
+        fed, sourced = (
+            "reservoir" in equation.wall_kinds,
+            not all(r.reactants for r in equation.reactions),
         )
+        self._fields = fields = Densities(equation, settings.threads) if fed or sourced else None
         self._reservoirs = [
-            Reservoirs(equation, s, self._fields, N) for s in range(len(everyone)) if self._fields
+            Reservoirs(equation, s, fields, N) for s in range(len(everyone)) if fed and fields
         ]
+        self._reactor = (
+            Reactor(equation, settings, self.clock, crowd, fields) if equation.reactions else None
+        )
         #: The crowd's arrays that belong to the state, by their names there.
         self._kept = {"positions": "x"} | {"held": "held"} if self._holds else {"positions": "x"}
         if settings.tracked:
@@ -122,7 +130,13 @@ class Particles(Solver):
         super()._restore(state)
 
     def snapshot(self) -> dict[str, Array]:
-        crowd, frame = self._crowd, {"positions": self.positions()}
+        crowd, frame = self._crowd, {**super().snapshot(), "positions": self.positions()}
+        if self.equation.is_mixture:
+            # Where numbers vary, frames are padded with NaN.
+            kinds = np.arange(
+                len(crowd.numbers), dtype=np.int8 if self.equation.conserves_mass else np.float32
+            )
+            frame["particle_species"] = np.repeat(kinds, crowd.numbers)
         if self.settings.tracked:
             frame["images"] = crowd.joined(crowd.images).T.astype(np.int64)
         return frame
@@ -176,7 +190,7 @@ class Particles(Solver):
         if self._fields:
             self._fields.species[:] = crowd.count() * crowd.box.particle
             self._fields.update()
-        elif len(crowd.swarms[0].counted):
+        elif self.equation.counts_in_cells:
             crowd.count()
         for each in zip(
             crowd.swarms, self._programs, self._rules, crowd.numbers.tolist(), strict=True
@@ -184,6 +198,8 @@ class Particles(Solver):
             self._call(sense, *each)
             limit, stable = min(state[clock.LIMIT], limit), min(state[clock.STABLE], stable)
         state[clock.LIMIT], state[clock.STABLE] = limit, stable
+        if self._reactor:
+            self._reactor.measure(self.time)
 
     def _interact(self) -> None:
         if self._interactions:
@@ -217,6 +233,8 @@ class Particles(Solver):
         for swarm, number in zip(crowd.swarms, crowd.numbers.tolist(), strict=True):
             self._threads.resize(number)
             self._threads.each(move, swarm, self.key, dt)
+        if self._reactor:
+            self._reactor.react(self.key, dt)
         for s, reservoirs in enumerate(self._reservoirs):
             generator = streams.generator(
                 self.key, self.steps, crowd.swarms[s].stream + streams.ENTRIES

@@ -4,14 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dkrun.errors import Diverged
 from dkrun.formula.program import Program, compile_formula
 from dkrun.formula.syntax import Call, Expression, substituted
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
 from dkrun.numerics.grid import AXES
+from dkrun.numerics.machine import address_space, available_cores, available_memory
 from dkrun.numerics.streams import PER_SPECIES
+from dkrun.solvers import clock
 from dkrun.solvers.base import Settings
 from dkrun.solvers.particles.swarm import Box, Swarm, count_in_cells, remove_gone
+
+#: Room to grow, the old arrays, and the states on their way to the checkpoint.
+_COPIES = 6
 
 
 class Crowd:
@@ -21,14 +27,14 @@ class Crowd:
         self,
         equation: Equation,
         settings: Settings,
-        clock: Array,
+        state: Array,
         *,
         parts: int,
         holds_noise: bool,
         review: int,
     ) -> None:
         grid, count, N = equation.grid, len(equation.species), settings.N or 1
-        self._equation, self._tracked, self._clock = equation, settings.tracked, clock
+        self._equation, self._tracked, self._clock = equation, settings.tracked, state
         self._parts, self._holds, self._review = parts, holds_noise, review
         used = equation.densities_used
         sensed = sorted(dict.fromkeys(used.values()), key=lambda each: not each.smoothed)
@@ -45,7 +51,8 @@ class Crowd:
         #: The number in each cell: a row for each species, and a last one for all.
         self.counts = zeros(count + (count > 1), grid.size, dtype=np.int32)
         self.numbers = np.zeros(count, np.int64)
-        self._allocate(N if equation.conserves_mass else N + BLOCK)
+        self._first_capacity = N if equation.conserves_mass else 2 * N + BLOCK
+        self._allocate(self._first_capacity)
 
     @property
     def capacity(self) -> int:
@@ -55,7 +62,7 @@ class Crowd:
         equation = self._equation
         count, d = len(equation.species), equation.grid.dimension
         forces = d * bool(equation.pair_potentials)
-        self.x, self.gone = zeros(count, d, capacity), zeros(count, capacity, dtype=bool)
+        self.x, self.gone = zeros(count, d, capacity), zeros(count, capacity, dtype=np.uint8)
         self.held = zeros(count, d * self._holds, capacity, dtype=np.float32)
         self.images, self.origins = (zeros(count, d * self._tracked, capacity) for _ in range(2))
         #: The pair force's components, then the densities that formulas use.
@@ -100,6 +107,16 @@ class Crowd:
         """Make room for this many of a species. Only positions and marks are kept."""
         if capacity > self.capacity:
             x, gone, old = self.x, self.gone, self.capacity
+            rows = len(x) * (
+                6 + 3 * x.shape[1] + self.felt.shape[1] + len(self._equation.reactions)
+            )
+            share = min(available_memory() / available_cores(), address_space() / 2)
+            if capacity > max(self._first_capacity, min(share / (_COPIES * 8 * rows), 2**30)):
+                raise Diverged(
+                    f"the population has exploded: at t = {self._clock[clock.TIME]:.6g} it has "
+                    f"{self.numbers.sum():.2g} particles, and soon they would not fit in memory. "
+                    "Limit its growth, end earlier, or use a field"
+                )
             self._allocate(capacity + capacity // 2)
             self.x[:, :, :old], self.gone[:, :old] = x, gone
 

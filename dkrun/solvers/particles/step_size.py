@@ -9,6 +9,7 @@ from dkrun.models.equation import Equation
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import inner
+from dkrun.numerics.grid import AXES
 from dkrun.solvers import clock, timescales
 
 #: D·dt/h² where D follows the count in a cell: a typical jump is a fifth of the cell.
@@ -56,7 +57,7 @@ def step_rule(
     second_order: bool,
 ) -> StepRule:
     """The strictest rule at any of these times, or else the one at the start."""
-    if times and "t" in species.variables:
+    if times:
         moments = [(species.at(t), species.at(t).refined(_FEW_POINTS)) for t in times]
     else:
         moments = [(species, species.refined())]
@@ -75,7 +76,12 @@ def _rule(
     steepness = slope**2 / np.maximum(D, 10 * slope * min(grid.spacing) + 1e-300)
     external_rate, external_k2, curvature = _external_scales(fine)
     speed, drift_rate, drift_k2 = _drift_scales(equation, fine)
-    features = max(external_k2**0.5, _wavenumber(D, slope))
+    rates = (species.on_grid(r.rate) for r in equation.reactions if r.rate.variables & set(AXES))
+    rate_k = max(
+        (_wavenumber(f, timescales.derivatives(f, grid)[0]) for f in map(np.nan_to_num, rates)),
+        default=0.0,
+    )
+    features = max(external_k2**0.5, _wavenumber(D, slope), rate_k)
     fixed = max(
         float(steepness.max()) / _GRADIENT_STEP,
         float(bend.max()) / _CURVATURE_STEP,
@@ -87,7 +93,7 @@ def _rule(
         external_k2 / _EXTERNAL_STEP,
         1 / (_CELL_STEP * min(grid.spacing) ** 2) if species.local else 0.0,
         equation.kernel.wavenumber**2 / _KERNEL_STEP if equation.kernel else 0.0,
-        drift_k2 / _SHEAR_STEP,
+        max(drift_k2, rate_k**2 / 4) / _SHEAR_STEP,
         *(pair.wavenumber**2 / pair_step for pair in equation.pair_potentials),
         *(
             1 / (_OPEN_STEP * side**2)

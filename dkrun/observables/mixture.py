@@ -1,0 +1,125 @@
+"""Each species' mass and mean density, and the partial structure functions Re⟨ρ̂_a·ρ̂_b*⟩."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dkrun.config import Config
+from dkrun.models.building import build_equation
+from dkrun.numerics.buffers import Array, Record
+from dkrun.numerics.grid import AXES
+from dkrun.numerics.moments import Moments
+from dkrun.numerics.shells import shells_of
+from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
+from dkrun.observables.errors import mean_with_error
+from dkrun.observables.mean_density import MeanDensity
+
+
+class SpeciesMass(Observable):
+    name = averaged = "species_mass"
+    history = ("species_mass",)
+
+    @classmethod
+    def columns(cls, config: Config) -> Sequence[str]:
+        equation = build_equation(config)
+        names = equation.names if equation.is_mixture and not equation.conserves_mass else []
+        return [f"mass_of_{name}{end}" for name in names for end in ("", "_error")]
+
+    def applies(self) -> bool:
+        return self.subject.equation.is_mixture
+
+    def measure(self, samples: Samples) -> Record:
+        flat = samples.by_species.reshape(*samples.by_species.shape[:2], -1)
+        return {self.name: flat.sum(axis=2) * self.grid.cell_volume}
+
+    def datasets(self, measured: Measured) -> Iterator[Piece]:
+        for start, means in measured.history(self.name):
+            yield Piece(self.name, ("time", "species"), means, start)
+
+    def summarise(self, measured: Measured) -> Summary:
+        summary: Summary = {}
+        history, between = (
+            self.in_window(measured, self.name),
+            Moments.unpack(measured.total(self.name)),
+        )
+        for s, column in enumerate(self.columns(self.config)[::2]):
+            summary |= mean_with_error(
+                column, self.subject, history[:, s], between[s], 0, float(history[:, s].mean())
+            )
+        return summary
+
+    def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
+        for name in self.subject.equation.names:
+            if (key := f"mass_of_{name}") in summary:
+                yield Reading(
+                    key,
+                    f"mass of {name}",
+                    summary[key],
+                    summary.get(f"{key}_error"),
+                    bool(summary[f"{key}_drift"]),
+                )
+
+
+class SpeciesDensity(MeanDensity):
+    name = averaged = "species_density"
+
+    def applies(self) -> bool:
+        return self.subject.equation.is_mixture
+
+    def size(self) -> int:
+        return super().size() * len(self.subject.equation.species)
+
+    def measure(self, samples: Samples) -> Record:
+        return {self.name: samples.by_species}
+
+    def datasets(self, measured: Measured) -> Iterator[Piece]:
+        moments, axes = (
+            Moments.unpack(measured.total(self.name)),
+            ("species", *AXES[: self.grid.dimension]),
+        )
+        if moments.count:
+            yield Piece("species_mean_density", axes, moments.mean)
+            yield Piece("species_density_variance", axes, moments.variance)
+
+
+class PartialStructure(Observable):
+    name = averaged = "partial_structure"
+    needs_positions = True
+
+    def applies(self) -> bool:
+        return self.subject.equation.is_mixture and bool(self.grid.periodic_axes)
+
+    def measure(self, samples: Samples) -> Record:
+        spectrum = samples.spectrum
+        if samples.positions:
+            waves = (
+                [spectrum.of_positions(x, samples.N) for x in each]
+                for each in samples.positions_by_species
+            )
+        else:
+            waves = ([spectrum.of_density(rho) for rho in each] for each in samples.by_species)
+        return {
+            self.name: np.array(
+                [self._pairs([a.values * np.sqrt(a.scale) for a in each]) for each in waves]
+            )
+        }
+
+    def _pairs(self, waves: list[Array]) -> Array:
+        shells = shells_of(self.grid)
+        found = np.zeros((len(waves), len(waves), len(shells.k)))
+        for a, b in itertools.combinations_with_replacement(range(len(waves)), 2):
+            found[a, b] = found[b, a] = shells.average(
+                waves[a].real * waves[b].real + waves[a].imag * waves[b].imag
+            )
+        return found
+
+    def datasets(self, measured: Measured) -> Iterator[Piece]:
+        if total := measured.total(self.name):
+            yield Piece("other_species", ("other_species",), np.array(self.subject.equation.names))
+            yield Piece(
+                "partial_structure_function",
+                ("species", "other_species", "k"),
+                Moments.unpack(total).mean,
+            )

@@ -1,0 +1,243 @@
+"""Reactions within each cell, at rates that are held for a step.
+
+Many events are drawn at once in two half steps, the second at rates extrapolated from the first
+(Anderson and Mattingly's weak trapezoidal rule). That is of second order in the mean and in the
+variance, and without noise it is the midpoint rule. On the lattice, reactions that happen only a
+few times take Gillespie's exact steps in between, so they compete for the same particles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkrun.errors import Diverged
+from dkrun.models.equation import Equation
+from dkrun.numerics import streams
+from dkrun.numerics.binomial import poisson
+from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
+from dkrun.numerics.compiled import Entries, inline, inner, kernel
+from dkrun.numerics.random import gaussians, philox, unit_interval
+from dkrun.numerics.threads import Threads
+from dkrun.solvers import clock
+from dkrun.solvers.base import Settings
+from dkrun.solvers.fields.densities import Densities
+from dkrun.solvers.network import CellRates, Network, limit_step, measure_crowding, network_of
+
+#: A reaction that happens more often than this in a step is not followed event by event.
+_MANY = 10.0
+_MOST_EVENTS = streams.LEAPS - streams.REACTIONS
+#: The most particles that a cell's count holds exactly, and the largest mass of a field.
+_MOST_IN_A_CELL, _LARGEST_MASS = 2e15, 1e30
+
+
+class Vessels(NamedTuple):
+    clock: Array
+    net: Network
+    #: With the axes (reaction, cell), and a factor that turns each into the units of `amounts`.
+    rates: Array
+    factors: Array
+    #: Counts on the lattice and else densities, and how much one particle is; 0 without noise.
+    amounts: Array
+    unit: float
+    #: How much of each species has been used up in this step, if that is wanted.
+    lost: Array
+    #: For each part, two temporaries for each reaction and one more.
+    scratch: Array
+
+
+@inner
+def _expected(vessels: Vessels, r: int, dt: float, start: int, out: Array) -> None:
+    """How much of a reaction happens in dt, in each cell of a block."""
+    net, rates, scale = vessels.net, vessels.rates[r][start:], dt * vessels.factors[r]
+    for i in range(out.size):
+        out[i] = scale * rates[i]
+    for slot in range(net.order[r]):
+        amounts, taken = (
+            vessels.amounts[net.reactants[r, slot]][start:],
+            net.earlier[r, slot] * vessels.unit,
+        )
+        for i in range(out.size):
+            out[i] *= max(amounts[i] - taken, 0.0)
+
+
+@inner
+def _apply(vessels: Vessels, r: int, start: int, events: Array) -> None:
+    for s in range(len(vessels.amounts)):
+        change, amounts = vessels.net.change[r, s], vessels.amounts[s][start:]
+        for i in range(events.size * (change != 0)):
+            amounts[i] += change * events[i]
+        if len(vessels.lost) and change < 0:
+            for i in range(events.size):
+                vessels.lost[s, start + i] -= change * events[i]
+
+
+@kernel
+def react_smoothly(vessels: Vessels, key: int, dt: float, part: int, lo: int, hi: int) -> None:
+    count, step, scratch = len(vessels.rates), int(vessels.clock[clock.STEP]), vessels.scratch[part]
+    xi = scratch[2 * count].view(np.float32)
+    for start in range(lo, hi, BLOCK):
+        n = min(BLOCK, hi - start)
+        for half in range(2):
+            for r in range(count):
+                first, events = scratch[r][:n], scratch[count + r][:n]
+                _expected(vessels, r, dt / 2, start, events)
+                for i in range(n):
+                    events[i], first[i] = (
+                        max(2 * events[i] - first[i], 0.0) if half else events[i],
+                        events[i],
+                    )
+            for r in range(count):
+                events = scratch[count + r][:n]
+                if vessels.unit:
+                    gaussians(xi, key, step, streams.LEAPS + 2 * r + half, start, n)
+                    for i in range(n):
+                        events[i] += np.sqrt(events[i] * vessels.unit) * xi[i]
+                _apply(vessels, r, start, events)
+
+
+@inline
+def _in_cell(vessels: Vessels, r: int, dt: float, cell: int) -> float:
+    net, expected = vessels.net, dt * vessels.factors[r] * vessels.rates[r, cell]
+    for slot in range(net.order[r]):
+        expected *= max(vessels.amounts[net.reactants[r, slot], cell] - net.earlier[r, slot], 0.0)
+    return float(expected)
+
+
+@inline
+def _happen(vessels: Vessels, r: int, cell: int, times: float) -> None:
+    for s in range(len(vessels.amounts)):
+        change = vessels.net.change[r, s]
+        vessels.amounts[s, cell] += change * times
+        if len(vessels.lost) and change < 0:
+            vessels.lost[s, cell] -= change * times
+
+
+@inner
+def _leap(vessels: Vessels, means: Array, key: int, stream: int, cell: int) -> None:
+    for r in range(len(means)):
+        if means[r] > 0:
+            step = int(vessels.clock[clock.STEP])
+            times = poisson(means[r], key, step, stream + 2 * r * streams.PER_DRAW, cell)
+            for s in range(len(vessels.amounts)):  # Only a step that is far too long needs this.
+                if vessels.net.change[r, s] < 0:
+                    times = min(
+                        times, np.floor(vessels.amounts[s, cell] / -vessels.net.change[r, s])
+                    )
+            _happen(vessels, r, cell, times)
+
+
+@inner
+def _react_in_cell(
+    vessels: Vessels, room: Array, key: int, dt: float, cell: int, u: float, v: float
+) -> None:
+    count, step = len(vessels.rates), int(vessels.clock[clock.STEP])
+    first, second, slow = room[:count], room[count : 2 * count], room[2 * count : 3 * count]
+    leaps, total = False, 0.0
+    for r in range(count):
+        slow[r] = _in_cell(vessels, r, dt, cell)
+        first[r] = slow[r] / 2 if slow[r] > _MANY else 0.0
+        leaps, total = leaps or first[r] > 0, total + slow[r]
+    if leaps:
+        _leap(vessels, first, key, streams.LEAPS, cell)
+        for r in range(count):
+            second[r] = _in_cell(vessels, r, dt / 2, cell) - first[r] if first[r] else 0.0
+    left = 1.0
+    for event in range(1, _MOST_EVENTS + 1):
+        if leaps or event > 1:
+            total = 0.0
+            for r in range(count):
+                slow[r] = 0.0 if first[r] else _in_cell(vessels, r, dt, cell)
+                total += slow[r]
+        if u >= total * left:  # The wait is −ln(1 − u)/total, and so longer than this.
+            break
+        left += np.log1p(-u) / total
+        if left <= 0:
+            break
+        chosen, passed = 0, slow[0]
+        while v * total > passed and chosen < count - 1:
+            chosen += 1
+            passed += slow[chosen]
+        if event == _MOST_EVENTS:
+            vessels.clock[clock.FAULT] = clock.UNSTABLE
+            break
+        _happen(vessels, chosen, cell, 1.0)
+        one, other = philox(key, step, streams.REACTIONS + event, cell)
+        u, v = unit_interval(one), unit_interval(other)
+    if leaps:
+        for r in range(count):
+            second[r] += _in_cell(vessels, r, dt / 2, cell) if first[r] else 0.0
+        _leap(vessels, second, key, streams.LEAPS + streams.PER_DRAW, cell)
+
+
+@kernel
+def react_whole(vessels: Vessels, key: int, dt: float, part: int, lo: int, hi: int) -> None:
+    step, scratch = int(vessels.clock[clock.STEP]), vessels.scratch[part]
+    for start in range(lo, hi, BLOCK):
+        n = min(BLOCK, hi - start)
+        total, u, v = scratch[0][:n], scratch[1][:n], scratch[2][:n]
+        total[:] = 0
+        for r in range(len(vessels.rates)):
+            _expected(vessels, r, dt, start, u)
+            for i in range(n):
+                total[i] += u[i]
+        for i in range(n):
+            one, other = philox(key, step, streams.REACTIONS, start + i)
+            u[i], v[i] = unit_interval(one), unit_interval(other)
+        for i in range(n):
+            if u[i] < total[i]:
+                _react_in_cell(vessels, scratch[3], key, dt, start + i, u[i], v[i])
+
+
+class Reactor:
+    """The reactions of a field; where `counts` has rows, those of the lattice's particles."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        settings: Settings,
+        state: Array,
+        fields: Densities,
+        threads: Threads,
+        counts: Array,
+    ) -> None:
+        grid, net = equation.grid, network_of(equation)
+        whole = bool(len(counts))
+        self._fields, self._threads, self._kernel = (
+            fields,
+            threads,
+            react_whole if whole else react_smoothly,
+        )
+        self._rates, self._crowding = (
+            CellRates(equation, fields, net),
+            zeros(len(equation.species), 2),
+        )
+        self._particle = 1 / (settings.N * grid.cell_volume) if settings.N else 0.0
+        self._limits = 1 / grid.volume, settings.dt or 0.0, state
+        self._densest = (
+            _LARGEST_MASS / grid.volume if not whole else _MOST_IN_A_CELL * self._particle
+        )
+        self._call = Entries().call
+        self.vessels = Vessels(
+            clock=state,
+            net=net,
+            rates=self._rates.values,
+            factors=np.ones(len(net.order)) if not whole else self._particle ** (net.order - 1.0),
+            amounts=fields.species if not whole else counts,
+            unit=self._particle if not whole else 1.0,
+            lost=zeros(len(equation.species) * equation.is_active, grid.size),
+            scratch=zeros(threads.parts, max(2 * len(net.order) + 1, 4), ROW),
+        )
+
+    def measure(self, time: float) -> None:
+        self._rates.update(time)
+        self._call(measure_crowding, self._fields.species, 1.0, self._crowding)
+        if (densest := self._crowding[:, 1].max()) > self._densest:
+            raise Diverged(
+                f"the population has exploded: at t = {time:.6g} its density has reached "
+                f"{densest:.2g}. Limit its growth, as with `2 A -> A`, or end earlier"
+            )
+        self._call(limit_step, self.vessels.net, self._crowding, *self._limits)
+
+    def react(self, key: int, dt: float) -> None:
+        self.vessels.lost[:] = 0
+        self._threads.each(self._kernel, self.vessels, key, dt)
