@@ -19,7 +19,7 @@ _ASYMPTOTIC = 0.25
 class Refinement(NamedTuple):
     """The step or the cells, made smaller by a factor. The order is None where it is not clear."""
 
-    what: Literal["step", "grid"]
+    what: Literal["step", "grid", "headings"]
     factor: int
     order: float | None
 

@@ -24,7 +24,7 @@ from dkrun.config import Config, Framework, load_config
 from dkrun.config.loading import Source, locating
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError, RunError, Stopped
-from dkrun.models.building import build_grid
+from dkrun.models.building import build_equation, build_grid
 from dkrun.models.cell_values import cell_means
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.streams import derive_seed
@@ -110,7 +110,8 @@ class _Study:
             resolved=not any(map(_doubts_the_grid, given[0].warnings))
         ):
             what, factor, _ = refinement
-            title = f"with the {'step' if what == 'step' else 'cells'} divided by {factor}"
+            part = {"step": "step", "grid": "cells", "headings": "angle between headings"}[what]
+            title = f"with the {part} divided by {factor}"
             try:
                 refined = self._run(changes, factor if what == "grid" else 1, title)
             except (InputError, RunError) as error:
@@ -155,6 +156,12 @@ class _Study:
                 "the step's error goes as √dt, so it takes a quarter of the step to halve it"
             )
         yield Refinement("step", factor, order), self._shorter_step(factor)
+        if equation.is_active and equation.grid.dimension == 2 and self.framework != "particles":
+            more: dict[str, Any] = {"grid.headings": 2 * equation.headings}
+            yield (
+                Refinement("headings", 2, 2.0),
+                more | (self._shorter_step(4) if self.config.time.step_for(self.framework) else {}),
+            )
         if self.framework != "deterministic" and equation.counts_in_cells:
             self._note(
                 "the grid is part of the model, as particles act on those in their own cell. "
@@ -166,14 +173,10 @@ class _Study:
             finer: dict[str, Any] = {"grid.shape": [2 * n for n in self.config.grid.shape]}
             if self.config.time.step_for(self.framework):  # To stay stable.
                 finer |= self._shorter_step(4)
-            yield (
-                Refinement(
-                    "grid",
-                    2,
-                    kind.grid_order if resolved and self.framework != "particles" else None,
-                ),
-                finer,
-            )
+            # Swimmers that hop from cell to cell have an error of first order.
+            order = 1.0 if equation.is_active and kind.whole_particles else kind.grid_order
+            known = resolved and self.framework != "particles"
+            yield Refinement("grid", 2, order if known else None), finer
 
     def _shorter_step(self, factor: int) -> dict[str, Any]:
         time = self.config.time
@@ -262,7 +265,9 @@ class _Study:
             worst = max(failed, key=lambda each: each.error)
             order = refinement.order or (2 if refinement.what == "grid" else 1)
             factor = 2 ** math.ceil(math.log2(worst.error / tolerance) / order)
-            if refinement.what == "grid":
+            if refinement.what == "headings":
+                remedy = f"raise grid.headings to {factor * build_equation(self.config).headings}"
+            elif refinement.what == "grid":
                 remedy = f"raise grid.shape to {[factor * n for n in self.config.grid.shape]}"
             else:
                 ((key, value),) = self._shorter_step(factor).items()

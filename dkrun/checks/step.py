@@ -8,14 +8,25 @@ from dkrun.config.timeline import build_timeline
 from dkrun.errors import Diverged, InputError
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.base import Solver
-from dkrun.solvers.choice import make_solver
+from dkrun.solvers.choice import choose, make_solver
 
-_MOST_STEPS = 1e12
+_MOST_STEPS, _MOST_FLYING = 1e12, 1e8
 #: Each step is rounded as it is added to the time.
 _FEWEST_ULPS = 1e4
 
 
 def check_step(config: Config, framework: Framework, initial: Mapping[str, Array]) -> Iterator[str]:
+    if (
+        framework == "dk"
+        and (config.N or 0) > _MOST_FLYING
+        and (found := choose(config, framework)).kind.whole_particles
+        and "levy" in found.equation.uses
+    ):
+        raise InputError(
+            f"the lattice takes model.levy particle by particle, and so only up to "
+            f"N = {_MOST_FLYING:.0e}. Use scheme: finite_volume"
+        )
+
     def started(config: Config) -> Solver:
         solver = make_solver(config, framework)
         # Shot noise lifts the bound on the step for moments only, which a run allows for.

@@ -58,8 +58,8 @@ def _check_values(equation: Equation, species: Species, sensed: Sensed, pointwis
     if equation.linear:
         ends = (np.linspace(edges[0], edges[-1], 3) for edges in grid.edges())
         require_non_negative(D, dict(zip(AXES, np.ix_(*ends), strict=False)) | now)
-    if species.speed:
-        require_non_negative(species.speed, grid.coordinates() | state | now)
+    if species.speed and not np.isfinite(species.on_grid(species.speed, sensed)).all():
+        raise InputError(f"{species.speed} is singular or undefined in the box")
     for b in species.drift.values():
         _jump(species, b)
     if species.convention and pointwise and (place := _jump(species, D) or _seam(species, D)):
@@ -91,7 +91,7 @@ def _unresolved(species: Species) -> Iterator[str]:
     for term, weight in (
         (species.external_potential, np.exp((U.min() - U) / D.mean())),
         (species.diffusivity, 1 / np.maximum(D, 1e-3 * D.mean())),
-        *((b, np.abs(fine.on_grid(b))) for b in species.drift.values()),
+        *((b, np.abs(fine.on_grid(b))) for b in (*species.drift.values(), species.speed) if b),
     ):
         yield from _missed(term, weight, grid)
 

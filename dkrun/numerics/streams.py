@@ -23,14 +23,17 @@ def _claim(name: str, count: int) -> int:
     return first
 
 
-DIFFUSION = _claim("diffusion: a stream for each axis, or for each lone hop of a cell", PER_DRAW)
-LEAVERS = _claim("lattice: how many leave a crowded cell", PER_DRAW)
-DIRECTIONS = _claim("lattice: how many of those take each way", 6 * PER_DRAW)
+DIFFUSION = _claim("diffusion: a stream for each axis", PER_DRAW)
+HOPS = _claim("lattice: how many take each way out of a cell", 7 * PER_DRAW)
 OPENINGS = _claim("open walls: what crosses a face", PER_DRAW)
 ABSORPTION = _claim("open walls: whether a particle touched one within a step, for each axis", 3)
 ENTRIES = _claim("reservoirs: which particles enter, and where", 1)
 REACTIONS = _claim("reactions: each lone event of a cell, or the parts of a particles' event", 8192)
 LEAPS = _claim("reactions: how often each happens in each half of a step", 2 * 64 * PER_DRAW)
+HEADINGS = _claim("swimmers: how headings turn, and all the noise of an active field", 32)
+TUMBLES = _claim("lattice: the headings that tumblers take", 256 * PER_DRAW)
+NEW_HEADINGS = _claim("swimmers: the headings at the start, and those of the newborn", 2)
+FLIGHTS = _claim("Lévy flights: a stream for their length, and one for each axis", 4)
 
 #: Each species has the whole table to itself, this many streams on from the last one's.
 PER_SPECIES = 1 << 20

@@ -94,7 +94,9 @@ class Front(Observable):
 
     def _meets_the_edge(self, measured: Measured) -> float | None:
         equation = self.subject.equation
-        if equation.has_open_walls or any(species.is_pushed for species in equation.species):
+        if equation.has_open_walls or any(
+            species.is_pushed or species.flies for species in equation.species
+        ):
             return None
         for index, time in enumerate(self.subject.timeline.snapshots):
             if (ensemble := measured.ensemble_at(index)) is None:

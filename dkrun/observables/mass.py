@@ -51,7 +51,7 @@ class Mass(Observable):
         return mean_with_error("mass", self.subject, history, between, 0, float(history.mean()))
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
-        if "mass" in summary:
+        if "mass" in summary and "front_speed" not in summary:  # An invader's only grows.
             drifting = bool(summary["mass_drift"])
             yield Reading("mass", "mass", summary["mass"], summary.get("mass_error"), drifting)
 
@@ -63,9 +63,10 @@ class Mass(Observable):
         if worst <= (NOISY_NEGATIVE_MASS if N else DETERMINISTIC_NEGATIVE_MASS):
             return
         if N is None or worst * N > _NEGATIVE_BY_NOISE * self.grid.size:
+            calm = "lattice" if self.subject.equation.is_active else "finite_volume"
             yield (
                 f"the negative mass reaches {worst:.2g}, so the grid does not resolve the "
-                "density. Use a finer grid.shape, or `scheme: finite_volume`, which does not ring"
+                f"density. Use a finer grid.shape, or `scheme: {calm}`, which does not ring"
             )
         else:
             yield next(

@@ -52,7 +52,7 @@ class SpeciesMass(Observable):
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         for name in self.subject.equation.names:
-            if (key := f"mass_of_{name}") in summary:
+            if (key := f"mass_of_{name}") in summary and "front_speed" not in summary:
                 yield Reading(
                     key,
                     f"mass of {name}",

@@ -28,7 +28,7 @@ class Resolution(Observable):
     def applies(self) -> bool:
         """Mere diffusion makes nothing narrower, and particles do not feel the grid."""
         equation = self.subject.equation
-        shaped = equation.nonlocal_ or equation.has_drift
+        shaped = equation.nonlocal_ or equation.has_drift or equation.is_active
         return shaped and self.subject.framework != "particles"
 
     def measure(self, samples: Samples) -> Record:
@@ -53,7 +53,14 @@ class Resolution(Observable):
         if not len(roughness):
             return
         by_grid, by_step = added.T
-        if by_grid.max() > _MOST_ADDED:
+        if by_grid.max() > _MOST_ADDED and self.subject.equation.is_active:
+            yield (
+                f"hops from cell to cell add up to {by_grid.max():.0%} to the diffusivity, "
+                "which for swimmers is D + v²/(d·γ). Raise grid.shape to "
+                f"{self._finer(by_grid.max() / 0.04)}, or with many particles use "
+                "scheme: finite_volume, which adds nothing for them"
+            )
+        elif by_grid.max() > _MOST_ADDED:
             # The excess is about Pe²/12 for a small Péclet number, and Pe/2 − 1 for a large one.
             peclet = math.sqrt(12 * by_grid.max() + 4 * by_grid.max() ** 2)
             yield (

@@ -17,7 +17,7 @@ from dkrun.plotting.runs import Options, Run
 
 _COLOURS = colormaps["magma"]
 _NAMES = {"particles": "particles", "dk": "Dean-Kawasaki field", "deterministic": "deterministic"}
-_MOST_DOTS = 100_000
+_MOST_DOTS, _ARROWS = 100_000, 16
 #: With more particles than this in a typical one's cell, and this many, dots would be a blot.
 _CROWDED, _MANY = 30, 50_000
 
@@ -62,7 +62,10 @@ class Board:
                 unused.set_axis_off()
             scale = self._add_scale(row, places, animated)
             for tile, axes in zip(row, places, strict=False):
-                self._tiles.append((tile, axes, self._add_tile(tile.run, axes, scale)))
+                paint = self._add_tile(tile.run, axes, scale)
+                if tile.run.has("polarisation") and tile.run.dimension == 2:
+                    paint = _with_arrows(tile.run, axes, paint)
+                self._tiles.append((tile, axes, paint))
         anywhere = len(runs) > 1 and all(run.wanders for run in runs)
         self._heading = labels.join(labels.heading(runs), "a pattern can lie anywhere" * anywhere)
         self.show()
@@ -137,7 +140,7 @@ class Board:
         every = _thinning(run, self._view) if _has_dots(run) else 1
         thinned = f"1 in {every} shown" if every > 1 else ""
         if run.dimension == 2:
-            return thinned
+            return labels.join(thinned, "arrows: polarisation" * run.has("polarisation"))
         z = run.equation.grid.centres()[2]
         plane = f"z = {z[len(z) // 2]:.3g}" if self._view == "slice" else "projected along z"
         return labels.join(plane, thinned)
@@ -155,6 +158,38 @@ def _rows(runs: Sequence[Run], times: Sequence[float | None]) -> list[list[Tile]
             for time in times:
                 rows.append([Tile(r, time, labels.join(panel.title, notes[r])) for r in members])
     return rows
+
+
+def _with_arrows(run: Run, axes: Axes, paint: Callable[[int], None]) -> Callable[[int], None]:
+    """The polarisation over blocks of cells; 20% of the mean density is as long as a block."""
+    grid = run.equation.grid
+    starts = [np.arange(0, n, math.ceil(n / _ARROWS)) for n in grid.shape]
+    x, y = (
+        np.add.reduceat(c, s) / np.diff([*s, len(c)])
+        for c, s in zip(grid.centres(), starts, strict=True)
+    )
+    still, block = np.zeros((len(y), len(x))), min(grid.length) / _ARROWS
+    arrows = axes.quiver(
+        x,
+        y,
+        still,
+        still,
+        color="#56b4e9",
+        pivot="middle",
+        angles="xy",
+        scale_units="xy",
+        scale=0.2 / block,
+        width=0.006,
+    )
+
+    def both(index: int) -> None:
+        paint(index)
+        p = run.series.frame("polarisation", index)
+        sums = np.add.reduceat(np.add.reduceat(p, starts[0], 1), starts[1], 2)
+        shares = sums * still.size / (run.series.frame("density", index).sum() or 1)
+        arrows.set_UVC(*(shares / np.maximum(np.hypot(*shares) / 0.3, 1)).transpose(0, 2, 1))
+
+    return both
 
 
 def _has_dots(run: Run) -> bool:

@@ -1,6 +1,6 @@
 """What a solver declares that it can do. Whatever it does not list, it is never given."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from dkrun.config.terms import (
@@ -27,7 +27,7 @@ PAPER_TERMS: Takes = {
 }
 #: With interactions that span the box.
 STEADY_TERMS: Takes = {**PAPER_TERMS, "nearest_image": (), "pair_transform": WAVENUMBER}
-#: With flows, changes in time, species and reactions.
+#: With flows, changes in time, species, reactions, swimming and flights.
 GENERAL_TERMS: Takes = {
     **STEADY_TERMS,
     "diffusivity": POSITION + TIME + DENSITIES,
@@ -36,9 +36,28 @@ GENERAL_TERMS: Takes = {
     "convention": (),
     "species": (),
     "reactions": RATE_VARIABLES,
+    "speed": POSITION + TIME + DENSITIES,
+    **dict.fromkeys(("rotational_diffusivity", "tumble_rate", "levy"), ()),
 }
 CLOSED_WALLS = ("periodic", "reflecting")
 ALL_WALLS = (*CLOSED_WALLS, "absorbing", "reservoir")
+
+
+def particle_clashes(equation: Equation) -> Iterator[str]:
+    if "levy" in equation.uses and equation.grid.walled_axes:
+        yield "model.levy beside a wall"
+    if equation.is_active and "reservoir" in equation.wall_kinds:
+        yield "model.speed beside a reservoir"
+
+
+def field_clashes(equation: Equation) -> Iterator[str]:
+    yield from particle_clashes(equation)
+    if equation.is_active and equation.grid.dimension == 3:
+        yield "model.speed in 3D, which only particles do"
+    elif equation.is_active and "absorbing" in equation.wall_kinds:
+        yield "model.speed beside an absorbing wall, which only particles do"
+    elif equation.is_active and equation.grid.walled_axes and equation.headings % 2:
+        yield "an odd grid.headings beside a wall, which mirrors them"
 
 
 @dataclass(frozen=True)
@@ -51,6 +70,8 @@ class Abilities:
     walls: Collection[str]
     #: Whether it takes a `time.dt` other than auto.
     given_step: bool = True
+    #: The combinations of those terms and walls that it does not take.
+    clashes: Callable[[Equation], Iterable[str]] = lambda _: ()
 
     def lacks(self, equation: Equation, dt: float | None) -> Iterator[str]:
         """What of this run it cannot do, in the config's words."""
@@ -63,5 +84,6 @@ class Abilities:
                 yield f"a model.{key} that depends on {' and '.join(beyond)}"
         for wall in sorted(equation.wall_kinds.difference(self.walls)):
             yield f"grid.boundary: {wall}"
+        yield from self.clashes(equation)
         if dt and not self.given_step:
             yield "a given time.dt"

@@ -105,7 +105,7 @@ def _refusal(equation: Equation, framework: str, settings: Settings) -> str:
         """What the nearest of the scheme's solvers cannot do."""
         kinds = _offered(framework, scheme)
         gaps = [list(kind.abilities.lacks(equation, settings.dt)) for kind in kinds]
-        return min(gaps, key=len, default=["anything"])
+        return min(reversed(gaps), key=len, default=["anything"])
 
     schemes = {name: None for kind in SOLVERS for name in kind.abilities.schemes.get(framework, ())}
     others = [scheme for scheme in schemes if not lacking(scheme)]

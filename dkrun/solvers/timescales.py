@@ -36,6 +36,16 @@ def kernel_stiffening(equation: Equation, species: Species, laplacian: Array) ->
     return max(float(np.max(laplacian * (1 + coupling)) / laplacian.max()), 1.0)
 
 
+def flight_diffusivity(equation: Equation, index: int) -> float:
+    """The D that damps waves as a species' flights do, on the finest scale that matters."""
+    species = equation.species[index]
+    k = max(
+        (f.wavenumber for f in equation.interactions),
+        default=8 * math.pi / min(equation.grid.length),
+    )
+    return float(species.constant("levy.coefficient") * k ** (species.constant("levy.index") - 2))
+
+
 def external_rate(species: Species) -> float:
     """The largest curvature of U and F²/D, weighted by where U lets particles be."""
     if species.external_potential is None:

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from dkrun.numerics import streams
-from dkrun.numerics.binomial import binomial
+from dkrun.numerics.binomial import binomials, room_for_draws
 from dkrun.numerics.random import gaussians, philox
 from dkrun.numerics.streams import derive_seed
 from tests.systems import SIGMAS
@@ -101,6 +101,9 @@ def test_no_correlation(across, lag):
         (40, 0.2),
         (40, 0.9),
         (25, 0.5),
+        (59, 0.5),
+        (61, 0.5),
+        (160, 0.2),
         (5000, 1e-3),
         (5000, 0.3),
         (1e9, 0.2),
@@ -110,9 +113,12 @@ def test_no_correlation(across, lag):
     ],
 )
 def test_binomial_draws_have_the_exact_distribution(n, p):
-    draws = np.array([binomial(float(n), p, 5, 0, 0, cell) for cell in range(100_000)])
+    draws, room = np.zeros(1_000_000), room_for_draws(1)
+    for first in range(0, draws.size, 1000):
+        trials, chances = np.full(1000, float(n)), np.full(1000, p)
+        binomials(trials, chances, draws[first : first + 1000], room, 0, 5, 0, 0, first)
     spread = np.sqrt(n * p * (1 - p))
-    edges = np.unique(np.clip(np.floor(n * p + spread * np.linspace(-3, 3, 25)), 0, n - 1))
+    edges = np.unique(np.clip(np.floor(n * p + spread * np.linspace(-4, 4, 33)), 0, n - 1))
     observed = np.bincount(np.searchsorted(edges, draws), minlength=edges.size + 1)
 
     def fit(p):
@@ -120,10 +126,10 @@ def test_binomial_draws_have_the_exact_distribution(n, p):
         return stats.chisquare(observed, draws.size * np.diff([0, *below, 1])).pvalue
 
     assert fit(p) > 1e-4
-    assert fit(p + 0.05 * spread / n) < 1e-4
+    assert fit(p + 0.02 * spread / n) < 1e-4
 
 
 def test_no_two_processes_share_a_stream_and_released_ones_keep_theirs():
     taken = [stream for each in streams.TABLE.values() for stream in each]
     assert len(set(taken)) == len(taken)
-    assert (streams.DIFFUSION, streams.LEAVERS, streams.DIRECTIONS) == (0, 128, 256)
+    assert (streams.DIFFUSION, streams.HOPS) == (0, 128)

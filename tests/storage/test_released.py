@@ -36,9 +36,17 @@ def test_a_stopped_run_goes_on_to_the_recorded_values(stopped, tmp_path):
     shutil.copytree(f"{stopped}.checkpoint", f"{output}.checkpoint")
     with open_result(output) as result:
         assert result.status == "interrupted"
+        taken = result.series[0].length("snapshot_time")
     make_fixtures.resume(as_first_written(stopped), output)
     with open_result(output) as found, open_result(stopped.with_suffix(".resumed.h5")) as recorded:
-        assert_same_data(found, recorded)
+        if (stopped.parts[-3], stopped.stem) != ("v1", "lattice"):
+            assert_same_data(found, recorded)
+            return
+        # Its draws have the same law as in that release, but are made otherwise.
+        new, old = found["dk"], recorded["dk"]
+        np.testing.assert_array_equal(new["density"][:taken], old["density"][:taken])
+        np.testing.assert_allclose(new["mass"], old["mass"], rtol=1e-12)
+        assert (taken > 0, found.status) == (True, "complete")
 
 
 def test_the_first_release_has_every_stepper():

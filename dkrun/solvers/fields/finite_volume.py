@@ -25,7 +25,14 @@ from dkrun.numerics.stencil import close_walls, neighbours
 from dkrun.numerics.streams import DIFFUSION, OPENINGS
 from dkrun.numerics.vectors import largest
 from dkrun.solvers import clock
-from dkrun.solvers.abilities import ALL_WALLS, CLOSED_WALLS, GENERAL_TERMS, LOCAL_TERMS, Abilities
+from dkrun.solvers.abilities import (
+    ALL_WALLS,
+    CLOSED_WALLS,
+    GENERAL_TERMS,
+    LOCAL_TERMS,
+    Abilities,
+    field_clashes,
+)
 from dkrun.solvers.base import RUNAWAY, Settings
 from dkrun.solvers.fields.hopping import HoppingSolver
 from dkrun.solvers.fields.rates import Cells, begin_step
@@ -157,6 +164,7 @@ class FiniteVolume(HoppingSolver):
         {"dk": ("auto", "finite_volume"), "deterministic": ("auto", "finite_volume", "lattice")},
         GENERAL_TERMS,
         ALL_WALLS,
+        clashes=field_clashes,
     )
     _noise = ON_FACES
     _march = staticmethod(_march)
@@ -193,6 +201,8 @@ class FiniteVolume(HoppingSolver):
 
     def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
         self._fields.species[:] = [part.density.ravel() for part in parts]
+        drawn = bool(self.settings.N and initial.get("sampling") == "independent")
+        self._load_headings(initial, drawn=drawn)
 
     def _step(self, until: float, last: int) -> None:
         super()._step(until, last)

@@ -11,13 +11,12 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.numerics import streams
-from dkrun.numerics.binomial import INVERSION_MEAN, binomial, invert, poisson
+from dkrun.numerics.binomial import MANY_TRIALS, Room, binomials, room_for_draws, take_share
 from dkrun.numerics.buffers import BLOCK, Array, zeros
-from dkrun.numerics.compiled import inline, kernel
-from dkrun.numerics.random import philox, unit_interval
+from dkrun.numerics.compiled import kernel
 from dkrun.numerics.stencil import close_walls, neighbours
 from dkrun.solvers import clock
-from dkrun.solvers.abilities import ALL_WALLS, GENERAL_TERMS, Abilities
+from dkrun.solvers.abilities import ALL_WALLS, GENERAL_TERMS, Abilities, field_clashes
 from dkrun.solvers.base import Settings
 from dkrun.solvers.fields.hopping import HoppingSolver
 from dkrun.solvers.fields.rates import Cells, begin_step
@@ -26,8 +25,6 @@ from dkrun.starts.sampling import Part, cell_counts
 #: dt: auto as a fraction of the stability limit. Where D depends on a cell's own count, the
 #: variance of the counts is biased in proportion to it.
 _SAFETY, _LOCAL_SAFETY = 0.8, 0.2
-#: Up to this many leavers choose their ways one by one.
-_FEW = 6
 
 
 class Hops(NamedTuple):
@@ -36,75 +33,27 @@ class Hops(NamedTuple):
     moves: Array
     #: The density of one particle in a cell.
     particle: float
+    room: Room
 
 
 @kernel
 def _draw(cells: Cells, hops: Hops, key: int, dt: float, part: int, lo: int, hi: int) -> None:
-    step, ways, last_way = int(cells.clock[clock.STEP]), len(hops.moves), len(cells.rates) - 1
-    leaving, luck, choice = cells.scratch[part, 0], cells.scratch[part, 1], cells.scratch[part, 2]
-    chances = cells.scratch[part, 3][:ways]
+    step, last_way = int(cells.clock[clock.STEP]), len(cells.rates) - 1
+    left, rest, chance = cells.scratch[part, 0], cells.scratch[part, 1], cells.scratch[part, 2]
     for start in range(lo, hi, BLOCK):
         n, counts = min(BLOCK, hi - start), hops.counts[start:]
         for i in range(n):
-            first, second = philox(key, step, cells.stream + streams.DIFFUSION, start + i)
-            leaving[i], luck[i], choice[i] = 0.0, unit_interval(first), unit_interval(second)
-        for way in range(ways):
+            left[i], rest[i] = counts[i], 1.0
+        for way in range(len(hops.moves)):
             rates, scale = cells.rates[min(way, last_way)][start:], dt * cells.inverse_h2[way // 2]
-            moves = hops.moves[way][start:]
             for i in range(n):
-                leaving[i] += scale * rates[i]
-                moves[i] = 0
-        for i in range(n):
-            count, p, cell = counts[i], leaving[i], start + i
-            if count == 0:
-                continue
-            if p <= 0.5 and count * p < INVERSION_MEAN:
-                if luck[i] <= 1 - count * p:  # Inversion would give 0, as (1 − p)ⁿ ≥ 1 − np.
-                    continue
-                leavers = invert(count, p, luck[i])
-            else:
-                leavers = binomial(
-                    count, min(p, 1.0), key, step, cells.stream + streams.LEAVERS, cell
-                )
-            for way in range(ways):
-                chances[way] = cells.rates[min(way, last_way), cell] * cells.inverse_h2[way // 2]
-            _share(hops.moves, cell, leavers, chances, choice[i], key, step, cells.stream)
-        if not cells.periodic:
-            for way in range(ways):
-                moves = hops.moves[way][start : start + n]
-                close_walls(moves, start, cells.closed[way])
-
-
-@inline
-def _share(
-    moves: Array,
-    cell: int,
-    leavers: float,
-    chances: Array,
-    u: float,
-    key: int,
-    step: int,
-    first: int,
-) -> None:
-    """Split a cell's leavers among the ways, in proportion to `chances`."""
-    total, last = chances.sum(), len(chances) - 1
-    if leavers > _FEW:
-        for way in range(last):
-            share = min(chances[way] / total, 1.0)
-            stream = first + streams.DIRECTIONS + way * streams.PER_DRAW
-            moves[way, cell] = binomial(leavers, share, key, step, stream, cell)
-            leavers -= moves[way, cell]
-            total = max(chances[way + 1 :].sum(), 1e-300)
-        moves[last, cell] = leavers
-        return
-    for leaver in range(int(leavers)):
-        if leaver:
-            u = unit_interval(philox(key, step, first + streams.DIFFUSION + leaver, cell)[0])
-        way, passed = 0, 0.0
-        for earlier in range(last):
-            passed += chances[earlier]
-            way += u * total > passed
-        moves[way, cell] += 1
+                chance[i] = scale * rates[i]
+            moves, stream = (
+                hops.moves[way][start : start + n],
+                cells.stream + streams.HOPS + way * streams.PER_DRAW,
+            )
+            take_share(left, rest, chance, moves, hops.room, part, key, step, stream, start)
+            close_walls(moves, start, cells.closed[way])
 
 
 @kernel
@@ -127,10 +76,18 @@ def _settle(cells: Cells, hops: Hops, part: int, lo: int, hi: int) -> None:
 def _enter(cells: Cells, hops: Hops, key: int, dt: float) -> None:
     """What comes in from reservoirs."""
     walls, step = cells.terrain.openings, int(cells.clock[clock.STEP])
-    for face, cell in enumerate(walls.cell):
-        mean = dt * cells.inverse_h2[walls.way[face] // 2] * cells.inflow[face] / hops.particle
-        hops.counts[cell] += poisson(mean, key, step, cells.stream + streams.OPENINGS, face)
-        cells.rho[cell] = hops.counts[cell] * hops.particle
+    trials, chance, part = cells.scratch[0, 0], cells.scratch[0, 1], np.intp(0)
+    for start in range(0, walls.cell.size, BLOCK):
+        entering = cells.scratch[0, 2][: min(BLOCK, walls.cell.size - start)]
+        for i in range(entering.size):
+            mean = dt * cells.inverse_h2[walls.way[start + i] // 2] * cells.inflow[start + i]
+            trials[i], chance[i] = MANY_TRIALS, mean / hops.particle / MANY_TRIALS
+        stream = cells.stream + streams.OPENINGS
+        binomials(trials, chance, entering, hops.room, part, key, step, stream, start)  # type: ignore[arg-type]
+        for i in range(entering.size):
+            cell = walls.cell[start + i]
+            hops.counts[cell] += entering[i]
+            cells.rho[cell] = hops.counts[cell] * hops.particle
 
 
 @kernel
@@ -149,16 +106,17 @@ def _march(cells: Cells, hops: Hops, key: int, until: float, last: int, local: b
 class Lattice(HoppingSolver):
     """The dk framework for few particles per cell. The cost per cell is bounded, whatever N."""
 
-    abilities = Abilities("lattice", {"dk": ("auto", "lattice")}, GENERAL_TERMS, ALL_WALLS)
+    abilities = Abilities(
+        "lattice", {"dk": ("auto", "lattice")}, GENERAL_TERMS, ALL_WALLS, clashes=field_clashes
+    )
     whole_particles, takes_shot_noise = True, False
     _march = staticmethod(_march)
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
         grid = self.grid
-        self._particle = 1 / ((settings.N or 1) * grid.cell_volume)
-        moves = zeros(2 * grid.dimension, grid.size)
-        self._movers = [Hops(counts, moves, self._particle) for counts in self._counts]
+        moves, room = zeros(2 * grid.dimension, grid.size), room_for_draws(self.threads.parts)
+        self._movers = [Hops(counts, moves, self._particle, room) for counts in self._counts]
         self._state["counts"] = self._counts.reshape(-1)
 
     def _safety(self) -> float:
@@ -171,6 +129,7 @@ class Lattice(HoppingSolver):
         if counts.sum(axis=1).tolist() != [part.number for part in parts]:
             counts[:] = [cell_counts(part, generator) for part in parts]
         self._fields.species[:] = counts * self._particle
+        self._load_headings(initial, drawn=True)
 
     def final(self) -> dict[str, Array]:
         return {**super().final(), "counts": self._counts.flatten()}

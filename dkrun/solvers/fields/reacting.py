@@ -13,9 +13,10 @@ import numpy as np
 from dkrun.errors import Diverged
 from dkrun.models.equation import Equation
 from dkrun.numerics import streams
-from dkrun.numerics.binomial import poisson
+from dkrun.numerics.binomial import MANY_TRIALS, Room, binomials, room_for_draws
 from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
-from dkrun.numerics.compiled import Entries, inline, inner, kernel
+from dkrun.numerics.compiled import Entries, copy, inline, inner, kernel
+from dkrun.numerics.elementary import log
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.numerics.threads import Threads
 from dkrun.solvers import clock
@@ -39,10 +40,11 @@ class Vessels(NamedTuple):
     #: Counts on the lattice and else densities, and how much one particle is; 0 without noise.
     amounts: Array
     unit: float
-    #: How much of each species has been used up in this step, if that is wanted.
-    lost: Array
-    #: For each part, two temporaries for each reaction and one more.
+    #: If it is wanted, how much of each species this step has used up, and made.
+    turnover: Array
+    #: For each part, two temporaries for each reaction, and seven more.
     scratch: Array
+    room: Room
 
 
 @inner
@@ -66,9 +68,14 @@ def _apply(vessels: Vessels, r: int, start: int, events: Array) -> None:
         change, amounts = vessels.net.change[r, s], vessels.amounts[s][start:]
         for i in range(events.size * (change != 0)):
             amounts[i] += change * events[i]
-        if len(vessels.lost) and change < 0:
-            for i in range(events.size):
-                vessels.lost[s, start + i] -= change * events[i]
+
+
+@inner
+def _tally(vessels: Vessels, r: int, start: int, events: Array) -> None:
+    for s in range(vessels.turnover.shape[1]):
+        change = vessels.net.change[r, s]
+        for i in range(events.size):
+            vessels.turnover[int(change > 0), s, start + i] += abs(change) * events[i]
 
 
 @kernel
@@ -88,6 +95,7 @@ def react_smoothly(vessels: Vessels, key: int, dt: float, part: int, lo: int, hi
                     )
             for r in range(count):
                 events = scratch[count + r][:n]
+                _tally(vessels, r, start, events)
                 if vessels.unit:
                     gaussians(xi, key, step, streams.LEAPS + 2 * r + half, start, n)
                     for i in range(n):
@@ -104,88 +112,100 @@ def _in_cell(vessels: Vessels, r: int, dt: float, cell: int) -> float:
 
 
 @inline
-def _happen(vessels: Vessels, r: int, cell: int, times: float) -> None:
+def _happen(vessels: Vessels, r: int, cell: int) -> None:
     for s in range(len(vessels.amounts)):
         change = vessels.net.change[r, s]
-        vessels.amounts[s, cell] += change * times
-        if len(vessels.lost) and change < 0:
-            vessels.lost[s, cell] -= change * times
+        vessels.amounts[s, cell] += change
+        if vessels.turnover.size:
+            vessels.turnover[int(change > 0), s, cell] += abs(change)
 
 
 @inner
-def _leap(vessels: Vessels, means: Array, key: int, stream: int, cell: int) -> None:
-    for r in range(len(means)):
-        if means[r] > 0:
-            step = int(vessels.clock[clock.STEP])
-            times = poisson(means[r], key, step, stream + 2 * r * streams.PER_DRAW, cell)
-            for s in range(len(vessels.amounts)):  # Only a step that is far too long needs this.
-                if vessels.net.change[r, s] < 0:
-                    times = min(
-                        times, np.floor(vessels.amounts[s, cell] / -vessels.net.change[r, s])
-                    )
-            _happen(vessels, r, cell, times)
-
-
-@inner
-def _react_in_cell(
-    vessels: Vessels, room: Array, key: int, dt: float, cell: int, u: float, v: float
+def _leap(
+    vessels: Vessels, r: int, means: Array, key: int, stream: int, part: int, start: int
 ) -> None:
-    count, step = len(vessels.rates), int(vessels.clock[clock.STEP])
-    first, second, slow = room[:count], room[count : 2 * count], room[2 * count : 3 * count]
-    leaps, total = False, 0.0
-    for r in range(count):
-        slow[r] = _in_cell(vessels, r, dt, cell)
-        first[r] = slow[r] / 2 if slow[r] > _MANY else 0.0
-        leaps, total = leaps or first[r] > 0, total + slow[r]
-    if leaps:
-        _leap(vessels, first, key, streams.LEAPS, cell)
+    trials, times = vessels.scratch[part, -1], vessels.scratch[part, -2][: means.size]
+    for i in range(means.size):
+        trials[i], means[i] = MANY_TRIALS, means[i] / MANY_TRIALS
+    step = int(vessels.clock[clock.STEP])
+    binomials(trials, means, times, vessels.room, part, key, step, stream, start)
+    for s in range(len(vessels.amounts)):  # Only a step that is far too long needs this.
+        used, amounts = -vessels.net.change[r, s], vessels.amounts[s][start:]
+        for i in range(means.size * (used > 0)):
+            times[i] = min(times[i], np.floor(amounts[i] / used))
+    _tally(vessels, r, start, times)
+    _apply(vessels, r, start, times)
+
+
+@inner
+def _one_by_one(
+    vessels: Vessels, leaps: Array, slow: Array, key: int, dt: float, cell: int, u: float, v: float
+) -> None:
+    """The reactions of a cell that take no `leaps`, from its first two uniform numbers on."""
+    count, step, left = len(vessels.rates), int(vessels.clock[clock.STEP]), 1.0
+    for event in range(1, _MOST_EVENTS):
+        total = 0.0
         for r in range(count):
-            second[r] = _in_cell(vessels, r, dt / 2, cell) - first[r] if first[r] else 0.0
-    left = 1.0
-    for event in range(1, _MOST_EVENTS + 1):
-        if leaps or event > 1:
-            total = 0.0
-            for r in range(count):
-                slow[r] = 0.0 if first[r] else _in_cell(vessels, r, dt, cell)
-                total += slow[r]
+            slow[r] = 0.0 if leaps[r, cell % BLOCK] else _in_cell(vessels, r, dt, cell)
+            total += slow[r]
         if u >= total * left:  # The wait is −ln(1 − u)/total, and so longer than this.
-            break
-        left += np.log1p(-u) / total
+            return
+        left += log(1 - u) / total
         if left <= 0:
-            break
+            return
         chosen, passed = 0, slow[0]
         while v * total > passed and chosen < count - 1:
             chosen += 1
             passed += slow[chosen]
-        if event == _MOST_EVENTS:
-            vessels.clock[clock.FAULT] = clock.UNSTABLE
-            break
-        _happen(vessels, chosen, cell, 1.0)
+        _happen(vessels, chosen, cell)
         one, other = philox(key, step, streams.REACTIONS + event, cell)
         u, v = unit_interval(one), unit_interval(other)
-    if leaps:
-        for r in range(count):
-            second[r] += _in_cell(vessels, r, dt / 2, cell) if first[r] else 0.0
-        _leap(vessels, second, key, streams.LEAPS + streams.PER_DRAW, cell)
+    vessels.clock[clock.FAULT] = clock.UNSTABLE
 
 
 @kernel
 def react_whole(vessels: Vessels, key: int, dt: float, part: int, lo: int, hi: int) -> None:
-    step, scratch = int(vessels.clock[clock.STEP]), vessels.scratch[part]
+    count, step, scratch = len(vessels.rates), int(vessels.clock[clock.STEP]), vessels.scratch[part]
+    first, second = scratch[:count], scratch[count : 2 * count]
     for start in range(lo, hi, BLOCK):
-        n = min(BLOCK, hi - start)
-        total, u, v = scratch[0][:n], scratch[1][:n], scratch[2][:n]
-        total[:] = 0
-        for r in range(len(vessels.rates)):
-            _expected(vessels, r, dt, start, u)
+        n, leaps = min(BLOCK, hi - start), 0
+        total, u, v, now = scratch[-3][:n], scratch[-4][:n], scratch[-5][:n], scratch[-6][:n]
+        for r in range(count):
+            half = first[r][:n]
+            _expected(vessels, r, dt / 2, start, half)
             for i in range(n):
-                total[i] += u[i]
+                leaps += half[i] > _MANY / 2
+                half[i] = half[i] if half[i] > _MANY / 2 else 0.0
+        for r in range(count * (leaps > 0)):
+            copy(now, 0, first[r], 0, n)
+            _leap(vessels, r, now, key, streams.LEAPS + 2 * r * streams.PER_DRAW, part, start)
+        total[:] = 0
+        for r in range(count):
+            half, middle = first[r], second[r][:n]
+            _expected(vessels, r, dt / 2, start, middle)
+            for i in range(n):
+                total[i] += 0.0 if half[i] else 2 * middle[i]
         for i in range(n):
             one, other = philox(key, step, streams.REACTIONS, start + i)
             u[i], v[i] = unit_interval(one), unit_interval(other)
         for i in range(n):
             if u[i] < total[i]:
-                _react_in_cell(vessels, scratch[3], key, dt, start + i, u[i], v[i])
+                _one_by_one(vessels, first, scratch[-7], key, dt, start + i, u[i], v[i])
+        for r in range(count * (leaps > 0)):
+            half, middle = first[r], second[r]
+            _expected(vessels, r, dt / 2, start, now)
+            for i in range(n):
+                middle[i] = max(middle[i] + now[i] - half[i], 0.0) if half[i] else 0.0
+        for r in range(count * (leaps > 0)):
+            _leap(
+                vessels,
+                r,
+                second[r][:n],
+                key,
+                streams.LEAPS + (2 * r + 1) * streams.PER_DRAW,
+                part,
+                start,
+            )
 
 
 class Reactor:
@@ -224,8 +244,9 @@ class Reactor:
             factors=np.ones(len(net.order)) if not whole else self._particle ** (net.order - 1.0),
             amounts=fields.species if not whole else counts,
             unit=self._particle if not whole else 1.0,
-            lost=zeros(len(equation.species) * equation.is_active, grid.size),
-            scratch=zeros(threads.parts, max(2 * len(net.order) + 1, 4), ROW),
+            turnover=zeros(2, len(equation.species) * equation.is_active, grid.size),
+            scratch=zeros(threads.parts, 2 * len(net.order) + 7, ROW),
+            room=room_for_draws(threads.parts),
         )
 
     def measure(self, time: float) -> None:
@@ -239,5 +260,5 @@ class Reactor:
         self._call(limit_step, self.vessels.net, self._crowding, *self._limits)
 
     def react(self, key: int, dt: float) -> None:
-        self.vessels.lost[:] = 0
+        self.vessels.turnover[:] = 0
         self._threads.each(self._kernel, self.vessels, key, dt)

@@ -8,22 +8,30 @@ particles come and go, and in the published scheme, steps are Euler's.
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import cast
 
 import numpy as np
 
 from dkrun.models.equation import Equation
+from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.threads import Threads
 from dkrun.numerics.vectors import largest
 from dkrun.solvers import clock
-from dkrun.solvers.abilities import ALL_WALLS, CLOSED_WALLS, GENERAL_TERMS, PAPER_TERMS, Abilities
+from dkrun.solvers.abilities import (
+    ALL_WALLS,
+    CLOSED_WALLS,
+    GENERAL_TERMS,
+    PAPER_TERMS,
+    Abilities,
+    particle_clashes,
+)
 from dkrun.solvers.base import Settings, Solver
 from dkrun.solvers.fields.densities import Densities
 from dkrun.solvers.forces import velocity
 from dkrun.solvers.particles.crowd import Crowd
 from dkrun.solvers.particles.interactions import make_interactions, summation
+from dkrun.solvers.particles.propulsion import Propulsion, draw_headings
 from dkrun.solvers.particles.reacting import Reactor
 from dkrun.solvers.particles.reservoirs import Reservoirs
 from dkrun.solvers.particles.step_size import StepRule, step_rule
@@ -42,6 +50,7 @@ class Particles(Solver):
         {"particles": ("auto", "finite_volume", "spectral", "lattice")},
         GENERAL_TERMS,
         ALL_WALLS,
+        clashes=particle_clashes,
     )
     whole_particles = pointwise_forces = True
     takes_shot_noise = False
@@ -58,11 +67,11 @@ class Particles(Solver):
     def step_order(cls, equation: Equation) -> float | None:
         if equation.local:  # D jumps from cell to cell.
             return 0.5
-        return None if equation.pair_potentials and not cls._plain else 1.0
+        return None if equation.pair_potentials and equation.is_plain and not cls._plain else 1.0
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
-        N, d, everyone = settings.N or 1, self.grid.dimension, equation.species
+        N, everyone = settings.N or 1, equation.species
         self._interactions = make_interactions(equation, settings)
         self._threads = Threads(N, settings.threads)
         constant = all(species.constant_diffusivity for species in everyone)
@@ -75,7 +84,7 @@ class Particles(Solver):
         self._rules_at = functools.lru_cache(maxsize=256)(self._make_rules)
         self._rules = self._rules_at(())
         #: Whether the state is one species that stays as it is, under terms that do too.
-        self._simple = len(everyone) == 1 and equation.conserves_mass and not self._pace
+        self._simple = equation.is_plain and equation.conserves_mass and not self._pace
         self._crowd = crowd = Crowd(
             equation,
             settings,
@@ -84,22 +93,14 @@ class Particles(Solver):
             holds_noise=self._holds,
             review=_REVIEW if self._simple else 1,
         )
-        self._programs = [
-            cast(
-                Programs,
-                tuple(
-                    map(
-                        crowd.compile,
-                        (each.diffusivity.expression, *(velocity(each, a % d) for a in range(3))),
-                    )
-                ),
-            )
-            for each in everyone
-        ]
-        fed, sourced = (
-            "reservoir" in equation.wall_kinds,
-            not all(r.reactants for r in equation.reactions),
-        )
+        self._programs = [self._compile(each) for each in everyone]
+        self._propulsion = {
+            s: Propulsion(equation, s, crowd, settings.dt)
+            for s, each in enumerate(everyone)
+            if each.speed or each.flies
+        }
+        fed = "reservoir" in equation.wall_kinds
+        sourced = not all(reaction.reactants for reaction in equation.reactions)
         self._fields = fields = Densities(equation, settings.threads) if fed or sourced else None
         self._reservoirs = [
             Reservoirs(equation, s, fields, N) for s in range(len(everyone)) if fed and fields
@@ -109,8 +110,15 @@ class Particles(Solver):
         )
         #: The crowd's arrays that belong to the state, by their names there.
         self._kept = {"positions": "x"} | {"held": "held"} if self._holds else {"positions": "x"}
+        if equation.is_active:
+            self._kept["heading"] = "heading"
         if settings.tracked:
             self._kept |= {"images": "images", "origins": "origins"}
+
+    def _compile(self, species: Species) -> Programs:
+        pushes = (velocity(species, axis % self.grid.dimension) for axis in range(3))
+        D, x, y, z = map(self._crowd.compile, (species.diffusivity.expression, *pushes))
+        return D, x, y, z
 
     def _make_rules(self, times: tuple[float, ...]) -> list[StepRule]:
         return [
@@ -139,7 +147,20 @@ class Particles(Solver):
             frame["particle_species"] = np.repeat(kinds, crowd.numbers)
         if self.settings.tracked:
             frame["images"] = crowd.joined(crowd.images).T.astype(np.int64)
+        if self.equation.is_active:
+            frame |= self._headings(frame["positions"])
         return frame
+
+    def _headings(self, positions: Array) -> dict[str, Array]:
+        """A `heading` is ±1, an angle or a unit vector by dimension, and NaN for a passive one."""
+        grid, e = self.grid, self._crowd.joined(self._crowd.heading)
+        cells = np.ravel_multi_index(grid.cells_of(positions), grid.shape)
+        sums = np.array([np.bincount(cells, row, grid.size) for row in e])
+        e[:, ~e.any(axis=0)] = np.nan
+        heading = (
+            e.T if grid.dimension == 3 else np.arctan2(e[1], e[0]) if grid.dimension == 2 else e[0]
+        )
+        return {"heading": heading, "polarisation": self._as_density(sums)}
 
     def mean_square_displacement(self) -> float:
         """Held noise counts, or else the first steps would fall short of 2·d·D·t."""
@@ -168,7 +189,8 @@ class Particles(Solver):
         """Positions are handed on as fractions of the box, which may change."""
         crowd = self._crowd
         fractions = crowd.joined(crowd.x).T / self.grid.length
-        return {**super().final(), "positions": fractions, "numbers": crowd.numbers.copy()}
+        final = {**super().final(), "positions": fractions, "numbers": crowd.numbers.copy()}
+        return final | ({"heading": crowd.joined(crowd.heading)} if self.equation.is_active else {})
 
     def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
         grid, numbers = self.grid, [part.number for part in parts]
@@ -177,12 +199,25 @@ class Particles(Solver):
             given.shape[1] == grid.dimension
             and list(initial.get("numbers", given.shape[:1])) == numbers
         ):
-            x = (given * grid.length).T
+            x, heading = (given * grid.length).T, initial.get("heading")
         else:
             generator = streams.placement(self.key)
             x = np.concatenate([positions(part, grid, generator) for part in parts], axis=1)
+            heading = None
         self._crowd.fill(numbers, x=x, **({"origins": x} if self.settings.tracked else {}))
+        if heading is not None and self.equation.is_active:
+            self._crowd.fill(numbers, x=x, heading=heading)
+        else:
+            self._give_headings(streams.NEW_HEADINGS, [0] * len(numbers))
         self._rules = self._rules_at(())
+
+    def _give_headings(self, stream: int, earlier: Sequence[int]) -> None:
+        """To the swimmers after these numbers of each species."""
+        for swarm, first, last in zip(
+            self._crowd.swarms, earlier, self._crowd.numbers.tolist(), strict=True
+        ):
+            if len(swarm.heading):
+                self._call(draw_headings, swarm, self.key, stream, first, last)
 
     def _measure(self) -> None:
         crowd, state, limit, stable = self._crowd, self.clock, math.inf, math.inf
@@ -198,6 +233,8 @@ class Particles(Solver):
             self._call(sense, *each)
             limit, stable = min(state[clock.LIMIT], limit), min(state[clock.STABLE], stable)
         state[clock.LIMIT], state[clock.STABLE] = limit, stable
+        for propulsion in self._propulsion.values():
+            propulsion.measure()
         if self._reactor:
             self._reactor.measure(self.time)
 
@@ -229,12 +266,15 @@ class Particles(Solver):
             self.clock[clock.FAULT] = clock.NOT_FINITE
 
     def _move(self, dt: float) -> None:
-        crowd = self._crowd
-        for swarm, number in zip(crowd.swarms, crowd.numbers.tolist(), strict=True):
-            self._threads.resize(number)
+        crowd, numbers = self._crowd, self._crowd.numbers.tolist()
+        for s, swarm in enumerate(crowd.swarms):
+            self._threads.resize(numbers[s])
+            if s in self._propulsion:
+                self._propulsion[s].push(self._threads, self.key, dt)
             self._threads.each(move, swarm, self.key, dt)
         if self._reactor:
             self._reactor.react(self.key, dt)
+            self._give_headings(streams.NEW_HEADINGS + 1, numbers)
         for s, reservoirs in enumerate(self._reservoirs):
             generator = streams.generator(
                 self.key, self.steps, crowd.swarms[s].stream + streams.ENTRIES

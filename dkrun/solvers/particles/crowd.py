@@ -64,6 +64,7 @@ class Crowd:
         forces = d * bool(equation.pair_potentials)
         self.x, self.gone = zeros(count, d, capacity), zeros(count, capacity, dtype=np.uint8)
         self.held = zeros(count, d * self._holds, capacity, dtype=np.float32)
+        self.heading = zeros(count, d * equation.is_active, capacity)
         self.images, self.origins = (zeros(count, d * self._tracked, capacity) for _ in range(2))
         #: The pair force's components, then the densities that formulas use.
         self.felt = zeros(count, forces + self._sensed, capacity)
@@ -79,8 +80,9 @@ class Crowd:
                 held=self.held[s],
                 has_pair_force=any(species.pair_potentials),
                 pair_force=self.felt[s, :forces],
-                is_pushed=species.is_pushed,
-                push=zeros(d * species.is_pushed, capacity),
+                is_pushed=(pushed := bool(species.is_pushed or species.speed or species.flies)),
+                push=zeros(d * pushed, capacity),
+                heading=self.heading[s, : d * bool(species.speed)],
                 densities=self.felt[s, forces:],
                 counted=self._counted,
                 D=zeros(capacity if species.diffusivity.variables - {"t"} else 1),
@@ -90,7 +92,7 @@ class Crowd:
                 counts=self.counts,
                 review=self._review,
                 noise=zeros(self._parts, BLOCK, dtype=np.float32),
-                jumps=zeros(self._parts, 2, ROW),
+                jumps=zeros(self._parts, 3, ROW),
             )
             for s, species in enumerate(equation.species)
         ]
@@ -104,9 +106,9 @@ class Crowd:
         return compile_formula(substituted(expression, shifts), AXES[: grid.dimension], self._rows)
 
     def reserve(self, capacity: int) -> None:
-        """Make room for this many of a species. Only positions and marks are kept."""
+        """Make room for this many of a species. Only positions, headings and marks are kept."""
         if capacity > self.capacity:
-            x, gone, old = self.x, self.gone, self.capacity
+            x, heading, gone, old = self.x, self.heading, self.gone, self.capacity
             rows = len(x) * (
                 6 + 3 * x.shape[1] + self.felt.shape[1] + len(self._equation.reactions)
             )
@@ -119,6 +121,7 @@ class Crowd:
                 )
             self._allocate(capacity + capacity // 2)
             self.x[:, :, :old], self.gone[:, :old] = x, gone
+            self.heading[:, :, :old] = heading
 
     def add(self, species: int, x: Array) -> None:
         first = int(self.numbers[species])
@@ -128,7 +131,7 @@ class Crowd:
 
     def remove_gone(self) -> None:
         for s, number in enumerate(self.numbers.tolist()):
-            self.numbers[s] = remove_gone(self.x[s], self.gone[s], number)
+            self.numbers[s] = remove_gone(self.x[s], self.heading[s], self.gone[s], number)
 
     def count(self) -> Array:
         """Fill `cell` and `counts`, and return the species' rows of those."""
@@ -148,7 +151,7 @@ class Crowd:
         """The reverse of `joined`, for the arrays of these names; the others are zeroed."""
         self.numbers[:] = numbers
         self.reserve(int(self.numbers.max()))
-        for array in self.gone, self.held, self.images:
+        for array in self.gone, self.held, self.images, self.heading:
             array[...] = 0
         for name, array in joined.items():
             for s, columns in enumerate(np.split(array, np.cumsum(self.numbers)[:-1], axis=1)):

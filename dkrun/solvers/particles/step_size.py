@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dkrun.formula.term import Term
 from dkrun.models.equation import Equation
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array
@@ -31,6 +32,10 @@ _CROSSING_STEP, _SHEAR_STEP = 0.02, 0.05
 _HIGHEST_PECLET = 30.0
 #: D·dt/L² between walls of which one is open, so that no step reaches from one to the other.
 _OPEN_STEP = 0.02
+#: dt times the rate at which a heading is forgotten, and at which flights damp a term's features.
+_TURNING_STEP, _FLIGHT_STEP = 0.05, 0.01
+#: v·k·dt for the features of v itself, which set the density, and for those of other terms.
+_SPEED_STEP, _SWIMMING_STEP = 0.01, 0.05
 #: Terms that change are looked at on no more points than this.
 _FEW_POINTS = 2**14
 
@@ -87,6 +92,10 @@ def _rule(
         float(bend.max()) / _CURVATURE_STEP,
         max(external_rate, drift_rate) / _EXTERNAL_STEP,
         speed * features / _CROSSING_STEP,
+        species.turning_rate / _TURNING_STEP,
+        species.constant("levy.coefficient")
+        * _finest(equation, species, max(features, drift_k2**0.5)) ** species.constant("levy.index")
+        / _FLIGHT_STEP,
     )
     pair_step = _PAIR_STEP if second_order else _EULER_PAIR_STEP
     per_diffusivity = max(
@@ -103,6 +112,33 @@ def _rule(
     )
     entering = 0.0 if equation.conserves_mass else float(D.mean())
     return StepRule(given_dt, fixed, per_diffusivity, 1 / pair_step, curvature, entering)
+
+
+def _finest(equation: Equation, species: Species, features: float) -> float:
+    """The largest wavenumber on which a particle's fate depends."""
+    cell = 0.5 / min(equation.grid.spacing) if species.local else 0.0
+    return max(features, cell, *(each.wavenumber for each in equation.interactions))
+
+
+def per_speed(equation: Equation, species: Species) -> float:
+    """1/dt over the speed of the fastest swimmer."""
+    grid, terms = equation.grid, [*species.terms.values(), *(r.rate for r in equation.reactions)]
+
+    def wavenumber(term: Term | None) -> float:
+        if term is None or term.variables.isdisjoint(AXES):
+            return 0.0
+        # A term of t may be flat at the start.
+        field = np.nan_to_num(species.on_grid(term))
+        return max(
+            _wavenumber(field, timescales.derivatives(field, grid)[0]), 2 * np.pi / min(grid.length)
+        )
+
+    walls = max((1 / grid.length[axis] for axis in grid.walled_axes), default=0.0)
+    others = _finest(equation, species, max(walls, *map(wavenumber, terms)))
+    return max(
+        min(wavenumber(species.speed), 0.3 / min(grid.spacing)) / _SPEED_STEP,
+        others / _SWIMMING_STEP,
+    )
 
 
 def _wavenumber(field: Array, slope: Array) -> float:

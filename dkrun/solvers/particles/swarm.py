@@ -1,7 +1,7 @@
 """The particles of one species, and the kernels that move them.
 
-Positions are measured from the box's low corner. Walls are mirrors, and an open one also takes
-each particle that touched it during a step, with the probability of the Brownian bridge.
+Positions are measured from the box's low corner. Walls are mirrors, for headings too. An open one
+also takes each particle that touched it during a step, with the probability of the Brownian bridge.
 """
 
 from typing import Any, NamedTuple
@@ -42,9 +42,11 @@ class Swarm(NamedTuple):
     held: Array
     has_pair_force: bool
     pair_force: Array
-    #: Whether they have a velocity of their own: −∇U + b + α∇D.
+    #: Whether they have a velocity of their own: −∇U + b + α∇D, and what propels them.
     is_pushed: bool
     push: Array
+    #: A swimmer's unit vector; no rows for others.
+    heading: Array
     #: Rows for the densities under the kernel and then in their cell, themselves included.
     densities: Array
     #: For each of the latter, its row of `counts`.
@@ -157,6 +159,10 @@ def move(swarm: Swarm, key: int, dt: float, part: int, lo: int, hi: int) -> None
             for i in range(n):
                 moved = x[i] + jump[i]
                 x[i] = max(moved - period * np.floor(moved * frequency), 0.0)
+            if not periodic and len(swarm.heading):
+                heading = swarm.heading[axis][start:]
+                for i in range(n):
+                    heading[i] = -heading[i] if x[i] > length else heading[i]
             if not periodic:
                 for i in range(n):
                     mirrored = x[i] > length
@@ -165,13 +171,15 @@ def move(swarm: Swarm, key: int, dt: float, part: int, lo: int, hi: int) -> None
 
 
 @kernel
-def remove_gone(x: Array, gone: Array, number: int) -> int:
+def remove_gone(x: Array, heading: Array, gone: Array, number: int) -> int:
     """Move the last particles into the gaps, and return how many are left."""
     for i in range(number - 1, -1, -1):
         if gone[i]:
             gone[i], number = False, number - 1
             for axis in range(len(x)):
                 x[axis, i] = x[axis, number]
+            for axis in range(len(heading)):
+                heading[axis, i] = heading[axis, number]
     return number
 
 
