@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import logging
 import os
 import shutil
 import tempfile
@@ -20,6 +21,11 @@ def cache_directory(name: str) -> Path:
             continue
         return directory
     raise OSError("no writable directory for the cache; set DKRUN_CACHE_DIR to one")
+
+
+@functools.cache
+def warn_once(text: str) -> None:
+    logging.getLogger("dkrun").warning("%s", text)
 
 
 def _roots() -> Iterator[Path]:

@@ -44,6 +44,32 @@ _WELL = {
 }
 _FEW = {"framework": "particles", "N": 60}
 _UP = {"parameters": {"model.D_tilde": [0.07, 0.1]}, "branches": ["up"]}
+_OPEN = {
+    "model": {"name": "custom", "diffusivity": "0.3 + x/10", "drift": ["3 + 10*t", "x"]},
+    "grid": {
+        "shape": [12, 10],
+        "boundary": {"x": [{"reservoir": 2}, "absorbing"], "y": "periodic"},
+    },
+    "time": {"end": 0.012},
+}
+_MIXTURE = {
+    "model": {
+        "name": "custom",
+        "diffusivity": 0.1,
+        "species": {
+            "swimmer": {"speed": "1 + rho_flier", "rotational_diffusivity": 3, "tumble_rate": 2},
+            "flier": {"levy": {"index": 1.5, "coefficient": 0.1}},
+        },
+        "reactions": {"swimmer + flier -> 2 flier": 2, "0 -> swimmer": 1},
+    },
+    "grid": {"shape": [6, 5], "headings": 4},
+    "time": {"end": 0.06},
+}
+_METHODS = {
+    "particles": _FEW,
+    "gaussian": {"framework": "dk", "scheme": "finite_volume", "N": 60_000},
+    "lattice": {"framework": "dk", "scheme": "lattice"},
+}
 CASES: dict[str, dict[str, Any]] = {
     "spectral": _CRYSTAL | {"framework": "dk"},
     "spectral_held_noise": _WELL | {"framework": "dk", "scheme": "spectral"},
@@ -57,6 +83,11 @@ CASES: dict[str, dict[str, Any]] = {
     "cell_counts": _FRONT | _FEW,
     "from_file": _WELL | {"framework": "dk", "initial": {"kind": "file", "path": START}},
     "up": _CRYSTAL | {"framework": "dk", "realizations": 2, "sweep": _UP},
+    **{
+        f"{name}_{method}": case | keys
+        for name, case in {"open": _OPEN, "mixture": _MIXTURE}.items()
+        for method, keys in _METHODS.items()
+    },
 }
 
 

@@ -9,7 +9,6 @@ import dataclasses
 import logging
 import math
 import secrets
-import sys
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
@@ -19,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dkrun import terminal
 from dkrun.analysis.comparison import Comparison, Judge, Refinement
 from dkrun.config import Config, Framework, load_config
 from dkrun.config.loading import Source, locating
@@ -201,7 +201,7 @@ class _Study:
 
     def _run(self, changes: dict[str, Any], parts: int, title: str) -> list[_Batch]:
         if not self.quiet:
-            print(f"{self.framework}, {title}", file=sys.stderr)
+            print(f"{self.framework}, {title}", file=terminal.errors())
         count, size = self._batches
         changes = changes | self._start(parts) | {"realizations": size}
         if count > 1:

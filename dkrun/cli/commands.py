@@ -53,6 +53,9 @@ Points = Annotated[
     list[str] | None, Option(metavar="KEY=VALUE", help="Only these points of a sweep. Repeatable.")
 ]
 Branch = Annotated[str | None, Option(metavar="NAME", help="Only this branch.")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+]
 WallTime = Annotated[
     str | None,
     Option(metavar="TIME", help="Stop with a checkpoint after TIME: seconds, 90m, 2h or HH:MM:SS."),
@@ -116,9 +119,10 @@ def simulate(
     force: Force = False,
     quiet: Quiet = False,
     max_wall_time: WallTime = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Run a config in each of its frameworks."""
-    options = {"workers": workers, "resume": resume, "force": force}
+    options = {"workers": workers, "resume": resume, "force": force, "scheduler": scheduler}
     _run("simulate", config, output, settings, quiet, max_wall_time=max_wall_time, **options)
 
 
@@ -132,9 +136,7 @@ def sweep(
     force: Force = False,
     quiet: Quiet = False,
     max_wall_time: WallTime = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-    ] = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Run every point and branch of a config's sweep."""
     options = {"workers": workers, "resume": resume, "force": force, "scheduler": scheduler}
@@ -183,8 +185,9 @@ def _run(
     **options: object,
 ) -> None:
     from dkrun.config.loading import warn_of_replaced
+    from dkrun.storage.output_file import stem_of
 
-    output = f"{config.stem}.h5" if output is None else output
+    output = f"{stem_of(config)}.h5" if output is None else output
     with _loading(config, settings) as loaded:
         from dkrun.cli.summary import closing_summary
 
@@ -217,8 +220,8 @@ def plot(
         Option(
             "--kind",
             metavar="KIND",
-            help="density, profile, front, structure, growth, peak, sweep, observed, histogram, "
-            "clusters, correlation, msd, survival, health or animation. "
+            help="density, profile, kymograph, front, structure, growth, peak, sweep, observed, "
+            "histogram, clusters, correlation, msd, survival, mass, health or animation. "
             "Default: the one that suits the file.",
         ),
     ] = None,

@@ -6,18 +6,21 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from typing import NoReturn
+from typing import NoReturn, TextIO, cast
 
+from dkrun import terminal
 from dkrun.errors import DkrunError
 
 
 @contextlib.contextmanager
 def reporting() -> Iterator[None]:
     """Print warnings, and turn expected failures into a message and an exit status."""
+    terminal.fill_closed_streams()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # Flushing each line makes a closed pipe or a full disk fail here, not at exit.
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    stderr, sys.stderr = sys.stderr, terminal.errors()
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
     logging.getLogger("dkrun").addHandler(handler)
@@ -31,13 +34,20 @@ def reporting() -> Iterator[None]:
         _fail(": ".join(map(str, filter(None, (error.filename, error.strerror or error)))), 1)
     finally:
         logging.getLogger("dkrun").removeHandler(handler)
+        sys.stderr = stderr
+        _drop_unwritten(stderr)
 
 
 def _fail(message: str, status: int) -> NoReturn:
     print(f"{'stopped' if status > 128 else 'error'}: {message}", file=sys.stderr)
-    try:
-        sys.stdout.flush()
-    except OSError:
-        # Python would try the unwritten output again at exit, and change the status.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    _drop_unwritten(sys.stdout)
     sys.exit(status)
+
+
+def _drop_unwritten(stream: TextIO | None) -> None:
+    """Python would try it again at exit, and change the status."""
+    try:
+        if stream:
+            stream.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), cast(TextIO, stream).fileno())

@@ -5,6 +5,8 @@ from dkrun.analysis.convergence import Convergence
 
 _HEADER = ("", "", "quantity", "as given", "refined", "change", "extrapolated", "")
 
+_HALVED = {"step": "dt", "grid": "cell", "headings": "angle"}
+
 
 def describe_convergence(report: Convergence) -> str:
     rows = [_HEADER, *map(_row, report.comparisons)]
@@ -22,5 +24,5 @@ def _row(each: Comparison) -> tuple[str, ...]:
     given, refined, limit = numbers
     change = f"{each.change:{'' if each.value is None else '+'}.2%}"
     change += f" ± {each.change_error:.2%}" if each.change_error else ""
-    what = f"{'dt' if each.refinement == 'step' else 'cell'}/{each.factor}"
+    what = f"{_HALVED[each.refinement]}/{each.factor}"
     return each.framework, what, each.quantity, given, refined, change, limit, each.verdict

@@ -40,7 +40,7 @@ def load_config(source: Source, overrides: Overrides = ()) -> Config:
     elif isinstance(source, Mapping):
         draft = _Draft({key: _plain(value) for key, value in source.items()})
     else:
-        draft = _Draft.from_file(Path(source))
+        draft = _Draft.from_file(_at_home(source))
     draft.override(overrides)
     config = draft.validate(every_point=True)
     for name in config.unused_parameters():
@@ -65,8 +65,8 @@ def locating(source: Source, overrides: Overrides = ()) -> Iterator[None]:
         yield
     except InputError as error:
         blamed = _BLAMED_KEY.search(str(error))
-        if blamed and isinstance(source, str | os.PathLike) and Path(source).is_file():
-            draft = _Draft.from_file(Path(source))
+        if blamed and isinstance(source, str | os.PathLike) and _at_home(source).is_file():
+            draft = _Draft.from_file(_at_home(source))
             draft.override(overrides)
             if line := line_of(draft.tree, split_key(blamed[1])):
                 raise InputError(f"{draft.name}, line {line}: {error}") from error
@@ -176,3 +176,7 @@ def _without_lines(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _without_lines(each) for key, each in value.items()}
     return value
+
+
+def _at_home(source: str | os.PathLike[str]) -> Path:
+    return Path(os.path.expanduser(source))  # noqa: PTH111

@@ -4,6 +4,7 @@ Kernels use no fast-math, so a vectorised loop gives the same bits as a scalar o
 compiled without Numba's memory runtime: a kernel that allocates does not compile.
 """
 
+import contextlib
 import functools
 import hashlib
 import sys
@@ -15,15 +16,19 @@ import llvmlite
 import numba
 from llvmlite import binding
 from numba import types
-from numba.core import cgutils
+from numba.core import caching, cgutils
 from numba.extending import intrinsic
 
-from dkrun.cache import cache_directory
+from dkrun.cache import cache_directory, warn_once
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 #: Every kernel, and every constant that one uses, is in these folders of the package.
 KERNEL_FOLDERS = ("numerics", "formula", "solvers")
+_NO_CACHE = (
+    "compiled kernels cannot be kept, perhaps as the disk is full, so every run compiles them "
+    "again. Set DKRUN_CACHE_DIR to a folder with room"
+)
 
 
 def fingerprint(package: Path) -> str:
@@ -43,8 +48,33 @@ def fingerprint(package: Path) -> str:
 
 
 @functools.cache
-def _cache_path() -> str:
-    return str(cache_directory(f"kernels-{fingerprint(Path(__file__).parents[1])}"))
+def _cache_path() -> str | None:
+    try:
+        return str(cache_directory(f"kernels-{fingerprint(Path(__file__).parents[1])}"))
+    except OSError:
+        warn_once(_NO_CACHE)
+        return None
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """It only saves time, so what is damaged is made again, and what cannot be saved is not."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+        except Exception:
+            warn_once("the cache of compiled kernels was damaged, and is being rebuilt")
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+        # Processes that save at the same moment can leave one's code under the other's types.
+        return found if found is None or tuple(found.signature.args) == tuple(sig) else None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            warn_once(_NO_CACHE)
 
 
 def kernel(function: Function) -> Function:
@@ -58,11 +88,16 @@ def large_kernel(function: Function) -> Function:
 
 
 def _cached(function: Function, *, forceinline: bool) -> Function:
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_path()
-    try:
-        return cast(Function, numba.njit(cache=True, forceinline=forceinline, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = previous
+    dispatcher = numba.njit(forceinline=forceinline, **_OPTIONS)(function)
+    if (path := _cache_path()) and not numba.config.DISABLE_JIT:
+        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, path
+        try:
+            dispatcher._cache = _Cache(function)  # All that cache=True does, with our own class.
+        except (OSError, RuntimeError):
+            warn_once(_NO_CACHE)
+        finally:
+            numba.config.CACHE_DIR = previous
+    return cast(Function, dispatcher)
 
 
 class Entries(dict[Any, Callable[..., Any]]):

@@ -10,10 +10,11 @@ from dkrun.cache import cache_directory
 from dkrun.config.values import choose, listed, real
 from dkrun.errors import InputError
 from dkrun.plotting.runs import Options, select
-from dkrun.storage.output_file import Location, file_named, prepare, replace
+from dkrun.storage.output_file import Location, at_home, file_named, prepare, replace, stem_of
 from dkrun.storage.result import Result, open_result, read_points
 
 FORMATS = ("png", "pdf", "svg", "gif")
+_TRIES = 4
 
 
 def plot(
@@ -41,7 +42,7 @@ def plot(
     dpi: pixels per inch; an animation takes half as many.
     """
     given = [paths] if isinstance(paths, Result) else listed(paths)
-    files = [each.path if isinstance(each, Result) else Path(each) for each in given]
+    files = [each.path if isinstance(each, Result) else at_home(each) for each in given]
     if not files:
         raise InputError("give at least one result file to plot")
     if not 20 <= dpi <= 1200:
@@ -63,8 +64,15 @@ def plot(
         suffix = target.suffix.lower()[1:]
         if suffix == "gif":
             kind = "animation"
-        picture = io.BytesIO()
-        kinds.render(runs, kind, options, picture, suffix, dpi)
+        for tries_left in reversed(range(_TRIES)):
+            picture, opened = io.BytesIO(), [result.times_opened for result in results]
+            try:
+                kinds.render(runs, kind, options, picture, suffix, dpi)
+                break
+            except (ValueError, IndexError):  # Datasets from two versions of a file do not match.
+                if not tries_left or opened == [result.times_opened for result in results]:
+                    raise
+                runs = select(results, read_points(at), branch, listed(framework))
     replace(target, picture.getvalue())
     return target
 
@@ -95,7 +103,7 @@ def _number(option: str, value: object) -> float:
 def _target(files: Sequence[Path], output: Location | None, kind: str | None) -> Path:
     if output is None:
         ending = ".gif" if kind == "animation" else f"-{kind}.png" if kind else ".png"
-        output = files[0].parent / (files[0].stem + ending)
+        output = files[0].parent / (stem_of(files[0]) + ending)
     target = file_named(output)
     suffix = target.suffix.lower()[1:]
     if suffix not in FORMATS:

@@ -5,9 +5,9 @@ import functools
 import logging
 import numbers
 import secrets
-import sys
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from dkrun import terminal
 from dkrun.config import Config, load_config
 from dkrun.config.loading import Source, locating
 from dkrun.errors import DkrunError, InputError, RunError, Stopped
@@ -35,6 +35,9 @@ from dkrun.storage.lock import run_lock
 from dkrun.storage.output_file import Location
 from dkrun.storage.result import Result, open_result
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 log = logging.getLogger("dkrun")
 
 
@@ -44,7 +47,7 @@ class _Options(NamedTuple):
     force: bool
     quiet: bool
     stop: Stop
-    scheduler: str | None = None
+    scheduler: "str | Client | None"
 
 
 def simulate(
@@ -56,16 +59,18 @@ def simulate(
     force: bool = False,
     quiet: bool = False,
     max_wall_time: float | str | None = None,
+    scheduler: "str | Client | None" = None,
 ) -> Result:
     """Run a config in each of its frameworks, and return the open result.
 
     `output` defaults to the config's name with .h5, or to result.h5. `workers` defaults to the
-    cores that this process may use. `max_wall_time` is in seconds, or text such as "90m".
+    cores that this process may use. `max_wall_time` is in seconds, or text such as "90m". With
+    `scheduler`, a Dask client or the address of a scheduler, its workers do the work.
 
     Raises InputError before anything is changed, RunError if a framework diverges or the disk
     fills, and Stopped after a signal or the time limit; `resume` then goes on.
     """
-    options = _Options(workers, resume, force, quiet, Stop(max_wall_time))
+    options = _Options(workers, resume, force, quiet, Stop(max_wall_time), scheduler)
     single = load_config(config).single_run()
     with locating(config):
         return _run(single, Destination(output, config, single), options)
@@ -80,12 +85,9 @@ def sweep(
     force: bool = False,
     quiet: bool = False,
     max_wall_time: float | str | None = None,
-    scheduler: str | None = None,
+    scheduler: "str | Client | None" = None,
 ) -> Result:
-    """Run every point and branch of a config's sweep, as `simulate` runs one.
-
-    With `scheduler`, the address of a Dask scheduler, its workers do the work.
-    """
+    """Run every point and branch of a config's sweep, as `simulate` runs one."""
     options = _Options(workers, resume, force, quiet, Stop(max_wall_time), scheduler)
     loaded = load_config(config)
     if loaded.sweep is None:
@@ -99,6 +101,7 @@ def sweep(
 
 def _run(config: Config, destination: Destination, options: _Options) -> Result:
     _check_options(options)
+    terminal.fill_closed_streams()
     with run_lock(destination.path), contextlib.ExitStack() as stack:
         if not (options.resume or options.force):
             destination.refuse_if_taken()
@@ -113,7 +116,7 @@ def _run(config: Config, destination: Destination, options: _Options) -> Result:
         for warning in condense(said):
             log.warning("%s", warning)
         if config.seed is None and not (earlier or options.quiet):
-            print(f"No seed was given; drew seed: {plan.config.seed}", file=sys.stderr)
+            print(f"No seed was given; drew seed: {plan.config.seed}", file=terminal.errors())
         stack.enter_context(options.stop.catching_signals())
         store = destination.open_store(plan, bool(earlier), stack)
         _execute(plan, store, executor, destination, options, said)

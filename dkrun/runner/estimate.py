@@ -22,6 +22,8 @@ from dkrun.starts.profiles import initial_state
 PROBED_POINTS = 5
 #: Setting a series up and writing it takes about this long.
 SERIES_SECONDS = 0.05
+#: To store one snapshot and write it to the result file.
+SNAPSHOT_SECONDS = 4e-4
 #: About how long workers take to import the libraries and load the kernels.
 WORKER_START_SECONDS = 1.2
 
@@ -92,7 +94,8 @@ def _wall_time(plan: Plan, workers: int, cores: int) -> tuple[float, bool]:
         chains[job] = chains[job.parent] + costs[job].seconds * max(job.realizations / workers, 1)
     work = sum(cost.seconds * job.realizations for job, cost in costs.items())
     shared = max(work / workers, *chains.values()) + WORKER_START_SECONDS
-    seconds = min(work, shared) + SERIES_SECONDS * len(plan.entries)
+    snapshots = sum(entry.config.output.snapshots for entry in plan.entries)
+    seconds = min(work, shared) + SERIES_SECONDS * len(plan.entries) + SNAPSHOT_SECONDS * snapshots
     return seconds, any(cost.rough for cost in costs.values())
 
 

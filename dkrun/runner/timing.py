@@ -46,7 +46,9 @@ def probe(job: Job, stored: Record | None, threads: int) -> Cost:
     per_step = _time_steps(solver, end, PROBE_SECONDS)
     taken = solver.steps
     left, rough = _steps_left(job, solver) if solver.time < end else (0.0, False)
-    return Cost(fixed + per_step * max(taken + left, len(timeline.samples)), rough)
+    return Cost(
+        fixed + per_step * max(taken + left, len(timeline.samples), len(timeline.snapshots)), rough
+    )
 
 
 def _time_steps(solver: Solver, until: float, seconds: float) -> float:

@@ -9,6 +9,7 @@ from pathlib import Path
 from dkrun.errors import InputError, RunError
 from dkrun.numerics.buffers import Record
 from dkrun.storage.codec import decode, encode, record_bytes
+from dkrun.storage.output_file import sync_directory
 
 CHECKPOINT_VERSION = 2
 CACHE_BYTES = 16 << 20
@@ -50,7 +51,9 @@ class Store:
         self._cached_bytes = 0
         with self._reporting():
             directory.mkdir(exist_ok=True)
-            address = f"{(directory / _DATABASE).absolute().as_uri()}?nolock=1"
+            sync_directory(directory.parent)
+            # With nolock=1 SQLite would still ask for locks to judge a journal left by a kill.
+            address = f"{(directory / _DATABASE).absolute().as_uri()}?vfs=unix-none"
             self._database = sqlite3.connect(address, uri=True, isolation_level=None)
             try:
                 self._prepare()
@@ -68,6 +71,7 @@ class Store:
         self._database.executescript(
             f"""
             PRAGMA page_size = 16384;
+            PRAGMA synchronous = EXTRA;
             PRAGMA secure_delete = OFF;
             PRAGMA temp_store = MEMORY;
             BEGIN;

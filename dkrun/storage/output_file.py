@@ -1,6 +1,8 @@
 """The file that -o names: refusing a name that cannot serve, and replacing a file whole."""
 
+import contextlib
 import os
+import stat
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,11 +12,41 @@ from dkrun.errors import InputError, RunError
 Location = str | os.PathLike[str]
 
 
+#: Beside those of letters alone, these endings say what a file is. That of D=0.07 does not.
+_ENDINGS = (".h5", ".hdf5", ".he5")
+
+
+def stem_of(path: Path) -> str:
+    return path.stem if path.suffix.lower() in _ENDINGS or path.suffix[1:].isalpha() else path.name
+
+
+def at_home(location: Location) -> Path:
+    """With a leading ~ written out, which a shell does not do after `--output=`."""
+    return Path(os.path.expanduser(location))  # noqa: PTH111
+
+
+def keep_permissions(old: Path, new: Path) -> None:
+    """Give a file's next version its mode and group, as far as that is allowed."""
+    with contextlib.suppress(OSError):
+        status = old.stat()
+        new.chmod(stat.S_IMODE(status.st_mode))
+        os.chown(new, -1, status.st_gid)
+
+
+def sync_directory(directory: Path) -> None:
+    with contextlib.suppress(OSError):  # Not every file system can.
+        descriptor = os.open(directory, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def file_named(output: Location) -> Path:
     """The path, unless it names a folder, as `results/` does even before that exists."""
-    if os.fspath(output).endswith(os.sep) or os.path.isdir(Path(output)):  # noqa: PTH112
+    if os.fspath(output).endswith(os.sep) or os.path.isdir(at_home(output)):  # noqa: PTH112
         raise InputError(f"{output} is a folder, not a file; add the file's name to -o")
-    return Path(output)
+    return at_home(output)
 
 
 def prepare(output: Location, results: Iterable[Path] = ()) -> Path:
@@ -41,6 +73,7 @@ def replace(target: Path, content: bytes) -> None:
             return
         try:
             draft.write_bytes(content)
+            keep_permissions(real, draft)
             draft.replace(real)
         finally:
             draft.unlink(missing_ok=True)

@@ -1,14 +1,15 @@
 """Reading a result file."""
 
 import contextlib
+import errno
 import functools
 import json
 import math
 import os
 import weakref
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import h5py
 import numpy as np
@@ -18,6 +19,8 @@ from dkrun.config import Config, Framework, config_from_yaml
 from dkrun.config.values import listed, real, spelled
 from dkrun.errors import InputError
 from dkrun.storage.labelled import labelled
+from dkrun.storage.output_file import at_home
+from dkrun.storage.reader import Reader
 
 if TYPE_CHECKING:
     import xarray
@@ -30,6 +33,9 @@ FIRST_COLUMNS = (
 )
 #: The checkpoint's records, and axes without coordinates.
 _NOT_DATA = ("restart", "particle", "axis", "realization")
+_MOST_REOPENINGS = 5
+
+Found = TypeVar("Found")
 
 
 class Series:
@@ -37,7 +43,7 @@ class Series:
 
     def __init__(self, result: "Result", group: h5py.Group) -> None:
         self._result = result
-        self._group = group
+        self._group, self._name, self._opened = group, group.name, result.times_opened
         self.attrs = _attributes(group)
         self.framework: Framework = self.attrs["framework"]
         self.branch: str = self.attrs["branch"]
@@ -49,14 +55,31 @@ class Series:
         """This point's own config, without the sweep."""
         return config_from_yaml(self.attrs["config"], self._result.attrs["format_version"])
 
+    def read(self, function: Callable[[h5py.Group], Found]) -> Found:
+        """What a function finds in the series' HDF5 group."""
+
+        def within(file: h5py.File) -> Found:
+            if self._opened != self._result.times_opened:
+                group = file.get(self._name)
+                if (
+                    group is None
+                    or group.attrs.get("job") != self.attrs["job"]
+                    or group.attrs["config"] != self.attrs["config"]
+                ):
+                    raise InputError(
+                        f"{self._result.path} has been replaced by another run; open it again"
+                    )
+                self._group, self._opened = group, self._result.times_opened
+            return function(self._group)
+
+        return self._result.read(within)
+
     def __contains__(self, name: str) -> bool:
-        with self._result.reading():
-            return name in self._group
+        return self.read(lambda group: name in group)
 
     def __iter__(self) -> Iterator[str]:
         """The names of the datasets."""
-        with self._result.reading():
-            return iter([name for name in self._group if name not in _NOT_DATA])
+        return iter([name for name in self.read(list) if name not in _NOT_DATA])
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self.frame(name, slice(None))
@@ -68,40 +91,37 @@ class Series:
             raise KeyError(
                 f"{self.framework} ({self.status}) has no dataset {name!r}; it has {known}"
             )
-        with self._result.reading():
-            dataset = self._group[name]
-            is_text = h5py.check_string_dtype(dataset.dtype)
-            return (
-                np.asarray(dataset.asstr()[index], str) if is_text else np.asarray(dataset[index])
-            )
+
+        def part(group: h5py.Group) -> NDArray[Any]:
+            if h5py.check_string_dtype((dataset := group[name]).dtype):
+                return np.asarray(dataset.asstr()[index], str)
+            return np.asarray(dataset[index])
+
+        return self.read(part)
 
     def length(self, axis: str) -> int:
         """0 for an axis that the series does not have."""
-        with self._result.reading():
-            return len(self._group[axis]) if axis in self._group else 0
+        return self.read(lambda group: len(group[axis]) if axis in group else 0)
 
     def axes(self, name: str) -> tuple[str, ...]:
         """The names of a dataset's axes. A coordinate is its own."""
-        with self._result.reading():
-            dimensions = self._group[name].dims
-            return tuple(
-                each[0].name.rsplit("/", 1)[1] if len(each) else name for each in dimensions
-            )
+        scales = self.read(
+            lambda group: [each[0].name if len(each) else name for each in group[name].dims]
+        )
+        return tuple(scale.rsplit("/", 1)[-1] for scale in scales)
 
     def __repr__(self) -> str:
         return f"<Series {self.framework} {self.branch} {self.values} {self.status}>"
 
 
 class Result:
-    """An open result file. It shows the run as it was on opening, and never disturbs it."""
+    """An open result. It never disturbs the run, and on a local disk shows it as it was."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
-        with contextlib.ExitStack() as stack:
-            self._file = _open(self.path, stack)
-            self._close = weakref.finalize(self, stack.pop_all().close)
-        with self.reading():
-            self.attrs = _attributes(self._file)
+        self.path, self.times_opened = at_home(path), 0
+        self._absolute = self.path.absolute()
+        self._connect()
+        self.attrs = self.read(_attributes)
         _check_format(self.path, self.attrs)
         self.kind: str = self.attrs["kind"]
         self.status: str = self.attrs["status"]
@@ -114,12 +134,14 @@ class Result:
     @functools.cached_property
     def series(self) -> list[Series]:
         """Every series, by point, then branch, then framework."""
-        with self.reading():
-            parents = [self._file]
+
+        def listed(file: h5py.File) -> list[Series]:
+            parents = [file]
             if self.kind == "sweep":
-                points = self._file["points"].values()
-                parents = [branch for point in points for branch in point.values()]
+                parents = [branch for point in file["points"].values() for branch in point.values()]
             return [Series(self, group) for parent in parents for group in parent.values()]
+
+        return self.read(listed)
 
     def __iter__(self) -> Iterator[str]:
         """The names of the frameworks."""
@@ -163,17 +185,44 @@ class Result:
         """
         return labelled(self, datasets)
 
-    @contextlib.contextmanager
-    def reading(self) -> Iterator[None]:
-        """Report what HDF5 cannot read as a damaged file."""
+    def read(self, function: Callable[[h5py.File], Found]) -> Found:
+        """What a function finds in the file. What HDF5 cannot read is reported as damage.
+
+        A network file system drops a file that is replaced, so then its next version is read.
+        """
         if not self._close.alive:
             raise ValueError(f"{self.path} has been closed")
-        try:
-            yield
-        except (OSError, KeyError, RuntimeError) as error:
-            raise InputError(
-                f"{self.path} is damaged ({error}); copy it again or repeat the run"
-            ) from error
+        for _ in range(_MOST_REOPENINGS):
+            try:
+                found = function(self._file)
+                if not self._reader.stale:
+                    return found
+            except Exception as error:
+                if self._reader.stale:
+                    pass
+                elif isinstance(error, OSError | KeyError | RuntimeError):
+                    raise InputError(
+                        f"{self.path} is damaged ({error}); copy it again or repeat the run"
+                    ) from error
+                else:
+                    raise
+            with contextlib.suppress(Exception):
+                self._close()
+            self._connect()
+        raise InputError(f"{self.path} is replaced faster than it can be read; read a copy of it")
+
+    def _connect(self) -> None:
+        for tries_left in reversed(range(_MOST_REOPENINGS)):
+            with contextlib.ExitStack() as stack:
+                try:
+                    self._reader, self._file = _open(self._absolute, self.path, stack)
+                except InputError as error:
+                    if tries_left and getattr(error.__cause__, "errno", 0) == errno.ESTALE:
+                        continue
+                    raise
+                self._close = weakref.finalize(self, stack.pop_all().close)
+                self.times_opened += 1
+                return
 
     def close(self) -> None:
         self._close()
@@ -251,15 +300,14 @@ def _attributes(group: h5py.Group) -> dict[str, Any]:
     }
 
 
-def _open(path: Path, stack: contextlib.ExitStack) -> h5py.File:
-    """Read through a Python file: it takes no lock, and suits other readers in this process."""
+def _open(absolute: Path, path: Path, stack: contextlib.ExitStack) -> tuple[Reader, h5py.File]:
     try:
-        stream = stack.enter_context(path.open("rb"))
+        stream = stack.enter_context(Reader(absolute))
         signature = stream.read(4)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
     try:
-        return stack.enter_context(h5py.File(stream, "r"))
+        return stream, stack.enter_context(h5py.File(stream, "r"))
     except (OSError, OverflowError, ValueError) as error:
         if signature in (b"\x89HDF", b""):
             problem = "is truncated or damaged; copy it again or repeat the run"

@@ -17,6 +17,7 @@ import dkrun
 from dkrun.observables.base import Piece
 from dkrun.storage.checkpoint import write_failure
 from dkrun.storage.full_disk import FailLaterFile
+from dkrun.storage.output_file import keep_permissions, sync_directory
 
 #: netCDF's mark for an axis that has a name but no coordinates.
 _BARE_AXIS = "This is a netCDF dimension but not a netCDF variable."
@@ -81,12 +82,13 @@ def replacing(output: Path, scratch: Path, attrs: Mapping[str, Any]) -> Iterator
                 yield Writer(file, stream)
             stream.check()
             os.fsync(stream.fileno())
+        keep_permissions(output, draft)
         draft.replace(output)
     except OSError as error:
         raise write_failure(output, error.strerror or error) from error
     finally:
         draft.unlink(missing_ok=True)
-    _sync_directory(output.parent)
+    sync_directory(output.parent)
 
 
 def _limit_cache(file: h5py.File) -> None:
@@ -122,12 +124,3 @@ def _versions() -> dict[str, Any]:
         "python_version": platform.python_version(),
         **{f"{name}_version": importlib.metadata.version(name) for name in libraries},
     }
-
-
-def _sync_directory(directory: Path) -> None:
-    with contextlib.suppress(OSError):  # Not every file system can.
-        descriptor = os.open(directory, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -3,25 +3,33 @@
 import contextlib
 import json
 import random
+import signal
 import socket
 import subprocess
 import sys
+import threading
+import types
 
 import psutil
 import pytest
 
-from dkrun.errors import InputError, RunError
+from dkrun.errors import InputError, RunError, Stopped
 from dkrun.runner import api
 from dkrun.runner.execution import cluster, pool
 from dkrun.runner.execution.schedule import Schedule
 from dkrun.runner.execution.task import run_task
 from dkrun.storage import checkpoint
 from tests.runner.helpers import (
+    CRYSTAL,
+    ENDLESS,
     FRONT,
     LOOP,
     SMALL_LOOP,
+    changed,
+    command_line,
     contents,
     differences,
+    has_frames,
     launched,
     run,
     wait_for,
@@ -41,7 +49,7 @@ class Shuffled:
         self.tasks, self.random = [], random.Random(1)
         self.submit = self.tasks.append
 
-    def capacity(self):
+    def capacity(self, demand):
         return 6
 
     def receive(self, timeout):
@@ -156,6 +164,91 @@ def test_a_lost_scheduler_stops_the_run_with_a_checkpoint(
             run(SMALL_LOOP, out, workers=None, scheduler=address)
     assert "Traceback" not in caplog.text
     assert differences(run(SMALL_LOOP, out, resume=True), reference) == []
+
+
+@pytest.mark.validate
+def test_a_signal_stops_a_run_whose_scheduler_no_longer_answers(out, tmp_path):
+    config = write_config(ENDLESS, tmp_path / "c.yaml")
+    with (
+        dask_cluster(tmp_path) as (address, scheduler, _),
+        launched(command_line("sweep", config, "-o", out, "--scheduler", address)) as process,
+    ):
+        wait_for(lambda: has_frames(out), process)
+        scheduler.send_signal(signal.SIGSTOP)
+        threading.Event().wait(cluster.CENSUS_SECONDS + 1)
+        process.terminate()
+        assert process.wait(120) == 143
+        assert "Traceback" not in process.stderr.read()
+
+
+@contextlib.contextmanager
+def local_client(folder, **options):
+    from distributed import Client, LocalCluster
+
+    options |= {
+        "protocol": "tcp://",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "local_directory": folder,
+    }
+    with (
+        LocalCluster(processes=False, threads_per_worker=1, **options) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_a_single_run_takes_a_client_and_outlives_the_death_of_all_workers(
+    out, other, tmp_path, monkeypatch
+):
+    from distributed import KilledWorker
+
+    real, deaths = (
+        cluster.run_task,
+        [KilledWorker("task", types.SimpleNamespace(address="a worker"), 3)] * 2,
+    )
+
+    def dying(task):
+        if deaths:
+            raise deaths.pop()
+        return real(task)
+
+    monkeypatch.setattr(cluster, "run_task", dying)
+    with local_client(tmp_path, n_workers=1) as client:
+        assert differences(run(FRONT, out, workers=None, scheduler=client), run(FRONT, other)) == []
+        assert (client.status, deaths) == ("running", [])
+
+
+def test_an_adaptive_cluster_sees_how_much_work_there_is(out, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "CENSUS_SECONDS", 0.05)
+    with local_client(tmp_path, n_workers=1) as client:
+        scheduler, targets, real = client.cluster.scheduler, [], Schedule.accept
+
+        def accept(*arguments):
+            real(*arguments)
+            targets.append(
+                client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.adaptive_target())
+            )
+            if targets[-1] >= 8 or len(targets) > 100:
+                signal.raise_signal(signal.SIGTERM)
+
+        monkeypatch.setattr(Schedule, "accept", accept)
+        with pytest.raises(Stopped):
+            run(
+                changed(CRYSTAL, realizations=50, time__end=1e6),
+                out,
+                workers=None,
+                scheduler=client,
+            )
+        assert max(targets) >= 8
+        wait_for(lambda: not scheduler.unrunnable)
+
+
+def test_a_tls_address_without_certificates_is_refused_with_the_remedy(out):
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="certificates"):
+            run(LOOP, out, workers=None, scheduler=f"tls://127.0.0.1:{ours.getsockname()[1]}")
 
 
 def test_an_absent_scheduler_is_reported_before_anything_is_written(out, monkeypatch):

@@ -10,6 +10,7 @@ import sys
 import types
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
@@ -21,11 +22,11 @@ from dkrun.runner.execution import coordinator
 from dkrun.runner.execution.executor import Inline
 from dkrun.storage.checkpoint import Store
 from dkrun.storage.export import export_table
+from scripts import make_fixtures
 from tests.runner.helpers import (
     CRYSTAL,
     ENDLESS,
     FRONT,
-    SMALL_LOOP,
     assert_whole_frames,
     changed,
     command_line,
@@ -73,23 +74,38 @@ def test_a_run_that_is_killed_again_and_again_ends_with_the_right_bits(out, refe
 
 
 @pytest.mark.validate
-def test_fifty_kills_at_random_moments(tmp_path):
-    chance = random.Random(0)
-    config = changed(SMALL_LOOP, N=5000, interactions="mesh", time__end=3)
-    config = changed(config, output__checkpoint_interval=0.01)
-    expected, kills, trial = run(config, tmp_path / "expected.h5"), 0, 0
-    while kills < 50:
-        trial += 1
+def test_two_hundred_kills_at_random_moments(tmp_path):
+    """Across every stepper, species, reactions, and realizations that stop early."""
+    np.save(tmp_path / make_fixtures.START, 1.5 + np.sin(np.arange(120.0)).reshape(12, 10))
+    cases = [make_fixtures.COMMON | case for case in make_fixtures.CASES.values()]
+    stops = {"time": {"end": 0.06, "stop_when": "mass > 1.03"}, "realizations": 6}
+    cases += [case | stops for case in cases[-3:]]
+    chance, kills, known = random.Random(0), 0, {}
+    for trial in range(400):
+        number = trial % len(cases)
+        source = tmp_path / "case.yaml"
+        source.write_text(repr(cases[number]))
+        config = changed(source, output__checkpoint_interval=0.002)
+        if number not in known:
+            known[number] = run(config, tmp_path / f"expected{number}.h5")
+        where, when = chance.choice(
+            [
+                ("clock", chance.uniform(0.001, 0.1)),
+                ("commit", chance.randint(1, 6)),
+                ("write", chance.randint(1, 14)),
+                ("rename", chance.randint(1, 3)),
+            ]
+        )
         output = tmp_path / f"{trial}.h5"
-        where, when = [
-            ("clock", chance.uniform(0.001, 1)),
-            ("commit", chance.randint(1, 40)),
-            ("write", chance.randint(1, 14)),
-            ("rename", chance.randint(1, 3)),
-        ][trial % 4]
-        kills += crash(config, output, where, when, workers=1 + (trial % 5 == 0))
-        assert differences(run(config, output, resume=True), expected) == [], (where, when)
-        assert trial < 100
+        kills += crash(config, output, where, when, workers=1 + (trial % 20 == 0))
+        assert differences(run(config, output, resume=True), known[number]) == [], (
+            number,
+            where,
+            when,
+        )
+        if kills == 200:
+            return
+    pytest.fail(f"only {kills} runs were killed")
 
 
 def test_a_kill_loses_less_than_one_checkpoint_interval(out, monkeypatch):

@@ -10,6 +10,7 @@ from tqdm import tqdm
 from dkrun.runner.execution.executor import Executor
 from dkrun.runner.execution.schedule import Schedule
 from dkrun.runner.execution.stopping import Stop
+from dkrun.terminal import errors
 
 #: After a stop, the tasks under way have this long to come in.
 GRACE_SECONDS = 2.0
@@ -59,7 +60,7 @@ class Coordinator:
                 self._receive()
 
     def _feed(self) -> None:
-        capacity = self._executor.capacity()
+        capacity = self._executor.capacity(self._under_way + self._schedule.ready)
         while self._under_way < capacity and (task := self._schedule.next_task(capacity)):
             self._executor.submit(task)
             self._under_way += 1
@@ -90,11 +91,12 @@ class Coordinator:
 
 
 def _progress_bar(schedule: Schedule, quiet: bool) -> "tqdm[Never]":
-    terminal = bool(sys.stderr) and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    terminal = errors().isatty() or "ipykernel" in sys.modules
     return tqdm(
         total=schedule.total,
         initial=min(schedule.done, schedule.total),
         disable=quiet,
+        file=errors(),
         bar_format="{percentage:3.0f}%|{bar}| {elapsed} so far, {remaining} left",
         mininterval=0.2 if terminal else 10,
         miniters=0,

@@ -12,8 +12,8 @@ MAX_LOSSES = 3
 
 
 class Executor(Protocol):
-    def capacity(self) -> int:
-        """How many tasks should be under way, to keep every worker fed."""
+    def capacity(self, demand: int) -> int:
+        """How many tasks should be under way, where `demand` workers could be kept busy."""
 
     def submit(self, task: Task) -> None: ...
 
@@ -32,7 +32,7 @@ class Inline:
         self._stopping = stopping
         self._tasks: list[Task] = []
 
-    def capacity(self) -> int:
+    def capacity(self, demand: int) -> int:
         return 1
 
     def submit(self, task: Task) -> None:

@@ -47,7 +47,7 @@ class Pool:
         for feeder in self._feeders:
             feeder.start()
 
-    def capacity(self) -> int:
+    def capacity(self, demand: int) -> int:
         return 1 if self._stand_in else len(self._feeders) + 1 + len(self._feeders) // 4
 
     def submit(self, task: Task) -> None:

@@ -68,6 +68,12 @@ class Schedule:
     def finished(self) -> bool:
         return not (self._open or self._waiting)
 
+    @property
+    def ready(self) -> int:
+        """How many realizations could start now; of waiting jobs, only so many are counted."""
+        waiting = (self._plan.jobs[job].realizations for _, job in self._waiting[:256])
+        return sum(job.ready for job in self._open.values()) + sum(waiting)
+
     def next_task(self, capacity: int) -> Task | None:
         """A task that can start now, sized so that `capacity` of them can share what is left."""
         for job in self._open.values():

@@ -1,6 +1,7 @@
 """A process of the local pool: tasks come on standard input, outcomes go to standard output."""
 
 import gc
+import logging
 import os
 import pickle
 import queue
@@ -10,12 +11,16 @@ import threading
 import traceback
 from typing import Any
 
+from dkrun import terminal
+
 
 def main() -> None:
     # A batch system signals every process of a job; stopping is up to the coordinator.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    terminal.fill_closed_streams()
+    sys.stderr = terminal.errors()
+    logging.getLogger("dkrun").setLevel(logging.ERROR)  # The coordinator has said it once.
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     gc.set_threshold(50_000)  # Collecting during the imports only slows them.
@@ -26,8 +31,11 @@ def main() -> None:
     threading.Thread(target=_listen, args=(tasks,), daemon=True).start()
     reply: object = "ready"
     while True:
-        pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
-        replies.flush()
+        try:
+            pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
+            replies.flush()
+        except BrokenPipeError:
+            os._exit(0)
         try:
             reply = run_task(tasks.get())
         except Exception as error:

@@ -1,6 +1,7 @@
 """The cores, memory and disk that a run needs and may have, worked out before any allocation."""
 
 import math
+import os
 import shutil
 from pathlib import Path
 from typing import NamedTuple
@@ -8,11 +9,13 @@ from typing import NamedTuple
 from dkrun.config import Config, Framework
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
-from dkrun.numerics.machine import available_memory
+from dkrun.numerics.machine import address_space, available_memory
 from dkrun.runner.planning.plan import Job, Plan
 
 #: Python with NumPy, Numba and the kernels loaded.
 PROCESS_BYTES = 200 << 20
+#: The address space that they reserve, and that BLAS and the allocator do for each core.
+_LIBRARIES, _PER_CORE = 900 << 20, 150 << 20
 #: HDF5's own bookkeeping for one series.
 GROUP_BYTES = 16 << 10
 #: A state is in a task, in its outcome, in their pickles and in the store's encoding.
@@ -40,6 +43,7 @@ class Needs(NamedTuple):
 
 def refuse_oversized(config: Config) -> None:
     """Refuse a run whose states alone exceed the memory, without waiting to load the solvers."""
+    _check_address_space(0)
     if config.sweep and config.sweep.parameters.keys() & {"N", "grid.shape"}:
         return
     state = max(_state_bytes(config, framework) for framework in config.framework)
@@ -66,6 +70,7 @@ def state_bytes(job: Job) -> int:
 def affordable_workers(needs: Needs, wanted: int) -> int:
     """As many of the wanted workers as fit in memory; InputError if not even one does."""
     _check_memory(needs.memory(1), "about")
+    _check_address_space(needs.memory(1) - PROCESS_BYTES)
     return max(1, min(wanted, (available_memory() - needs.coordinator) // needs.worker))
 
 
@@ -85,6 +90,16 @@ def format_bytes(size: float) -> str:
     units = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
     power = min(int(math.log10(max(size * 1.0005, 1)) // 3), len(units) - 1)
     return f"{size / 1000**power:.3g} {units[power]}"
+
+
+def _check_address_space(arrays: int) -> None:
+    """`ulimit -v` holds for each process, and counts what libraries reserve but never use."""
+    needed = arrays + _LIBRARIES + _PER_CORE * min(os.cpu_count() or 1, 64)
+    if needed > (limit := address_space()):
+        raise InputError(
+            f"each process needs about {format_bytes(needed)} of address space, most of it only "
+            f"reserved, but `ulimit -v` allows {format_bytes(limit)}; raise that limit"
+        )
 
 
 def _check_memory(needed: int, how: str) -> None:

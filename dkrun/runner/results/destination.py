@@ -14,7 +14,7 @@ from dkrun.runner.planning.resume import same_run
 from dkrun.runner.results.publishing import publish, rebuild
 from dkrun.storage.checkpoint import Store, checkpoint_directory, has_checkpoint, remove_checkpoint
 from dkrun.storage.codec import from_json, to_json
-from dkrun.storage.output_file import Location, file_named
+from dkrun.storage.output_file import Location, at_home, file_named, stem_of
 from dkrun.storage.result import open_result
 
 _HEADER = "header"
@@ -31,8 +31,8 @@ class Destination:
     """A result file and its checkpoint. All but the constructor need the run lock."""
 
     def __init__(self, output: Location | None, source: object, config: Config):
-        given = Path(source) if isinstance(source, str | os.PathLike) else None
-        default = f"{given.stem if given else 'result'}.h5"
+        given = at_home(source) if isinstance(source, str | os.PathLike) else None
+        default = f"{stem_of(given) if given else 'result'}.h5"
         self.name = file_named(default if output is None else output)
         # Every way of naming the file leads to one lock, and a link to it stays a link.
         self.path = Path(os.path.realpath(self.name))
