@@ -4,7 +4,7 @@
 #   dkrun plot waiting_time.h5
 #   dkrun plot waiting_time.h5 --kind survival --at p=7.1
 #
-# Without noise the uniform state is stable up to p = 7.57. This takes about ten minutes on two cores.
+# Without noise the uniform state is stable up to p = 7.57. This takes five minutes on two cores.
 
 model: {name: nonlocal_diffusivity, p: 7.2, R: 0.1}
 

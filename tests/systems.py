@@ -1,6 +1,7 @@
 """Configs and solvers for tests, and the statistics that tolerances come from."""
 
 import numpy as np
+import pytest
 
 import dkrun
 from dkrun.config import load_config
@@ -19,6 +20,13 @@ WRONG = 2**0.25
 #: "lattice" is dk with that scheme.
 NOISY = ("particles", "dk", "lattice")
 FRAMEWORKS = (*NOISY, "deterministic")
+
+
+def slow(frameworks, *names):
+    """The frameworks as parameters, with these left to `make validate`."""
+    return [
+        pytest.param(each, marks=[pytest.mark.validate] * (each in names)) for each in frameworks
+    ]
 
 
 def configure(

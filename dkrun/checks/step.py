@@ -9,8 +9,10 @@ from dkrun.errors import Diverged, InputError
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.base import Solver
 from dkrun.solvers.choice import choose, make_solver
+from dkrun.solvers.pace import Pace
 
 _MOST_STEPS, _MOST_FLYING = 1e12, 1e8
+_MOST_CHANGE = 0.1
 #: Each step is rounded as it is added to the time.
 _FEWEST_ULPS = 1e4
 
@@ -60,6 +62,13 @@ def check_step(config: Config, framework: Framework, initial: Mapping[str, Array
     if config.time.dt_scale != 1 and all(map(config.time.step_for, config.framework)):
         yield "time.dt_scale has no effect, as it acts on dt: auto alone. Shorten time.dt itself"
     yield from _check_log_spacing(config, solver.dt, bool(given))
+    if given and solver.equation.changes_in_time:
+        leg = Pace(solver.equation).leg(start, config.time.end)
+        if (change := max(total[-1] for _, total in leg.scans) / steps) > _MOST_CHANGE:
+            yield (
+                f"time.dt = {given:g} does not follow the terms of t, which change by "
+                f"{change:.0%} of their size in an average step. Use a shorter one, or dt: auto"
+            )
     # Particles and implicit steps stay bounded at any dt, so nothing else would show a bad one.
     if given and given > 10 * started(config.updated({"time.dt": "auto", "time.dt_scale": 1})).dt:
         yield (

@@ -111,9 +111,9 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
     for number, row in enumerate(rows):
         places = slots[number * width : (number + 1) * width]
         for panel, axes in zip(row.panels, places, strict=False):
-            _draw_panel(axes, row, panel)
             if not row.quantity.scales:
                 axes.sharey(places[0])
+            _draw_panel(axes, row, panel)
             used.append(axes)
         for unused in places[len(row.panels) :]:
             unused.set_axis_off()
@@ -156,10 +156,12 @@ def _draw_panel(axes: Axes, row: _Row, panel: layout.Panel) -> None:
     if scaling:
         positive = [value for run in panel.runs if (value := readings[run][0]) > 0]
         _use_log_axes(axes, panel.runs, lowest=min(positive, default=0))
-    elif _in_even_ratios(x):
+    elif _in_even_ratios(x) or (key == "N" and x.max() >= 20 * x.min()):
         axes.set_xscale("log")
     if quantity.logarithmic and min(readings[r][0] for r in panel.runs) > 0:
         axes.set_yscale("log")
+        values = [value for value, _ in readings.values() if value > 0]
+        axes.set_ylim(min(values) / 1.5, max(values) * 2)  # A bar can reach below 0.
     _mark_threshold(axes, [line[0] for line in lines], key)
     layout.annotate(axes, panel.title, labels.symbol(key), quantity.label)
 

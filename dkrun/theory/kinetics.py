@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -64,7 +65,7 @@ def steady_densities(equation: Equation) -> Array | None:
             raise _GaveUp
         return np.asarray(nu @ fluxes(equation, *[np.maximum(rho, 0)] * 2))
 
-    with contextlib.suppress(_GaveUp, ValueError), np.errstate(all="ignore"):
+    with contextlib.suppress(_GaveUp, ValueError), warnings.catch_warnings(action="ignore"):
         return _follow(slope, start, nu, 30 * start.sum() / (np.abs(nu) @ np.abs(flux)).sum())
     return None
 
@@ -74,7 +75,7 @@ def _follow(slope: Callable[[Array], Array], start: Array, nu: Array, span: floa
 
     basis, rho = linalg.orth(nu), start  # Reactions cannot leave this subspace.
     for _ in range(12):
-        path = integrate.solve_ivp(
+        solution = integrate.solve_ivp(
             lambda _, y: slope(y),
             (0, span),
             rho,
@@ -82,7 +83,10 @@ def _follow(slope: Callable[[Array], Array], start: Array, nu: Array, span: floa
             np.linspace(span / 2, span, 40),
             rtol=1e-5,
             atol=1e-12 * start.sum(),
-        ).y
+        )
+        if not solution.success:
+            return None
+        path = solution.y
         rho, middle, span = path[:, -1], path.mean(axis=1), 4 * span
         if (size := middle.sum()) < 1e-9 * start.sum():
             return None

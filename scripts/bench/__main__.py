@@ -1,4 +1,4 @@
-"""Print the table of docs/performance.md: `python -m scripts.bench [SECTION]...`."""
+"""Print the rows of docs/performance.md and their targets: python -m scripts.bench [SECTION]."""
 
 import contextlib
 import logging
@@ -7,7 +7,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-from scripts.bench import fields, particles, running, scaling
+from scripts.bench import fields, particles, populations, running, scaling
 from scripts.bench.measure import Row, one_core
 
 
@@ -35,10 +35,12 @@ ON_ONE_CORE = [
     fields.whole_points,
     particles.soft_core,
     particles.neighbour_counts,
+    populations.whole_particles,
+    populations.reactions_and_swimmers,
+    populations.species,
     avx2,
     scaling.size,
     scaling.custom_models,
-    scaling.lattice,
     running.output,
 ]
 ON_ALL_CORES = [

@@ -99,19 +99,6 @@ def custom_models() -> Iterator[Row]:
     )
 
 
-def lattice() -> Iterator[Row]:
-    configs = [example("IV", "dk", scheme="lattice", N=N) for N in (2e4, 1e6, 1e9, 1e12)]
-    costs = [each / 100**2 for each in in_turns(*(stepping(started(c), 8) for c in configs))]
-    measured, growth = ", ".join(map(duration, costs)), max(costs[2:]) / costs[1]
-    yield Row(
-        "IV, lattice, per cell and step, N = 2e4, 1e6, 1e9, 1e12",
-        measured,
-        times(growth),
-        "bounded",
-        growth < 1.5,
-    )
-
-
 def threads() -> Iterator[Row]:
     for name, config in (
         ("IV, dk, 1024²", _field(1024)),

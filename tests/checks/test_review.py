@@ -146,3 +146,9 @@ def test_steps_that_the_clock_cannot_count_are_refused():
     with pytest.raises(InputError, match=r"would take \de\+\d+ steps"):
         advice(configure({"name": "I"}, [100], length=1e-6), "deterministic")
     assert "would take" in advice(configure({"name": "II"}, [100], length=1e-6), "deterministic")
+
+
+def test_a_given_step_that_skips_over_a_change_in_time_is_warned_of():
+    config = configure(custom("1 + sin(300*t)"), [4], dt=0.005)
+    assert "does not follow the terms of t" in advice(config, "deterministic")
+    assert not advice(config.updated({"time.dt": 1e-4}), "deterministic")

@@ -16,6 +16,7 @@ from tests.systems import (
     formula,
     mixture,
     series,
+    slow,
     started,
     structure_series,
     with_wrong_noise,
@@ -156,7 +157,7 @@ def test_the_growth_rates_of_quorum_sensing(strength, rate):
     assert np.log(late / early) == pytest.approx(rate, rel=0.02)
 
 
-@pytest.mark.parametrize("framework", NOISY)
+@pytest.mark.parametrize("framework", slow(NOISY, "particles", "lattice"))
 def test_swimmers_that_react_and_interact_have_the_structure_of_linear_theory(framework):
     model = mixture(
         {

@@ -16,6 +16,7 @@ from tests.systems import (
     formula,
     integral,
     series,
+    slow,
     started,
     structure_series,
     with_wrong_noise,
@@ -93,7 +94,7 @@ def test_the_threshold_of_levy_bugs(index, critical):
         assert bool(after > before) is (ratio > 1)
 
 
-@pytest.mark.parametrize("framework", NOISY)
+@pytest.mark.parametrize("framework", slow(NOISY, "particles"))
 def test_flights_with_a_pair_potential_have_the_structure_of_linear_theory(framework):
     config = configure(flights(1.5, 0.1, pair_potential="0.3*exp(-(r/0.12)**2)"), [32], N=4000)
     k, s = structure_series(started(config, framework), np.arange(1, 50, 0.1))

@@ -74,6 +74,7 @@ def test_the_longest_wave_grows_above_keller_and_segels_threshold(framework, rat
     assert within_error(amplitude, expected, np.sqrt(4 / N) if framework == "particles" else 2e-4)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("framework", NOISY)
 def test_coulomb_charges_screen(framework):
     config = configure(custom(pair_transform="100/k**2"), [64], N=2000)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import dkrun
-from dkrun.errors import Diverged
+from dkrun.errors import Diverged, InputError
 from dkrun.solvers.choice import choose
 from dkrun.solvers.particles import crowd
 from tests.systems import (
@@ -246,3 +246,22 @@ def test_a_rate_that_turns_negative_is_named_with_its_place(framework):
     model = custom(reactions={"0 -> A": 1, "A -> 2 A": "1.5 - rho"})
     with pytest.raises(Diverged, match=r"rate of A -> 2 A, '1.5 - rho' became negative .* at x = "):
         started(configure(model, [4], N=10_000), framework).advance(5)
+
+
+@pytest.mark.parametrize(
+    ("reactions", "densities"),
+    [
+        ({"A + B -> 2 B": 2, "0 -> A": 1}, None),
+        ({"A -> 0": 1, "B -> 0": 2}, None),
+        ({"A -> 2 A": 1, "A + B -> 2 B": 3, "B -> 0": 2}, [2 / 3, 1 / 3]),
+        ({"0 -> A": 1, "A -> 0": 1, "2 A + B -> 3 A": 1, "A -> B": 3}, [1, 3]),
+        ({"A -> B": 1, "B -> A": 3e-4}, [3e-4 / 1.0003, 1 / 1.0003]),
+    ],
+)
+def test_the_uniform_state_is_where_reactions_lead_or_within_their_cycle(reactions, densities):
+    config = configure(mixture({"reactions": reactions}, A={}, B={}), [16])
+    if densities is None:
+        with pytest.raises(InputError, match="uniform steady state"):
+            dkrun.linear_theory(config)
+    else:
+        assert list(dkrun.linear_theory(config).densities.values()) == pytest.approx(densities)

@@ -12,6 +12,7 @@ from tests.systems import (
     ensemble,
     integral,
     series,
+    slow,
     started,
     with_wrong_noise,
     within_error,
@@ -71,13 +72,13 @@ def test_between_reservoirs_the_profile_is_linear_and_counts_are_poisson(framewo
         assert agrees((rho.sum(axis=1) * 0.25 - 2) ** 2, 2 / config.N) is right
 
 
-@pytest.mark.parametrize("framework", NOISY)
+@pytest.mark.parametrize("framework", slow(NOISY, "particles"))
 def test_corners_between_equal_reservoirs_stay_uniform(framework):
     config = configure(custom(), [4, 3], length=[1, 0.6], boundary={"reservoir": 3}, N=2000)
     assert agrees(series(started(config, framework), np.arange(0.3, 12, 0.03)), 3)
 
 
-@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("framework", slow(FRAMEWORKS, "particles"))
 @pytest.mark.parametrize(
     ("terms", "profile"),
     [

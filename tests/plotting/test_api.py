@@ -105,7 +105,11 @@ def test_a_result_is_never_overwritten(copy):
 @pytest.mark.parametrize(
     ("name", "request_", "message"),
     [
-        ("steady", {"kind": "density"}, "does not fit .* profile, kymograph, front, health, animation$"),
+        (
+            "steady",
+            {"kind": "density"},
+            "does not fit .* profile, kymograph, front, health, animation$",
+        ),
         ("steady", {"kind": "profle"}, "did you mean profile"),
         ("steady", {"output": "f.jpg"}, "end its name in .png"),
         ("steady", {"output": "f.gif", "kind": "health"}, "an animation is a .gif"),
