@@ -18,7 +18,7 @@ from dkrun.storage import checkpoint, writer
 PLACES = {
     "commit": (checkpoint.Store, "commit"),
     "write": (writer.Writer, "group"),
-    "rename": (writer, "_sync_directory"),
+    "rename": (writer, "sync_directory"),
     "cleanup": (api, "remove_checkpoint"),
 }
 

@@ -7,7 +7,7 @@ import pytest
 
 import dkrun
 from dkrun.errors import InputError
-from tests.systems import configure, custom, finished, formula, mixture
+from tests.systems import NOISY, configure, custom, finished, formula, mixture, started
 
 HUNT = mixture(
     {
@@ -114,3 +114,12 @@ def test_extinction_is_a_result(tmp_path):
 def test_a_bad_mixture_is_refused_with_the_place_and_the_cause(change, message, tmp_path):
     with pytest.raises(InputError, match=re.escape(message)):
         finished(hunt().updated(change), tmp_path)
+
+
+@pytest.mark.parametrize("framework", NOISY)
+def test_threads_do_not_change_the_bits_of_a_mixture(framework):
+    config = configure(HUNT, [360, 360], N=130_000 if framework == "particles" else 10**8)
+    solvers = [started(config, framework, threads=count) for count in (1, 2)]
+    for solver in solvers:
+        solver.advance(1, 3)
+    np.testing.assert_array_equal(*(solver.densities() for solver in solvers))
