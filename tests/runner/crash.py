@@ -1,4 +1,4 @@
-"""Run a sweep, and die of SIGKILL at a chosen moment: crash.py CONFIG OUT WHERE WHEN WORKERS.
+"""Run a config, and die of SIGKILL at a chosen moment: crash.py CONFIG OUT WHERE WHEN WORKERS.
 
 WHEN is a number of seconds after the start of the work for `clock`. Otherwise it counts the
 calls of WHERE, and the kill comes up to two milliseconds into the chosen one.
@@ -11,7 +11,7 @@ import signal
 import sys
 import threading
 
-from dkrun import sweep
+from dkrun import load_config, simulate, sweep
 from dkrun.runner import api
 from dkrun.storage import checkpoint, writer
 
@@ -43,12 +43,16 @@ def arm(owner, name, call, delay):
     setattr(owner, name, wrapper)
 
 
-if __name__ == "__main__":
-    config, output, where, when, workers = sys.argv[1:]
+def main(config, output, where, when, workers):
     sys.setswitchinterval(1e-4)
     if where == "clock":
         arm(api, "_execute", 1, float(when))
     else:
         delay = random.Random(when).uniform(0, 2e-3) if where in ("commit", "write") else 0
         arm(*PLACES[where], int(when), delay)
-    sweep(config, output, resume=True, quiet=True, workers=int(workers))
+    run = sweep if load_config(config).sweep else simulate
+    run(config, output, resume=True, quiet=True, workers=int(workers))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import itertools
+import multiprocessing
 import random
 import signal
 import subprocess
@@ -23,6 +24,7 @@ from dkrun.runner.execution.executor import Inline
 from dkrun.storage.checkpoint import Store
 from dkrun.storage.export import export_table
 from scripts import make_fixtures
+from tests.runner import crash as crashing
 from tests.runner.helpers import (
     CRYSTAL,
     ENDLESS,
@@ -81,7 +83,7 @@ def test_two_hundred_kills_at_random_moments(tmp_path):
     stops = {"time": {"end": 0.06, "stop_when": "mass > 1.03"}, "realizations": 6}
     cases += [case | stops for case in cases[-3:]]
     chance, kills, known = random.Random(0), 0, {}
-    for trial in range(400):
+    for trial in range(800):
         number = trial % len(cases)
         source = tmp_path / "case.yaml"
         source.write_text(repr(cases[number]))
@@ -97,7 +99,13 @@ def test_two_hundred_kills_at_random_moments(tmp_path):
             ]
         )
         output = tmp_path / f"{trial}.h5"
-        kills += crash(config, output, where, when, workers=1 + (trial % 20 == 0))
+        # A fork has the kernels loaded, and so is far quicker than a new process.
+        arguments = config, output, where, when, 1 + (trial % 40 == 0)
+        child = multiprocessing.get_context("fork").Process(target=crashing.main, args=arguments)
+        child.start()
+        child.join()
+        assert child.exitcode in (0, -signal.SIGKILL)
+        kills += child.exitcode != 0
         assert differences(run(config, output, resume=True), known[number]) == [], (
             number,
             where,
