@@ -26,6 +26,9 @@ def assert_same_data(found, recorded):
     for new, old in zip(found.series, recorded.series, strict=True):
         assert new.attrs["steps"] == old.attrs["steps"]
         for name in old:
+            if old[name].dtype.kind == "U":
+                np.testing.assert_array_equal(new[name], old[name])
+                continue
             scale = np.nanmax(np.abs(old[name]))
             np.testing.assert_allclose(new[name], old[name], 0, 1e-5 * scale + 1e-12, err_msg=name)
 
