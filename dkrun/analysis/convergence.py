@@ -24,7 +24,7 @@ from dkrun.config import Config, Framework, load_config
 from dkrun.config.loading import Source, locating
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError, RunError, Stopped
-from dkrun.models.building import build_equation, build_grid
+from dkrun.models.building import build_grid
 from dkrun.models.cell_values import cell_means
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.streams import derive_seed
@@ -266,7 +266,7 @@ class _Study:
             order = refinement.order or (2 if refinement.what == "grid" else 1)
             factor = 2 ** math.ceil(math.log2(worst.error / tolerance) / order)
             if refinement.what == "headings":
-                remedy = f"raise grid.headings to {factor * build_equation(self.config).headings}"
+                remedy = f"raise grid.headings to {factor * self.config.grid.heading_count}"
             elif refinement.what == "grid":
                 remedy = f"raise grid.shape to {[factor * n for n in self.config.grid.shape]}"
             else:

@@ -40,7 +40,7 @@ def load_config(source: Source, overrides: Overrides = ()) -> Config:
     elif isinstance(source, Mapping):
         draft = _Draft({key: _plain(value) for key, value in source.items()})
     else:
-        draft = _Draft.from_file(_at_home(source))
+        draft = _Draft.from_file(at_home(source))
     draft.override(overrides)
     config = draft.validate(every_point=True)
     for name in config.unused_parameters():
@@ -65,8 +65,8 @@ def locating(source: Source, overrides: Overrides = ()) -> Iterator[None]:
         yield
     except InputError as error:
         blamed = _BLAMED_KEY.search(str(error))
-        if blamed and isinstance(source, str | os.PathLike) and _at_home(source).is_file():
-            draft = _Draft.from_file(_at_home(source))
+        if blamed and isinstance(source, str | os.PathLike) and at_home(source).is_file():
+            draft = _Draft.from_file(at_home(source))
             draft.override(overrides)
             if line := line_of(draft.tree, split_key(blamed[1])):
                 raise InputError(f"{draft.name}, line {line}: {error}") from error
@@ -178,5 +178,6 @@ def _without_lines(value: Any) -> Any:
     return value
 
 
-def _at_home(source: str | os.PathLike[str]) -> Path:
+def at_home(source: str | os.PathLike[str]) -> Path:
+    """With a leading ~ written out, which a shell does not do after `--output=`."""
     return Path(os.path.expanduser(source))  # noqa: PTH111

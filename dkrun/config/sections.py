@@ -56,6 +56,11 @@ class Grid(Section):
         return sides_of(self.boundary, len(self.shape))
 
     @property
+    def heading_count(self) -> int:
+        """How many directions an active field has."""
+        return 2 if len(self.shape) == 1 else self.headings or 16
+
+    @property
     def has_periodic_axis(self) -> bool:
         return any(low == "periodic" for low, _ in self.sides)
 

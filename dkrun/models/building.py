@@ -19,7 +19,6 @@ from dkrun.models.walls import build_wall
 from dkrun.numerics.grid import AXES, Grid
 
 _CONVENTIONS = {None: 0.0, "ito": 0.0, "stratonovich": 0.5, "fick": 1.0}
-_HEADINGS = 16
 
 
 def build_grid(config: Config) -> Grid:
@@ -77,7 +76,7 @@ def build_equation(config: Config) -> Equation:
         (build_wall(low, shares, model.parameters), build_wall(high, shares, model.parameters))
         for low, high in config.grid.sides
     )
-    headings = 2 if grid.dimension == 1 else config.grid.headings or _HEADINGS
+    headings = config.grid.heading_count
     return Equation(
         grid, walls, everyone, interaction("kernel", model, ""), tuple(reactions), headings, uses
     )

@@ -7,10 +7,11 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from dkrun.cache import cache_directory
+from dkrun.config.loading import at_home
 from dkrun.config.values import choose, listed, real
 from dkrun.errors import InputError
 from dkrun.plotting.runs import Options, select
-from dkrun.storage.output_file import Location, at_home, file_named, prepare, replace, stem_of
+from dkrun.storage.output_file import Location, file_named, prepare, replace, stem_of
 from dkrun.storage.result import Result, open_result, read_points
 
 FORMATS = ("png", "pdf", "svg", "gif")

@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
+from dkrun.config.loading import at_home
 from dkrun.errors import InputError, RunError
 
 Location = str | os.PathLike[str]
@@ -18,11 +19,6 @@ _ENDINGS = (".h5", ".hdf5", ".he5")
 
 def stem_of(path: Path) -> str:
     return path.stem if path.suffix.lower() in _ENDINGS or path.suffix[1:].isalpha() else path.name
-
-
-def at_home(location: Location) -> Path:
-    """With a leading ~ written out, which a shell does not do after `--output=`."""
-    return Path(os.path.expanduser(location))  # noqa: PTH111
 
 
 def keep_permissions(old: Path, new: Path) -> None:

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkrun.config import Config, Framework, config_from_yaml
+from dkrun.config.loading import at_home
 from dkrun.config.values import listed, real, spelled
 from dkrun.errors import InputError
 from dkrun.storage.labelled import labelled
-from dkrun.storage.output_file import at_home
 from dkrun.storage.reader import Reader
 
 if TYPE_CHECKING:

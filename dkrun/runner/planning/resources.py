@@ -118,13 +118,7 @@ def _state_bytes(config: Config, framework: Framework) -> int:
 def components(config: Config, framework: Framework) -> int:
     """At most how many fields a state has: one for each species and heading."""
     model = config.model.written_out(len(config.grid.shape), 1.0)
-    headings = (
-        1
-        if framework == "particles"
-        else 2
-        if len(config.grid.shape) == 1
-        else config.grid.headings or 16
-    )
+    headings = 1 if framework == "particles" else config.grid.heading_count
     return sum(headings if model.terms_of(name).speed else 1 for name in model.shares())
 
 
@@ -138,8 +132,8 @@ def _sizes(config: Config, framework: Framework) -> tuple[int, int]:
 def _series_bytes(job: Job) -> int:
     timeline = build_timeline(job.config)
     cells, coordinates = _sizes(job.config, job.framework)
-    fields = (2 if job.realizations > 1 else 0) + components(job.config, "particles")
-    fields += components(job.config, "particles") > 1
+    species = components(job.config, "particles")
+    fields = (2 if job.realizations > 1 else 0) + species + (species > 1)
     snapshots = len(timeline.snapshots) * (fields * cells + coordinates)
     measured = sum(observable.size() for observable in job.observables())
     return GROUP_BYTES + 8 * (snapshots + measured + 4 * len(timeline.samples))

@@ -8,13 +8,14 @@ from typing import Any
 
 import dkrun
 from dkrun.config import Config
+from dkrun.config.loading import at_home
 from dkrun.errors import InputError
 from dkrun.runner.planning.plan import Plan
 from dkrun.runner.planning.resume import same_run
 from dkrun.runner.results.publishing import publish, rebuild
 from dkrun.storage.checkpoint import Store, checkpoint_directory, has_checkpoint, remove_checkpoint
 from dkrun.storage.codec import from_json, to_json
-from dkrun.storage.output_file import Location, at_home, file_named, stem_of
+from dkrun.storage.output_file import Location, file_named, stem_of
 from dkrun.storage.result import open_result
 
 _HEADER = "header"
