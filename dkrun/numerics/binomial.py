@@ -1,178 +1,176 @@
-"""Exact binomial draws at a bounded cost, many at once, each from its own counter.
+"""Exact binomial draws, many at once: each is the quantile of its own uniform number u.
 
-Small means use inversion, run in lock step over a group so that it vectorises. Large ones use
-transformed rejection (W. Hörmann, "The generation of binomial random variates", J. Stat. Comput.
-Simul. 46, 1993), in rounds over those that are left. Counts are whole float64 numbers.
+Estimates in single precision, which vectorise, find nearly all of them from u's first 32 bits.
+Each has a bound on its error, and where that leaves doubt, quantile.py settles the draw. So no
+result depends on the estimates. Counts are whole float64 numbers.
 """
 
-from typing import NamedTuple
+import statistics
 
 import numpy as np
+from numpy import float32, int32, uint32
 
-from dkrun.numerics.buffers import ROW, Array, zeros
-from dkrun.numerics.compiled import inline, inner, large_kernel
-from dkrun.numerics.elementary import exp, log
-from dkrun.numerics.random import philox, unit_interval
-from dkrun.numerics.streams import PER_DRAW
+from dkrun.numerics.buffers import Array, zeros
+from dkrun.numerics.compiled import (
+    float32_bits,
+    float32_from_bits,
+    fma,
+    inline,
+    inner,
+    large_kernel,
+)
+from dkrun.numerics.elementary import exp32, log32, polynomial
+from dkrun.numerics.quantile import binomial_quantile, skewed_normal
+from dkrun.numerics.random import philox, random_words
 
-_INVERSION_MEAN, _GROUP = 30.0, 64
 #: With this many trials a binomial is Poisson's: its variance is short by a share mean/2⁶⁰.
 MANY_TRIALS = 2.0**60
+#: The normal quantile serves from this variance on, and inversion up to that mean.
+_NORMAL_VARIANCE, _INVERSION_MEAN = float32(7), float32(24)
+#: Bounds on the rounding in a distribution function, and in a normal quantile w over 1 + |w|.
+_CDF_ERROR, _NORMAL_ERROR = float32(2e-5), float32(5e-7)
+_ZERO, _HALF, _ONE, _TWO, _DOUBT = map(float32, (0, 0.5, 1, 2, np.nan))
+
+#: Draws are made in groups, and each of these is where a row of their numbers begins in the room.
+_GROUP = 128
+_WORD, _MEAN, _P, _FRACTION, _ESTIMATE, _LEFT, _TERM, _GAIN, _ODDS, _NEAREST, _END = range(
+    0, 11 * _GROUP, _GROUP
+)
+
+#: The normal quantile over x = 2u − 1 is a polynomial of L = −ln(1 − x²), up to this L.
+_TAIL = float32(7)
 
 
-class Room(NamedTuple):
-    """Temporaries for up to BLOCK draws."""
-
-    reals: Array
-    places: Array
-
-
-def room_for_draws(parts: int) -> Room:
-    return Room(zeros(parts, 7, ROW), zeros(parts, 2, ROW, dtype=np.uint32))
+def _fit_normal_quantile() -> tuple[float32, ...]:
+    centred = float(_TAIL) / 2 * np.polynomial.chebyshev.chebpts1(12)
+    x = np.sqrt(-np.expm1(-centred - float(_TAIL) / 2))
+    w = np.array([statistics.NormalDist().inv_cdf((1 + each) / 2) for each in x])
+    return tuple(np.polyfit(centred, w / x, x.size - 1).astype(float32))
 
 
-@inline
-def _log1p(x: float) -> float:
-    rounded = 1 + x
-    return log(rounded) + (x - (rounded - 1)) / rounded
+_NORMAL_SERIES = _fit_normal_quantile()
+_ATANH_SERIES = tuple(float32(1 / n) for n in range(13, 0, -2))
 
 
-@inline
-def _above(x: float) -> float:
-    return 1.0 if x > 1e-15 else 0.0  # Rounding may leave that much of a uniform number.
-
-
-@inner
-def _invert(
-    reals: Array, places: Array, count: int, key: int, step: int, stream: int, first: int
-) -> None:
-    """Row 2 becomes the smallest k at which the distribution function passes a uniform number."""
-    for begin in range(0, count, _GROUP):
-        size = min(_GROUP, count - begin)
-        n, odds, k, u, chance = (
-            reals[0][begin:],
-            reals[1][begin:],
-            reals[2][begin:],
-            reals[3],
-            reals[4],
-        )
-        at = places[begin:]
-        for i in range(size):
-            u[i] = unit_interval(philox(key, step, stream, first + at[i])[0])
-        for i in range(size):
-            chance[i], k[i], odds[i] = exp(n[i] * _log1p(-odds[i])), 0.0, odds[i] / (1 - odds[i])
-        for tried in range(0, 200, 4):
-            going, t = 0, float(tried)
-            a, b, c, d = 1 / (t + 1), 1 / (t + 2), 1 / (t + 3), 1 / (t + 4)
-            for i in range(size):
-                left, trials, ratio, here = u[i], n[i] - t, odds[i], chance[i]
-                p1 = here * (ratio * trials * a)
-                p2 = p1 * (ratio * (trials - 1) * b)
-                p3 = p2 * (ratio * (trials - 2) * c)
-                u1 = left - here
-                u2, u3 = u1 - p1, u1 - (p1 + p2)
-                u[i], chance[i] = u3 - p3, p3 * (ratio * (trials - 3) * d)
-                passed = _above(u1) + _above(u2) + _above(u3) + _above(u3 - p3)
-                k[i] = min(k[i] + passed, n[i])
-                going += passed == 4
-            if not going:
-                break
+def room_for_draws(parts: int) -> Array:
+    """A row of temporaries for each part."""
+    return zeros(parts, _END, dtype=float32)
 
 
 @inline
-def _stirling(a: float) -> float:
-    """ln (a − 1)! less Stirling's formula. Where that is off by 1e-9, a draw is rarer than that."""
-    inverse = 1 / a
-    square = inverse * inverse
-    return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+def _word(room: Array, i: int) -> int32:
+    """2³²·(u − ½), rounded down."""
+    return int32(float32_bits(room[_WORD + i]))
+
+
+@inline
+def _variance(room: Array, i: int) -> float32:
+    return float32(room[_MEAN + i] * (_ONE - room[_P + i]))
 
 
 @inner
-def _propose(
-    reals: Array, places: Array, count: int, key: int, step: int, stream: int, first: int
-) -> None:
-    """Row 2 becomes a candidate, and row 3 its height: 0 if accepted at sight, ∞ if refused."""
-    n, p, k, height = reals[0], reals[1], reals[2], reals[3]
-    for i in range(count):
-        one, other = philox(key, step, stream, first + places[i])
-        k[i], height[i] = unit_interval(one) - 0.5, unit_interval(other)
-    for i in range(count):
-        u, v, deviation = k[i], height[i], np.sqrt(n[i] * p[i] * (1 - p[i]))
-        b, margin = 1.15 + 2.53 * deviation, 0.5 - abs(u)
-        a, inverse = -0.0873 + 0.0248 * b + 0.01 * p[i], 1 / margin
-        drawn = np.floor((2 * a * inverse + b) * u + n[i] * p[i] + 0.5)
-        level = v * (2.83 * b + 5.1) * deviation / (b * (a * inverse * inverse + b))
-        level = 0.0 if (margin >= 0.07) & (v * b <= 0.92 * b - 4.2) else level
-        k[i], height[i] = drawn, level if (drawn >= 0) & (drawn <= n[i]) else np.inf
+def _invert(room: Array, below: float32) -> None:
+    """Count the probabilities P(k) = P(k − 1)·(gain/k − odds) that can be taken from u."""
+    for i in range(_GROUP):
+        mean, p = room[_MEAN + i] if _variance(room, i) < below else _ZERO, room[_P + i]
+        inverse = _ONE / ((_ONE - p) * (_TWO - p))
+        over_q, half = inverse * (_TWO - p), inverse * (_ONE - p)
+        # ln P(0) = n·ln(1 − p) = −2n·atanh(p/(2 − p)).
+        series = polynomial(_ATANH_SERIES, (p * half) * (p * half))
+        room[_TERM + i] = exp32(-_TWO * mean * half * series)
+        room[_GAIN + i], room[_ODDS + i] = (mean + p) * over_q, p * over_q
+        u = fma(float32(_word(room, i)), float32(2.0**-32), _HALF + _CDF_ERROR)
+        endless = u > _ONE - _CDF_ERROR
+        room[_LEFT + i], room[_NEAREST + i] = (_ZERO, _ZERO) if endless else (u, _ONE)
+        room[_ESTIMATE + i] = _ZERO
+    for first in range(1, 100, 4):
+        k, going = float32(first), int32(0)
+        inverses = _ONE / k, _ONE / (k + _ONE), _ONE / (k + _TWO), _ONE / (k + float32(3))
+        for i in range(_GROUP):
+            left, term, count = room[_LEFT + i], room[_TERM + i], room[_ESTIMATE + i]
+            nearest = uint32(float32_bits(room[_NEAREST + i]))
+            for j in range(4):
+                left -= term
+                term *= fma(room[_GAIN + i], inverses[j], -room[_ODDS + i])
+                count = count + _ONE if left > 0 else count
+                # Unsigned bits put negative numbers last, so this is the least that is not.
+                nearest = min(nearest, uint32(float32_bits(left)))
+            room[_LEFT + i], room[_ESTIMATE + i] = left, count
+            room[_TERM + i] = term if left > 0 else _ZERO  # Denormal numbers are slow.
+            room[_NEAREST + i] = float32_from_bits(int32(nearest))
+            going = int32(going | int32(left > 0))
+        if not going:
+            break
+    for i in range(_GROUP):
+        sure = room[_NEAREST + i] > _TWO * _CDF_ERROR
+        room[_ESTIMATE + i] = room[_ESTIMATE + i] if sure else _DOUBT
 
 
 @inner
-def _judge(reals: Array, count: int) -> None:
-    """The height becomes 0 where it lies under the candidate's probability over the mode's."""
-    trials, p, drawn, height = reals[0], reals[1], reals[2], reals[3]
-    for i in range(count):
-        n, k = trials[i], min(max(drawn[i], 0.0), trials[i])
-        mode = np.floor((n + 1) * p[i])
-        gap = k - mode
-        ratio = (k + 0.5) * _log1p(-gap / (k + 1)) + (n - k + 0.5) * _log1p(gap / (n - k + 1))
-        ratio += gap * log((n - mode + 1) * p[i] / ((mode + 1) * (1 - p[i])))
-        ratio += (
-            _stirling(mode + 1) + _stirling(n - mode + 1) - _stirling(k + 1) - _stirling(n - k + 1)
-        )
-        height[i] = 0.0 if height[i] <= exp(max(ratio, -700.0)) else np.inf
+def _from_normal(room: Array) -> None:
+    """Where the variance is large, the estimate becomes the draw less the mean's whole part."""
+    for i in range(_GROUP):
+        word = _word(room, i)
+        outside = (float32(int32(0x7FFFFFFF ^ word ^ word >> 31)) + _HALF) * float32(2.0**-31)
+        room[_LEFT + i] = -log32(outside * (_TWO - outside))
+    for i in range(_GROUP):  # Short loops let the processor overlap their passes.
+        x, L = (float32(_word(room, i)) + _HALF) * float32(2.0**-31), room[_LEFT + i]
+        room[_LEFT + i] = x * polynomial(_NORMAL_SERIES, L - _HALF * _TAIL) if L < _TAIL else _DOUBT
+    for i in range(_GROUP):
+        w, variance = room[_LEFT + i], _variance(room, i)
+        deviation = np.sqrt(max(variance, _NORMAL_VARIANCE))
+        shift, error = skewed_normal(w, deviation, room[_P + i])
+        shift += room[_FRACTION + i]
+        error = fma(_NORMAL_ERROR * deviation, _ONE + abs(w), error)
+        low = np.floor(shift - error)
+        estimate = low if low + _ONE > shift + error else _DOUBT
+        room[_ESTIMATE + i] = room[_ESTIMATE + i] if variance < _NORMAL_VARIANCE else estimate
 
 
 @inner
-def _collect(reals: Array, places: Array, count: int, out: Array) -> int:
-    """Hand out the candidates, and move those that are not accepted to the front."""
-    n, p, drawn, heights, left = reals[0], reals[1], reals[2], reals[3], np.uint32(0)
-    for i in range(count):
-        place, k, height = places[i], drawn[i], heights[i]
-        out[place], places[left], n[left], p[left] = k, place, n[i], p[i]
-        drawn[left], heights[left] = k, height
-        left += np.uint32(height > 0)
-    return int(np.intp(left))
+def _settle(n: float, p: float, word: int32, key: int, step: int, stream: int, index: int) -> float:
+    """The draw for a u that goes on with bits from the next stream."""
+    beyond = (float(philox(key, step, stream + 1, index)[0] & np.uint64(0xFFFFFFFF)) + 0.5) / 2**32
+    below, above = (word + 2**31 + beyond) / 2**32, (2**31 - word - beyond) / 2**32
+    k = binomial_quantile(n, min(p, 1 - p), below, above)
+    return n - k if p > 0.5 else k
 
 
 @large_kernel
 def binomials(
-    n: Array,
-    p: Array,
-    out: Array,
-    room: Room,
-    part: int,
-    key: int,
-    step: int,
-    stream: int,
-    first: int,
+    n: Array, p: Array, out: Array, room: Array, key: int, step: int, stream: int, first: int
 ) -> None:
-    """out[i] is the successes in n[i] trials of probability p[i], with the counter first + i."""
-    reals, small, large = room.reals[part], room.places[part, 0], room.places[part, 1]
-    lesser, mean, few, many = reals[5], reals[6], np.uint32(0), np.uint32(0)
-    for i in range(out.size):
-        lesser[i] = min(p[i], 1 - p[i])
-        mean[i], out[i] = n[i] * lesser[i], 0.0
-    for i in range(out.size):
-        small[few], large[many] = i, i
-        few += np.uint32((mean[i] > 0) & (mean[i] < _INVERSION_MEAN))
-        many += np.uint32(mean[i] >= _INVERSION_MEAN)
-    for j in range(few):
-        reals[0, j], reals[1, j] = n[small[j]], lesser[small[j]]
-    _invert(reals, small, int(np.intp(few)), key, step, stream, first)
-    for j in range(few):
-        out[small[j]] = reals[2, j]
-    for j in range(many):
-        reals[0, j], reals[1, j] = n[large[j]], lesser[large[j]]
-    left = int(np.intp(many))
-    for attempt in range(PER_DRAW):
-        if not left:
-            break
-        _propose(reals, large, left, key, step, stream + attempt, first)
-        left = _collect(reals, large, left, out)
-        _judge(reals, left)
-        left = _collect(reals, large, left, out)
-    for i in range(out.size):
-        out[i] = n[i] - out[i] if p[i] > 0.5 else out[i]
+    """out[i] is the successes in n[i] trials of probability p[i], with the counter first + i.
+
+    `first` is a multiple of 4. The draws use this stream and the next.
+    """
+    for begin in range(0, out.size, _GROUP):
+        size, small, large, doubts = min(_GROUP, out.size - begin), int32(0), int32(0), 0
+        trials, chance, drawn = n[begin:], p[begin:], out[begin:]
+        random_words(room, key, step, stream, first + begin, _GROUP)
+        for i in range(size):
+            lesser = min(chance[i], 1 - chance[i])
+            mean = trials[i] * lesser
+            room[_MEAN + i], room[_P + i] = mean, max(lesser, 1e-12)
+            room[_FRACTION + i] = mean - np.floor(mean)
+        for i in range(_GROUP):
+            small = int32(small | int32(_variance(room, i) < _NORMAL_VARIANCE))
+            large = int32(large | int32(room[_MEAN + i] > _INVERSION_MEAN))
+        # Most groups need only one of the two ways.
+        below = float32(np.inf) if small and not large else _NORMAL_VARIANCE
+        if small:
+            _invert(room, below)
+        if large or not small:
+            _from_normal(room)
+        for i in range(size):
+            whole = np.floor(trials[i] * min(chance[i], 1 - chance[i]))
+            k = room[_ESTIMATE + i] + (0.0 if _variance(room, i) < below else whole)
+            drawn[i] = trials[i] - k if chance[i] > 0.5 else k
+            doubts += k != k
+        for i in range(size * (doubts > 0)):
+            if drawn[i] != drawn[i]:
+                index = first + begin + i
+                drawn[i] = _settle(trials[i], chance[i], _word(room, i), key, step, stream, index)
 
 
 @inner
@@ -181,8 +179,7 @@ def take_share(
     rest: Array,
     chance: Array,
     out: Array,
-    room: Room,
-    part: int,
+    room: Array,
     key: int,
     step: int,
     stream: int,
@@ -191,6 +188,6 @@ def take_share(
     """One outcome of a multinomial draw: `left` trials remain, and the probability `rest`."""
     for i in range(out.size):
         chance[i], rest[i] = min(chance[i] / max(rest[i], 1e-300), 1.0), rest[i] - chance[i]
-    binomials(left, chance, out, room, part, key, step, stream, first)
+    binomials(left, chance, out, room, key, step, stream, first)
     for i in range(out.size):
         left[i] -= out[i]

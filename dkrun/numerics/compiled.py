@@ -1,7 +1,7 @@
 """The decorators behind every kernel, and the machine-level operations that kernels share.
 
-Kernels use no fast-math, so a vectorised loop gives the same bits as a scalar one. They are
-compiled without Numba's memory runtime: a kernel that allocates does not compile.
+Kernels use no fast-math, so but for `summed`, a vectorised loop gives the same bits as a scalar
+one. They are compiled without Numba's memory runtime: a kernel that allocates does not compile.
 """
 
 import contextlib
@@ -156,18 +156,49 @@ def _fused_multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, a, a), generate
 
 
+def _add_in_any_order(_: Any, total: Any, term: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=("reassoc",))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+
+
 def _copy(_: Any, target: Any, to: Any, source: Any, start: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        def address(kind: Any, array: Any, index: Any) -> Any:
-            return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
-
-        first, second = address(target, *arguments[:2]), address(source, *arguments[2:4])
+        first = _address(context, builder, target, *arguments[:2])
+        second = _address(context, builder, source, *arguments[2:4])
         cgutils.raw_memcpy(builder, first, second, arguments[4], source.dtype.bitwidth // 8)
 
     return types.void(target, types.intp, source, types.intp, types.intp), generate
 
 
+def _share_out(_: Any, target: Any, at: Any, weight: Any, share: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        from llvmlite import ir
+
+        pair, index = ir.VectorType(ir.DoubleType(), 2), ir.IntType(32)
+        weights, shares = (
+            builder.insert_element(builder.insert_element(pair(None), x, index(0)), x, index(1))
+            for x in arguments[2:]
+        )
+        shares = builder.fadd(builder.fmul(shares, pair([-1.0, 1.0])), pair([1.0, 0.0]))
+        place = _address(context, builder, target, *arguments[:2])
+        place = builder.bitcast(place, pair.as_pointer())
+        sums = builder.fadd(builder.load(place, align=8, typ=pair), builder.fmul(weights, shares))
+        builder.store(sums, place, align=8)
+
+    return types.void(target, types.intp, types.float64, types.float64), generate
+
+
 #: fma(a, b, c) = a·b + c, in the precision of a.
 fma = intrinsic(_fused_multiply_add)
+#: total = summed(total, term) lets a loop keep partial sums, in an order fixed for each processor.
+summed = intrinsic(_add_in_any_order)
 #: copy(target, to, source, start, count), between contiguous arrays of one type.
 copy = intrinsic(_copy)
+#: share_out(target, at, w, f) adds w·(1 − f) and w·f to two adjacent numbers, in one operation.
+share_out = intrinsic(_share_out)

@@ -10,10 +10,10 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import (
     float32_bits,
     float32_from_bits,
-    fma,
     inline,
     large_kernel,
 )
+from dkrun.numerics.elementary import cos_sin32, log32
 
 #: Gaussians come in batches of this many, which start at multiples of it.
 BATCH = 64
@@ -37,6 +37,14 @@ def philox(key: int, step: int, stream: int, index: int) -> tuple[uint64, uint64
 
 
 @inline
+def random_words(out: Array, key: int, step: int, stream: int, first: int, count: int) -> None:
+    """Fill an array of 32-bit items with these words of a stream. Both are multiples of 4."""
+    pairs = out.view(np.uint64)
+    for i in range(count // 4):
+        pairs[2 * i], pairs[2 * i + 1] = philox(key, step, stream, first // 4 + i)
+
+
+@inline
 def unit_interval(bits: uint64) -> float:
     """A uniform number in (0, 1)."""
     return float(np.int64(bits >> uint64(12)) + 0.5) * 2.0**-52
@@ -52,31 +60,14 @@ def one_gaussian(first: uint64, second: uint64) -> float:
 @inline
 def _radius(bits: np.uint32) -> float32:
     """√(−2 ln u) for u = (bits + ½)/2³², which reaches 6.76."""
-    u = float32_bits((float32(bits) + float32(0.5)) * float32(2.0**-32))
-    exponent = int32(int32(u - int32(0x3F3504F3)) >> int32(23))
-    m = float32_from_bits(int32(u - int32(exponent << int32(23))))
-    # With m in [1/√2, √2) and s = (m − 1)/(m + 1), ln m = 2(s + s³/3 + s⁵/5 + …).
-    s = (m - float32(1)) / (m + float32(1))
-    s2 = s * s
-    series = fma(
-        s2, fma(s2, fma(s2, float32(-4 / 7), float32(-4 / 5)), float32(-4 / 3)), float32(-4)
-    )
-    return float32(np.sqrt(fma(float32(exponent), float32(-2 * np.log(2)), s * series)))
+    return float32(np.sqrt(float32(-2) * log32((float32(bits) + float32(0.5)) * float32(2.0**-32))))
 
 
 @inline
 def _direction(bits: np.uint32) -> tuple[float32, float32]:
     """A uniform point on the circle: an angle in [−π/2, π/2), mirrored by the lowest bit."""
-    x = float32(int32(bits)) * float32(np.pi * 2.0**-32)
-    x2 = x * x
-    cos, sin = float32(1 / 479001600), float32(-1 / 39916800)
-    cos, sin = fma(cos, x2, float32(-1 / 3628800)), fma(sin, x2, float32(1 / 362880))
-    cos, sin = fma(cos, x2, float32(1 / 40320)), fma(sin, x2, float32(-1 / 5040))
-    cos, sin = fma(cos, x2, float32(-1 / 720)), fma(sin, x2, float32(1 / 120))
-    cos, sin = fma(cos, x2, float32(1 / 24)), fma(sin, x2, float32(-1 / 6))
-    cos, sin = fma(cos, x2, float32(-1 / 2)), fma(sin, x2, float32(1))
-    cos = fma(cos, x2, float32(1))
-    return float32_from_bits(int32(float32_bits(cos) ^ int32(bits << 31))), sin * x
+    cos, sin = cos_sin32(float32(int32(bits)) * float32(np.pi * 2.0**-32))
+    return float32_from_bits(int32(float32_bits(cos) ^ int32(bits << 31))), sin
 
 
 @large_kernel
@@ -86,9 +77,8 @@ def gaussians(out: Array, key: int, step: int, stream: int, first: int, count: i
     `out` is float32 and is filled in whole batches; `first` is a multiple of BATCH.
     """
     batches = (count + BATCH - 1) // BATCH
-    words, halves = out.view(np.uint64), out.view(np.uint32)
-    for i in range(batches * BATCH // 4):
-        words[2 * i], words[2 * i + 1] = philox(key, step, stream, first // 4 + i)
+    halves = out.view(np.uint32)
+    random_words(out, key, step, stream, first, batches * BATCH)
     for i in range(batches * BATCH // 2):
         radius = _radius(halves[2 * i])
         cos, sin = _direction(halves[2 * i + 1])

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.compiled import copy, inner
+from dkrun.numerics.compiled import copy, inline, inner
 from dkrun.numerics.grid import Grid
 
 
@@ -24,6 +24,16 @@ def layout(grid: Grid) -> Array:
         high, low = (-1, -1) if grid.periodic[axis] else (span - stride, 0)
         ways += [[stride, span, stride, high], [stride, span, span - stride, low]]
     return np.array(ways)
+
+
+@inline
+def stretch(way: Array, cell: int, stop: int) -> tuple[int, int]:
+    """Until which cell the neighbour this way lies at the same offset, and that; 0 at a wall."""
+    span, shift = way[1], way[2]
+    place = cell % span if cell >= span else cell
+    first = place < span - shift
+    end, offset = (span - shift, shift) if first else (span, shift - span)
+    return min(cell - place + end, stop), 0 if way[3] == (0 if first else span - shift) else offset
 
 
 @inner

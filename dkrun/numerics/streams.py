@@ -11,7 +11,7 @@ import numbers
 
 import numpy as np
 
-#: A draw by rejection may use this many streams; it needs more with probability below 1e-50.
+#: The streams set aside for a binomial draw, which uses the first two.
 PER_DRAW = 128
 #: Each process's streams, by name.
 TABLE: dict[str, range] = {}

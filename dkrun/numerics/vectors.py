@@ -1,7 +1,7 @@
 """Small kernels on whole arrays."""
 
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.compiled import float64_bits, float64_from_bits, kernel
+from dkrun.numerics.compiled import float64_bits, float64_from_bits, kernel, summed
 
 
 @kernel
@@ -11,6 +11,14 @@ def largest(values: Array) -> float:
     for i in range(values.size):
         bits = max(bits, float64_bits(values[i]) & 0x7FFFFFFFFFFFFFFF)
     return float(float64_from_bits(bits))
+
+
+@kernel
+def dot(values: Array, weights: Array) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total = summed(total, values[i] * weights[i])
+    return total
 
 
 @kernel

@@ -10,7 +10,7 @@ from dkrun.errors import Diverged
 from dkrun.models.equation import Equation
 from dkrun.models.reactions import Reaction
 from dkrun.numerics.buffers import Array, zeros
-from dkrun.numerics.compiled import Entries, kernel
+from dkrun.numerics.compiled import Entries, float64_bits, float64_from_bits, kernel, summed
 from dkrun.numerics.grid import AXES
 from dkrun.solvers import clock
 from dkrun.solvers.fields.cell_formula import refresh
@@ -74,11 +74,12 @@ def clip_rates(rates: Array, tolerance: float) -> tuple[float, int]:
 def measure_crowding(amounts: Array, scale: float, out: Array) -> None:
     """For each species, the density that its typical particle is in, and the largest."""
     for s in range(len(out)):
-        total = squares = top = 0.0
-        for i in range(amounts.shape[1]):
-            here = max(float(amounts[s, i]), 0.0)
-            total, squares, top = total + here, squares + here * here, max(top, here)
-        out[s, 0], out[s, 1] = scale * squares / max(total, 1e-300), scale * top
+        total, squares, top, row = 0.0, 0.0, 0, amounts[s]
+        for i in range(row.size):
+            here = max(float(row[i]), 0.0)
+            total, squares = summed(total, here), summed(squares, here * here)
+            top = max(top, float64_bits(here))
+        out[s, 0], out[s, 1] = scale * squares / max(total, 1e-300), scale * float64_from_bits(top)
 
 
 @kernel

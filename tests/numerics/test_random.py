@@ -5,6 +5,7 @@ from scipy import stats
 
 from dkrun.numerics import streams
 from dkrun.numerics.binomial import binomials, room_for_draws
+from dkrun.numerics.quantile import binomial_quantile
 from dkrun.numerics.random import gaussians, philox
 from dkrun.numerics.streams import derive_seed
 from tests.systems import SIGMAS
@@ -113,10 +114,10 @@ def test_no_correlation(across, lag):
     ],
 )
 def test_binomial_draws_have_the_exact_distribution(n, p):
-    draws, room = np.zeros(1_000_000), room_for_draws(1)
+    draws, room = np.zeros(1_000_000), room_for_draws(1)[0]
     for first in range(0, draws.size, 1000):
         trials, chances = np.full(1000, float(n)), np.full(1000, p)
-        binomials(trials, chances, draws[first : first + 1000], room, 0, 5, 0, 0, first)
+        binomials(trials, chances, draws[first : first + 1000], room, 5, 0, 0, first)
     spread = np.sqrt(n * p * (1 - p))
     edges = np.unique(np.clip(np.floor(n * p + spread * np.linspace(-4, 4, 33)), 0, n - 1))
     observed = np.bincount(np.searchsorted(edges, draws), minlength=edges.size + 1)
@@ -127,6 +128,52 @@ def test_binomial_draws_have_the_exact_distribution(n, p):
 
     assert fit(p) > 1e-4
     assert fit(p + 0.02 * spread / n) < 1e-4
+
+
+@numba.njit
+def uniform_numbers(count, key, step, stream):
+    """Those behind the binomial draws, less one half."""
+    out = np.zeros(count)
+    for i in range(count):
+        first = np.int32(philox_words(key, step, stream, i // 4)[i % 4])
+        out[i] = (first + (philox_words(key, step, stream + 1, i)[0] + 0.5) / 2**32) / 2**32
+    return out
+
+
+@pytest.mark.parametrize(
+    ("least", "most"), [(1e-9, 1), (0.1, 24), (5, 40), (14, 60), (30, 3e3), (1e3, 1e9), (1e-3, 1e6)]
+)
+@pytest.mark.parametrize("count", [200_003, pytest.param(10**7, marks=pytest.mark.validate)])
+def test_each_binomial_draw_is_the_quantile_of_its_uniform_number(least, most, count):
+    """Whichever estimate its neighbours lead to, for any mean in this range and any p."""
+    generator = np.random.default_rng(3)
+    means = least * (most / least) ** generator.random(count)
+    n = np.ceil(2 * means / generator.random(count) ** 3)
+    p, draws = means / n, np.zeros(count)
+    binomials(n, p, draws, room_for_draws(1)[0], 5, 2, 9, 0)
+    u = 0.5 + uniform_numbers(count, 5, 2, 9)
+    assert np.all(stats.binom.cdf(draws - 1, n, p) < u + 1e-11)
+    assert np.all(stats.binom.cdf(draws, n, p) > u - 1e-11)
+
+
+@numba.njit
+def quantile(n, p, u, rest):
+    return binomial_quantile(n, p, u, rest)
+
+
+@pytest.mark.parametrize(("n", "p"), [(9, 0.5), (90, 0.3), (1e3, 0.3), (3e3, 0.2), (1e9, 1e-6)])
+def test_the_quantile_holds_far_out_in_the_tails(n, p):
+    for tail in np.geomspace(1e-12, 0.5, 200):
+        low, high = quantile(float(n), p, tail, 1 - tail), quantile(float(n), p, 1 - tail, tail)
+        assert stats.binom.cdf(low - 1, n, p) - 1e-14 < tail < stats.binom.cdf(low, n, p) + 1e-14
+        assert stats.binom.sf(high, n, p) - 1e-13 < tail < stats.binom.sf(high - 1, n, p) + 1e-13
+
+
+def test_certain_outcomes_are_drawn_as_they_are():
+    n, p = np.tile([[0, 0, 7, 7, 1e15, 1e15], [0.3, 1, 0, 1, 0, 1]], 100_000)
+    draws = np.full(n.size, np.nan)
+    binomials(n, p, draws, room_for_draws(1)[0], 1, 2, 3, 0)
+    np.testing.assert_array_equal(draws, n * p)
 
 
 def test_no_two_processes_share_a_stream_and_released_ones_keep_theirs():

@@ -68,7 +68,7 @@ def test_from_an_uneven_start_an_observable_varies_as_for_independent_particles(
     mean, square = (np.fft.irfft(np.fft.rfft(g) * decay) for g in (f, f**2))
     expected = np.mean((1 + 0.9 * np.cos(2 * np.pi * x)) * (square - mean**2)) / config.N
     for each, right in (config, True), (with_wrong_noise(config), False):
-        found = ensemble(each, framework, 700, integral(f))
+        found = ensemble(each, framework, 1200, integral(f))
         assert agrees((found - found.mean()) ** 2, expected) is right
 
 

@@ -106,12 +106,13 @@ def test_growth_has_no_bias_that_compounds(framework, N):
 @pytest.mark.parametrize(
     "reactions",
     [
-        {"A -> 2 A": 2, "2 A -> A": 4},
-        {"0 -> A": "1 + 0*x", "A -> 0": "2 + 0*x"},
-        {"3 A -> 2 A": 8, "2 A -> 3 A": 4},
+        {"A -> 2 A": 8, "2 A -> A": 16},
+        {"0 -> A": "4 + 0*x", "A -> 0": "8 + 0*x"},
+        {"3 A -> 2 A": 32, "2 A -> 3 A": 16},
     ],
 )
 def test_detailed_balance_gives_poisson_counts_at_two_particles_a_cell(framework, reactions):
+    """The rates make the mass forget its past several times in each block of samples."""
     config = configure(custom("1", reactions=reactions), [16, 16], length=[2, 1], N=512)
     counts = series(started(config, framework), np.arange(1, 13, 0.05)).reshape(-1, 256) * 4
     assert agrees(counts.mean(axis=1), 2)

@@ -11,7 +11,7 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.numerics import streams
-from dkrun.numerics.binomial import MANY_TRIALS, Room, binomials, room_for_draws, take_share
+from dkrun.numerics.binomial import MANY_TRIALS, binomials, room_for_draws, take_share
 from dkrun.numerics.buffers import BLOCK, Array, zeros
 from dkrun.numerics.compiled import kernel
 from dkrun.numerics.stencil import close_walls, neighbours
@@ -33,7 +33,7 @@ class Hops(NamedTuple):
     moves: Array
     #: The density of one particle in a cell.
     particle: float
-    room: Room
+    room: Array
 
 
 @kernel
@@ -52,7 +52,7 @@ def _draw(cells: Cells, hops: Hops, key: int, dt: float, part: int, lo: int, hi:
                 hops.moves[way][start : start + n],
                 cells.stream + streams.HOPS + way * streams.PER_DRAW,
             )
-            take_share(left, rest, chance, moves, hops.room, part, key, step, stream, start)
+            take_share(left, rest, chance, moves, hops.room[part], key, step, stream, start)
             close_walls(moves, start, cells.closed[way])
 
 
@@ -76,14 +76,14 @@ def _settle(cells: Cells, hops: Hops, part: int, lo: int, hi: int) -> None:
 def _enter(cells: Cells, hops: Hops, key: int, dt: float) -> None:
     """What comes in from reservoirs."""
     walls, step = cells.terrain.openings, int(cells.clock[clock.STEP])
-    trials, chance, part = cells.scratch[0, 0], cells.scratch[0, 1], np.intp(0)
+    trials, chance = cells.scratch[0, 0], cells.scratch[0, 1]
     for start in range(0, walls.cell.size, BLOCK):
         entering = cells.scratch[0, 2][: min(BLOCK, walls.cell.size - start)]
         for i in range(entering.size):
             mean = dt * cells.inverse_h2[walls.way[start + i] // 2] * cells.inflow[start + i]
             trials[i], chance[i] = MANY_TRIALS, mean / hops.particle / MANY_TRIALS
         stream = cells.stream + streams.OPENINGS
-        binomials(trials, chance, entering, hops.room, part, key, step, stream, start)  # type: ignore[arg-type]
+        binomials(trials, chance, entering, hops.room[0], key, step, stream, start)
         for i in range(entering.size):
             cell = walls.cell[start + i]
             hops.counts[cell] += entering[i]

@@ -13,9 +13,9 @@ import numpy as np
 from dkrun.errors import Diverged
 from dkrun.models.equation import Equation
 from dkrun.numerics import streams
-from dkrun.numerics.binomial import MANY_TRIALS, Room, binomials, room_for_draws
+from dkrun.numerics.binomial import MANY_TRIALS, binomials, room_for_draws
 from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
-from dkrun.numerics.compiled import Entries, copy, inline, inner, kernel
+from dkrun.numerics.compiled import Entries, copy, inner, kernel
 from dkrun.numerics.elementary import log
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.numerics.threads import Threads
@@ -37,35 +37,36 @@ class Vessels(NamedTuple):
     #: With the axes (reaction, cell), and a factor that turns each into the units of `amounts`.
     rates: Array
     factors: Array
+    #: Whether a reaction's rate is the same in all cells.
+    uniform: Array
     #: Counts on the lattice and else densities, and how much one particle is; 0 without noise.
     amounts: Array
     unit: float
     #: If it is wanted, how much of each species this step has used up, and made.
     turnover: Array
-    #: For each part, two temporaries for each reaction, and seven more.
+    #: For each part, three temporaries for each reaction, and six more.
     scratch: Array
-    room: Room
+    room: Array
 
 
 @inner
-def _expected(vessels: Vessels, r: int, dt: float, start: int, out: Array) -> None:
+def expected(vessels: Vessels, r: int, dt: float, start: int, out: Array) -> None:
     """How much of a reaction happens in dt, in each cell of a block."""
     net, rates, scale = vessels.net, vessels.rates[r][start:], dt * vessels.factors[r]
-    for i in range(out.size):
-        out[i] = scale * rates[i]
+    uniform, everywhere = vessels.uniform[r], scale * vessels.rates[r, 0]
+    for i in range(0 if uniform and net.order[r] else out.size):
+        out[i] = everywhere if uniform else scale * rates[i]
     for slot in range(net.order[r]):
-        amounts, taken = (
-            vessels.amounts[net.reactants[r, slot]][start:],
-            net.earlier[r, slot] * vessels.unit,
-        )
+        amounts, begun = vessels.amounts[net.reactants[r, slot]][start:], slot > 0 or not uniform
+        taken = net.earlier[r, slot] * vessels.unit
         for i in range(out.size):
-            out[i] *= max(amounts[i] - taken, 0.0)
+            out[i] = (out[i] if begun else everywhere) * max(amounts[i] - taken, 0.0)
 
 
 @inner
-def _apply(vessels: Vessels, r: int, start: int, events: Array) -> None:
-    for s in range(len(vessels.amounts)):
-        change, amounts = vessels.net.change[r, s], vessels.amounts[s][start:]
+def add_changes(net: Network, r: int, start: int, events: Array, out: Array) -> None:
+    for s in range(len(out)):
+        change, amounts = net.change[r, s], out[s][start:]
         for i in range(events.size * (change != 0)):
             amounts[i] += change * events[i]
 
@@ -87,7 +88,7 @@ def react_smoothly(vessels: Vessels, key: int, dt: float, part: int, lo: int, hi
         for half in range(2):
             for r in range(count):
                 first, events = scratch[r][:n], scratch[count + r][:n]
-                _expected(vessels, r, dt / 2, start, events)
+                expected(vessels, r, dt / 2, start, events)
                 for i in range(n):
                     events[i], first[i] = (
                         max(2 * events[i] - first[i], 0.0) if half else events[i],
@@ -100,24 +101,7 @@ def react_smoothly(vessels: Vessels, key: int, dt: float, part: int, lo: int, hi
                     gaussians(xi, key, step, streams.LEAPS + 2 * r + half, start, n)
                     for i in range(n):
                         events[i] += np.sqrt(events[i] * vessels.unit) * xi[i]
-                _apply(vessels, r, start, events)
-
-
-@inline
-def _in_cell(vessels: Vessels, r: int, dt: float, cell: int) -> float:
-    net, expected = vessels.net, dt * vessels.factors[r] * vessels.rates[r, cell]
-    for slot in range(net.order[r]):
-        expected *= max(vessels.amounts[net.reactants[r, slot], cell] - net.earlier[r, slot], 0.0)
-    return float(expected)
-
-
-@inline
-def _happen(vessels: Vessels, r: int, cell: int) -> None:
-    for s in range(len(vessels.amounts)):
-        change = vessels.net.change[r, s]
-        vessels.amounts[s, cell] += change
-        if vessels.turnover.size:
-            vessels.turnover[int(change > 0), s, cell] += abs(change)
+                add_changes(vessels.net, r, start, events, vessels.amounts)
 
 
 @inner
@@ -128,51 +112,85 @@ def _leap(
     for i in range(means.size):
         trials[i], means[i] = MANY_TRIALS, means[i] / MANY_TRIALS
     step = int(vessels.clock[clock.STEP])
-    binomials(trials, means, times, vessels.room, part, key, step, stream, start)
+    binomials(trials, means, times, vessels.room[part], key, step, stream, start)
     for s in range(len(vessels.amounts)):  # Only a step that is far too long needs this.
         used, amounts = -vessels.net.change[r, s], vessels.amounts[s][start:]
         for i in range(means.size * (used > 0)):
             times[i] = min(times[i], np.floor(amounts[i] / used))
     _tally(vessels, r, start, times)
-    _apply(vessels, r, start, times)
+    add_changes(vessels.net, r, start, times, vessels.amounts)
+
+
+@inner
+def _keep(cells: Array, count: int, left: Array, chosen: Array) -> int:
+    """Move the cells that have time left to the front, and count them."""
+    kept = np.uint32(0)
+    for j in range(count):
+        time = left[j]
+        cells[kept], left[kept], chosen[kept] = cells[j], time, chosen[j]
+        kept += np.uint32(time > 0)
+    return int(np.intp(kept))
 
 
 @inner
 def _one_by_one(
-    vessels: Vessels, leaps: Array, slow: Array, key: int, dt: float, cell: int, u: float, v: float
+    vessels: Vessels, leaps: Array, total: Array, key: int, dt: float, part: int, start: int
 ) -> None:
-    """The reactions of a cell that take no `leaps`, from its first two uniform numbers on."""
-    count, step, left = len(vessels.rates), int(vessels.clock[clock.STEP]), 1.0
-    for event in range(1, _MOST_EVENTS):
-        total = 0.0
-        for r in range(count):
-            slow[r] = 0.0 if leaps[r, cell % BLOCK] else _in_cell(vessels, r, dt, cell)
-            total += slow[r]
-        if u >= total * left:  # The wait is −ln(1 − u)/total, and so longer than this.
+    """Gillespie's steps for what takes no `leaps`, with an event of every cell in each round."""
+    net, step, scratch = vessels.net, int(vessels.clock[clock.STEP]), vessels.scratch[part]
+    left, share, found = scratch[-1], scratch[-2], scratch[-4]
+    cells, chosen = scratch[-5].view(np.uint32), scratch[-6].view(np.uint64)
+    sums, count = scratch[2 * len(leaps) :], total.size
+    for j in range(count):  # The wait is −ln(1 − u)/total, and so longer than u/total.
+        first = unit_interval(philox(key, step, streams.REACTIONS, start + j)[0])
+        cells[j], left[j] = j, 1.0 if first < total[j] else 0.0
+    count = _keep(cells, count, left, chosen)
+    for event in range(_MOST_EVENTS):
+        if not count:
             return
-        left += log(1 - u) / total
-        if left <= 0:
-            return
-        chosen, passed = 0, slow[0]
-        while v * total > passed and chosen < count - 1:
-            chosen += 1
-            passed += slow[chosen]
-        _happen(vessels, chosen, cell)
-        one, other = philox(key, step, streams.REACTIONS + event, cell)
-        u, v = unit_interval(one), unit_interval(other)
+        total[:count] = 0
+        for r in range(len(leaps)):
+            rates, leaping, scale = vessels.rates[r][start:], leaps[r], dt * vessels.factors[r]
+            for j in range(count):
+                found[j] = scale * rates[cells[j]] * (leaping[cells[j]] == 0)
+            for slot in range(net.order[r]):
+                amounts, taken = (
+                    vessels.amounts[net.reactants[r, slot]][start:],
+                    net.earlier[r, slot],
+                )
+                for j in range(count):
+                    found[j] *= max(amounts[cells[j]] - taken, 0.0)
+            for j in range(count):
+                total[j] = sums[r, j] = total[j] + found[j]
+        for j in range(count):
+            one, other = philox(key, step, streams.REACTIONS + event, start + cells[j])
+            found[j], share[j] = unit_interval(one), unit_interval(other)
+        for j in range(count):
+            left[j], chosen[j] = left[j] + log(1 - found[j]) / total[j], 0
+        for r in range(len(leaps) - 1):
+            for j in range(count):
+                chosen[j] += np.uint64(share[j] * total[j] > sums[r, j])
+        count = _keep(cells, count, left, chosen)
+        for s in range(len(vessels.amounts)):
+            amounts = vessels.amounts[s][start:]
+            for j in range(count):
+                amounts[cells[j]] += net.change[chosen[j], s]
+            for j in range(count * (vessels.turnover.size > 0)):
+                change = net.change[chosen[j], s]
+                vessels.turnover[int(change > 0), s, start + cells[j]] += abs(change)
     vessels.clock[clock.FAULT] = clock.UNSTABLE
 
 
 @kernel
 def react_whole(vessels: Vessels, key: int, dt: float, part: int, lo: int, hi: int) -> None:
-    count, step, scratch = len(vessels.rates), int(vessels.clock[clock.STEP]), vessels.scratch[part]
+    count, scratch = len(vessels.rates), vessels.scratch[part]
     first, second = scratch[:count], scratch[count : 2 * count]
     for start in range(lo, hi, BLOCK):
         n, leaps = min(BLOCK, hi - start), 0
-        total, u, v, now = scratch[-3][:n], scratch[-4][:n], scratch[-5][:n], scratch[-6][:n]
+        total, now = scratch[-3][:n], scratch[-4][:n]
         for r in range(count):
             half = first[r][:n]
-            _expected(vessels, r, dt / 2, start, half)
+            expected(vessels, r, dt / 2, start, half)
             for i in range(n):
                 leaps += half[i] > _MANY / 2
                 half[i] = half[i] if half[i] > _MANY / 2 else 0.0
@@ -182,30 +200,18 @@ def react_whole(vessels: Vessels, key: int, dt: float, part: int, lo: int, hi: i
         total[:] = 0
         for r in range(count):
             half, middle = first[r], second[r][:n]
-            _expected(vessels, r, dt / 2, start, middle)
+            expected(vessels, r, dt / 2, start, middle)
             for i in range(n):
                 total[i] += 0.0 if half[i] else 2 * middle[i]
-        for i in range(n):
-            one, other = philox(key, step, streams.REACTIONS, start + i)
-            u[i], v[i] = unit_interval(one), unit_interval(other)
-        for i in range(n):
-            if u[i] < total[i]:
-                _one_by_one(vessels, first, scratch[-7], key, dt, start + i, u[i], v[i])
+        _one_by_one(vessels, first, total, key, dt, part, start)
         for r in range(count * (leaps > 0)):
             half, middle = first[r], second[r]
-            _expected(vessels, r, dt / 2, start, now)
+            expected(vessels, r, dt / 2, start, now)
             for i in range(n):
                 middle[i] = max(middle[i] + now[i] - half[i], 0.0) if half[i] else 0.0
         for r in range(count * (leaps > 0)):
-            _leap(
-                vessels,
-                r,
-                second[r][:n],
-                key,
-                streams.LEAPS + (2 * r + 1) * streams.PER_DRAW,
-                part,
-                start,
-            )
+            stream = streams.LEAPS + (2 * r + 1) * streams.PER_DRAW
+            _leap(vessels, r, second[r][:n], key, stream, part, start)
 
 
 class Reactor:
@@ -242,10 +248,11 @@ class Reactor:
             net=net,
             rates=self._rates.values,
             factors=np.ones(len(net.order)) if not whole else self._particle ** (net.order - 1.0),
+            uniform=np.array([not each.rate.variables for each in equation.reactions]),
             amounts=fields.species if not whole else counts,
             unit=self._particle if not whole else 1.0,
             turnover=zeros(2, len(equation.species) * equation.is_active, grid.size),
-            scratch=zeros(threads.parts, 2 * len(net.order) + 7, ROW),
+            scratch=zeros(threads.parts, 3 * len(net.order) + 6, ROW),
             room=room_for_draws(threads.parts),
         )
 

@@ -5,12 +5,11 @@ downstream, which keeps Poisson's variance but adds a diffusivity v·h/2.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from dkrun.numerics import streams
-from dkrun.numerics.binomial import Room, room_for_draws, take_share
+from dkrun.numerics.binomial import room_for_draws, take_share
 from dkrun.numerics.buffers import BLOCK, Array, zeros
 from dkrun.numerics.compiled import kernel
 from dkrun.numerics.elementary import bernoulli
@@ -25,13 +24,12 @@ _HYPERGEOMETRIC = 10**9
 
 
 @kernel
-def _hop(headed: Headed, key: int, dt: float, room: Room, change: Array, tumblers: Array) -> None:
+def _hop(headed: Headed, key: int, dt: float, room: Array, change: Array, tumblers: Array) -> None:
     """The ways are those through the faces, then the two turns, then a tumble."""
     cells, (count, size), faces = headed.cells, headed.amounts.shape, len(headed.ahead)
     step, flat, scratch = int(cells.clock[clock.STEP]), change.reshape(-1), cells.scratch[0]
     left, rest, chance = scratch[0], scratch[1], scratch[2]
-    part: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
-    flat[:] = 0
+    flat[:], row = 0, -(-size // 4) * 4  # Counters come in fours.
     for start in range(0, size, BLOCK):
         n = min(BLOCK, size - start)
         D, v, taken = (
@@ -64,9 +62,7 @@ def _hop(headed: Headed, key: int, dt: float, room: Room, change: Array, tumbler
                 else:
                     continue
                 stream = cells.stream + streams.HOPS + way * streams.PER_DRAW
-                take_share(
-                    left, rest, chance, taken, room, part, key, step, stream, m * size + start
-                )
+                take_share(left, rest, chance, taken, room, key, step, stream, m * row + start)
                 if way < faces:
                     ahead = headed.ahead[way, m][start:]
                     for i in range(n):
@@ -81,15 +77,15 @@ def _hop(headed: Headed, key: int, dt: float, room: Room, change: Array, tumbler
         for m in range(count * (headed.tumble > 0)):
             chance[:n], rest[:n] = 1.0, count - m
             stream = cells.stream + streams.TUMBLES + m * streams.PER_DRAW
-            take_share(tumblers, rest, chance, taken, room, part, key, step, stream, start)
+            take_share(tumblers, rest, chance, taken, room, key, step, stream, start)
             for i in range(n):
                 change[m, start + i] += taken[i]
 
 
 class WholeSwimmers(Swimmers):
     @functools.cached_property
-    def _room(self) -> tuple[Room, Array, Array]:
-        return room_for_draws(1), zeros(*self.headed.amounts.shape), zeros(BLOCK)
+    def _room(self) -> tuple[Array, Array, Array]:
+        return room_for_draws(1)[0], zeros(*self.headed.amounts.shape), zeros(BLOCK)
 
     def _limits(
         self, D: float, speed: float, drift: float, pair_rate: float
