@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import itertools
 import math
 from fractions import Fraction
 from typing import NamedTuple
@@ -34,6 +35,13 @@ def build_timeline(config: Config) -> Timeline:
     rounding = 8 * math.ulp(max(abs(average_from), abs(time.start)))
     window = min(bisect.bisect_left(samples, average_from - rounding), len(samples) - 1)
     return Timeline(samples, spaced(time.start, ends, output.snapshots), window)
+
+
+def shortest_interval(config: Config) -> float:
+    """Between the first few samples or snapshots, as later ones lie no closer."""
+    timeline = build_timeline(config)
+    firsts = timeline.samples[:3], timeline.snapshots[:3]
+    return min(b - a for times in firsts for a, b in itertools.pairwise(times))
 
 
 def _exact(value: float) -> Fraction:

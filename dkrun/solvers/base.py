@@ -37,6 +37,8 @@ class Settings:
     format_1: bool = False
     #: Whether particles keep count of where they began and of the edges that they cross.
     tracked: bool = False
+    #: The shortest regular time between outputs.
+    interval: float = 0.0
 
 
 class Solver(abc.ABC):

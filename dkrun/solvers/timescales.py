@@ -13,12 +13,14 @@ from dkrun.numerics.grid import Grid
 from dkrun.numerics.vectors import filter_spectrum, largest
 
 
-def fastest_response(function: Interaction | None) -> float:
-    """The largest k²·|f̂(k)|, up to the scale of the function's patterns."""
-    if function is None:
-        return 0.0
+def response(function: Interaction) -> Array:
+    """k²·f̂(k), up to the scale of the function's patterns."""
     k = np.linspace(0, 1.2 * function.wavenumber, 64)
-    return float(np.max(k**2 * np.abs(function.transform(k))))
+    return np.asarray(k**2 * function.transform(k))
+
+
+def fastest_response(function: Interaction | None) -> float:
+    return float(np.abs(response(function)).max()) if function else 0.0
 
 
 def kernel_rate(equation: Equation) -> float:

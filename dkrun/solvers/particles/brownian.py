@@ -31,10 +31,11 @@ from dkrun.solvers.fields.densities import Densities
 from dkrun.solvers.forces import velocity
 from dkrun.solvers.particles.crowd import Crowd
 from dkrun.solvers.particles.interactions import make_interactions, summation
+from dkrun.solvers.particles.mesh import Mesh
 from dkrun.solvers.particles.propulsion import Propulsion, draw_headings
 from dkrun.solvers.particles.reacting import Reactor
 from dkrun.solvers.particles.reservoirs import Reservoirs
-from dkrun.solvers.particles.step_size import StepRule, step_rule
+from dkrun.solvers.particles.step_size import StepRule, step_rule, steps_per_mesh
 from dkrun.solvers.particles.swarm import Programs, march, move, sense
 from dkrun.starts.sampling import Part, positions
 
@@ -81,6 +82,8 @@ class Particles(Solver):
             and equation.conserves_mass
             and not self._plain
         )
+        as_given = settings.dt or settings.format_1 or self._plain
+        self._steps_per_mesh = 1 if as_given else steps_per_mesh(equation)
         self._rules_at = functools.lru_cache(maxsize=256)(self._make_rules)
         self._rules = self._rules_at(())
         #: Whether the state is one species that stays as it is, under terms that do too.
@@ -122,7 +125,7 @@ class Particles(Solver):
 
     def _make_rules(self, times: tuple[float, ...]) -> list[StepRule]:
         return [
-            step_rule(self.equation, species, times, self.settings.dt, second_order=self._holds)
+            step_rule(self.equation, species, times, self.settings, second_order=self._holds)
             for species in self.equation.species
         ]
 
@@ -220,8 +223,11 @@ class Particles(Solver):
                 self._call(draw_headings, swarm, self.key, stream, first, last)
 
     def _measure(self) -> None:
-        crowd, state, limit, stable = self._crowd, self.clock, math.inf, math.inf
         self._interact()
+        self._sense()
+
+    def _sense(self) -> None:
+        crowd, state, limit, stable = self._crowd, self.clock, math.inf, math.inf
         if self._fields:
             self._fields.species[:] = crowd.count() * crowd.box.particle
             self._fields.update()
@@ -246,9 +252,21 @@ class Particles(Solver):
                 self.clock[clock.STIFFNESS] = self._interactions.pair_rate(crowd.x, crowd.numbers)
 
     def _step(self, until: float, last: int) -> None:
+        """The steps that share a mesh's fields are never parted, so no state holds those."""
+        crowd, state, mesh = self._crowd, self.clock, self._interactions
+        self._interact()
+        self._take(until, last)
+        for _ in range(1, self._steps_per_mesh):
+            if isinstance(mesh, Mesh) and state[clock.TIME] < until and not state[clock.FAULT]:
+                mesh.gather(crowd.x, crowd.numbers, crowd.felt)
+                self._take(until, last)
+        if self.time == until and not math.isfinite(largest(crowd.x.reshape(-1))):
+            state[clock.FAULT] = clock.NOT_FINITE
+
+    def _take(self, until: float, last: int) -> None:
+        """One step with the interactions as they stand, or many where there are none."""
         crowd = self._crowd
         if self._simple and self._threads.parts == 1:
-            self._interact()
             last = self.steps + 1 if self._interactions else last
             self._call(
                 march, crowd.swarms[0], self._programs[0], self._rules[0], self.key, until, last
@@ -258,12 +276,10 @@ class Particles(Solver):
                 self._rules = self._rules_at(
                     self._pace.leg(float(self.clock[clock.LEG]), until).extremes
                 )
-            self._measure()
+            self._sense()
             if dt := self._next_step(until):
                 self._move(dt)
                 clock.tick(self.clock, until, dt)
-        if self.time == until and not math.isfinite(largest(crowd.x.reshape(-1))):
-            self.clock[clock.FAULT] = clock.NOT_FINITE
 
     def _move(self, dt: float) -> None:
         crowd, numbers = self._crowd, self._crowd.numbers.tolist()

@@ -13,12 +13,13 @@ from dkrun.models.equation import Equation
 from dkrun.models.interaction import Interaction
 from dkrun.models.long_range import Spanning
 from dkrun.models.radial import RadialFunction
-from dkrun.numerics.buffers import BLOCK, Array, zeros
-from dkrun.numerics.compiled import inline, kernel
+from dkrun.numerics.buffers import Array, zeros
+from dkrun.numerics.compiled import Entries
 from dkrun.numerics.fft import Transforms, fast_size
 from dkrun.numerics.grid import Grid
 from dkrun.numerics.threads import Threads
 from dkrun.numerics.vectors import mix_spectra
+from dkrun.solvers.particles.cloud_in_cell import Sampled, deposit, fold, gather, nodes_of, unfold
 from dkrun.solvers.timescales import PairRate
 
 #: The rms error of the forces among randomly placed particles that the mesh is sized for.
@@ -84,111 +85,6 @@ def _force_spectrum(potential: RadialFunction) -> tuple[Array, Array]:
     return k, power
 
 
-@kernel
-def _deposit(
-    x: Array,
-    axes: Array,
-    scales: Array,
-    node: Array,
-    beyond: Array,
-    meshes: Array,
-    part: int,
-    lo: int,
-    hi: int,
-) -> None:
-    """Find each particle's lowest node and how far beyond it lies, and add its weights to a mesh.
-
-    `axes` holds each axis's size and its stride in the mesh, which has one ghost layer an axis.
-    """
-    mesh, s0, s1 = meshes[part], np.uint32(axes[0, 1]), np.uint32(axes[min(1, len(x) - 1), 1])
-    mesh[:] = 0
-    for start in range(lo, hi, BLOCK):
-        at = node[start : min(start + BLOCK, hi)]
-        at[:] = 0
-        for axis in range(len(x)):
-            here, fraction = x[axis][start:], beyond[axis][start:]
-            top, stride, scale = np.int32(axes[axis, 0] - 1), np.int32(axes[axis, 1]), scales[axis]
-            for i in range(at.size):
-                cell = min(max(np.int32(here[i] * scale), np.int32(0)), top)
-                fraction[i] = here[i] * scale - cell
-                at[i] += cell * stride
-        a, b, c = beyond[0][start:], beyond[min(1, len(x) - 1)][start:], beyond[-1][start:]
-        if len(x) == 1:
-            for i in range(at.size):
-                _spread_line(mesh, at[i], 1.0, c[i])
-        elif len(x) == 2:
-            for i in range(at.size):
-                _spread_plane(mesh, at[i], s0, 1.0, a[i], c[i])
-        else:
-            for i in range(at.size):
-                _spread_plane(mesh, at[i], s1, 1.0 - a[i], b[i], c[i])
-                _spread_plane(mesh, at[i] + s0, s1, np.float64(a[i]), b[i], c[i])
-
-
-@inline
-def _spread_line(mesh: Array, at: np.uint32, weight: float, f: float) -> None:
-    mesh[at] += weight - weight * f
-    mesh[at + np.uint32(1)] += weight * f
-
-
-@inline
-def _spread_plane(
-    mesh: Array, at: np.uint32, stride: np.uint32, weight: float, f: float, g: float
-) -> None:
-    _spread_line(mesh, at, weight - weight * f, g)
-    _spread_line(mesh, at + stride, weight * f, g)
-
-
-@inline
-def _line(mesh: Array, at: np.uint32, f: float) -> float:
-    return float(mesh[at] + f * (mesh[at + np.uint32(1)] - mesh[at]))
-
-
-@inline
-def _plane(mesh: Array, at: np.uint32, stride: np.uint32, f: float, g: float) -> float:
-    near = _line(mesh, at, g)
-    return near + f * (_line(mesh, at + stride, g) - near)
-
-
-@kernel
-def _gather(
-    meshes: Array, axes: Array, node: Array, beyond: Array, out: Array, part: int, lo: int, hi: int
-) -> None:
-    d = len(axes)
-    s0, s1 = np.uint32(axes[0, 1]), np.uint32(axes[min(1, d - 1), 1])
-    for start in range(lo, hi, BLOCK):
-        at = node[start : min(start + BLOCK, hi)]
-        a, b, c = beyond[0][start:], beyond[min(1, d - 1)][start:], beyond[-1][start:]
-        for row in range(len(meshes)):
-            mesh, values = meshes[row], out[row][start:]
-            if d == 1:
-                for i in range(at.size):
-                    values[i] = _line(mesh, at[i], c[i])
-            elif d == 2:
-                for i in range(at.size):
-                    values[i] = _plane(mesh, at[i], s0, a[i], c[i])
-            else:
-                for i in range(at.size):
-                    near = _plane(mesh, at[i], s1, b[i], c[i])
-                    values[i] = near + a[i] * (_plane(mesh, at[i] + s0, s1, b[i], c[i]) - near)
-
-
-@kernel
-def _fold(padded: Array, image: Array, field: Array) -> None:
-    """Sum the parts' meshes, with ghost nodes added to their periodic images."""
-    field[:] = 0
-    for part in range(len(padded)):
-        for i in range(image.size):
-            field[image[i]] += padded[part, i]
-
-
-@kernel
-def _unfold(fields: Array, image: Array, padded: Array) -> None:
-    for row in range(len(fields)):
-        for i in range(image.size):
-            padded[row, i] = fields[row, image[i]]
-
-
 class Mesh:
     """Fills each species' rows of `out`: the pair force's components, then each ρ_G."""
 
@@ -202,24 +98,23 @@ class Mesh:
             functools.cache(lambda f: f.on_modes(grid)),
         )
         links: list[tuple[int, int, bool, Array]] = []
-        #: For each species, which of the derived fields it gathers into which rows.
-        self._gathers: list[list[tuple[slice, slice]]] = [[] for _ in range(count)]
+        # Which species gathers which of the derived fields into which rows.
+        gathers: list[tuple[int, slice, slice]] = []
         self._pairs = [species.pair_potentials for species in equation.species]
         rows = 0
-        for pairs, gathers in zip(self._pairs, self._gathers, strict=True):
+        for target, pairs in enumerate(self._pairs):
             if any(pairs):
                 for axis, slope in enumerate(grid.derivative_wavevectors()):
                     links += [
                         (rows + axis, s, True, -slope * modes(W)) for s, W in enumerate(pairs) if W
                     ]
-                gathers.append((slice(rows, rows + d), slice(d)))
+                gathers.append((target, slice(rows, rows + d), slice(d)))
                 rows += d
         if smoothed := equation.smoothed_densities:
             for row, each in enumerate(smoothed):
                 links += [(rows + row, s, False, modes(equation.kernel)) for s in each.sources]
             first = d * bool(rows)
-            for gathers in self._gathers:
-                gathers.append((slice(rows, None), slice(first, first + len(smoothed))))
+            gathers += [(s, slice(rows, None), slice(first, None)) for s in range(count)]
             rows += len(smoothed)
         self._links = np.array([link[:3] for link in links], np.int64)
         self._filters = np.array([transforms.flat(link[3] * sharpen) for link in links])
@@ -230,37 +125,33 @@ class Mesh:
         self._inverse = transforms.inverse(self._targets, self._derived)
         self._pair_rates = {W: PairRate(W, transforms) for W in equation.pair_potentials}
 
-        padded = [n + 1 for n in grid.shape]
-        self._axes = np.array([[n, math.prod(padded[a + 1 :])] for a, n in enumerate(grid.shape)])
-        self._scales = 1 / np.array(grid.spacing)
-        nodes = np.arange(grid.size, dtype=np.uint32).reshape(grid.shape)
-        self._image = np.pad(nodes, (0, 1), mode="wrap").ravel()
-        self._deposits = zeros(self._threads.parts, self._image.size)
-        self._padded = zeros(rows, self._image.size)
-        self._places: list[tuple[Array, Array]] = []
+        self._nodes = nodes = nodes_of(grid, self._threads.parts)
+        self._deposits = zeros(self._threads.parts, nodes.image.size)
+        self._sampled = Sampled(zeros(rows, nodes.image.size, dtype=np.float32), zeros(rows))
+        self._gathers = [
+            (s, Sampled(*(each[fields] for each in self._sampled)), felt)
+            for s, fields, felt in gathers
+        ]
+        self._call = Entries().call
 
     def update(self, x: Array, numbers: Array, out: Array) -> None:
         self.deposit(x, numbers)
-        mix_spectra(self._sources, self._filters, self._links, self._targets)
+        self._call(mix_spectra, self._sources, self._filters, self._links, self._targets)
         self._inverse()
-        _unfold(self._derived, self._image, self._padded)
-        for s, gathers in enumerate(self._gathers):
+        self._call(unfold, self._nodes, self._derived, self._sampled)
+        self.gather(x, numbers, out)
+
+    def gather(self, x: Array, numbers: Array, out: Array) -> None:
+        """The fields of the last `update`, at these positions."""
+        for s, fields, rows in self._gathers:
             self._threads.resize(int(numbers[s]))
-            for fields, rows in gathers:
-                self._threads.each(
-                    _gather, self._padded[fields], self._axes, *self._places[s], out[s, rows]
-                )
+            self._threads.each(gather, self._nodes, fields, x[s], out[s, rows])
 
     def deposit(self, x: Array, numbers: Array) -> None:
-        if not self._places or self._places[0][1].shape != x.shape[1:]:
-            self._places = [
-                (zeros(x.shape[2], dtype=np.uint32), zeros(*x.shape[1:], dtype=np.float32))
-                for _ in x
-            ]
-        for s, places in enumerate(self._places):
+        for s, weights in enumerate(self._weights):
             self._threads.resize(int(numbers[s]))
-            self._threads.each(_deposit, x[s], self._axes, self._scales, *places, self._deposits)
-            _fold(self._deposits, self._image, self._weights[s])
+            self._threads.each(deposit, self._nodes, x[s], self._deposits)
+            self._call(fold, self._nodes, self._deposits, weights)
         self._forward()
 
     def pair_rate(self, x: Array, numbers: Array) -> float:

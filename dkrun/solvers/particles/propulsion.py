@@ -9,7 +9,7 @@ from dkrun.formula.program import evaluate
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import BLOCK, Array, zeros
 from dkrun.numerics.compiled import Entries, inline, kernel
-from dkrun.numerics.elementary import exp, log, sin_turns
+from dkrun.numerics.elementary import exp, log, on_circle, sin_turns
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.numerics.streams import FLIGHTS, HEADINGS
 from dkrun.numerics.threads import Threads
@@ -62,11 +62,14 @@ def _swim(
                 push[i] += v[i] * e[i]
         if variance and len(heading) == 2:
             gaussians(xi, key, step, stream, start, n)
-            x, y, turns = heading[0][start:], heading[1][start:], np.sqrt(variance) / (2 * np.pi)
+            x, y = heading[0][start:], heading[1][start:]
+            turns, sines = np.float32(np.sqrt(variance) / (2 * np.pi)), luck.view(np.float32)
             for i in range(n):
-                sin, cos = sin_turns(turns * xi[i]), sin_turns(turns * xi[i] + 0.25)
-                unit = 1.5 - 0.5 * (x[i] * x[i] + y[i] * y[i])
-                x[i], y[i] = unit * (cos * x[i] - sin * y[i]), unit * (sin * x[i] + cos * y[i])
+                xi[i], sines[i] = on_circle(turns * xi[i])
+            for i in range(n):
+                a, b = xi[i] * x[i] - sines[i] * y[i], sines[i] * x[i] + xi[i] * y[i]
+                unit = 1.5 - 0.5 * (a * a + b * b)
+                x[i], y[i] = unit * a, unit * b
         elif variance:
             _turn_on_sphere(swarm, variance, key, part, start, n)
         if tumbling:

@@ -9,9 +9,11 @@ from dkrun.formula.term import Term
 from dkrun.models.equation import Equation
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.compiled import inner
+from dkrun.numerics.compiled import inner, summed
 from dkrun.numerics.grid import AXES
 from dkrun.solvers import clock, timescales
+from dkrun.solvers.base import Settings
+from dkrun.solvers.particles.interactions import summation
 
 #: D·dt/h² where D follows the count in a cell: a typical jump is a fifth of the cell.
 _CELL_STEP = 0.02
@@ -23,6 +25,10 @@ _FASTEST_ALLOWANCE = 25.0
 _GRADIENT_STEP, _CURVATURE_STEP = 2e-4, 5e-3
 #: dt as a fraction of the pair interaction's time, for second-order steps and for Euler's.
 _PAIR_STEP, _EULER_PAIR_STEP = 0.12, 0.008
+#: Those steps misstate the rates of the fastest waves long before any steady state. They may be
+#: up to this many times longer, while so many still lie between two outputs.
+_MOST_STRETCH, _STEPS_PER_OUTPUT = 3.0, 16
+_PAIR_TERMS = {"diffusivity", "pair_potential", "pair_transform", "nearest_image"}
 #: dt as a fraction of the times of drift, and of diffusion, across the features of U.
 _EXTERNAL_STEP = 0.003
 #: The same for a drift b: the time in which it carries a particle through a feature of another
@@ -36,17 +42,27 @@ _OPEN_STEP = 0.02
 _TURNING_STEP, _FLIGHT_STEP = 0.05, 0.01
 #: v·k·dt for the features of v itself, which set the density, and for those of other terms.
 _SPEED_STEP, _SWIMMING_STEP = 0.01, 0.05
+#: The most steps for which a mesh's ρ_G is held, and that time as a fraction of its response time.
+#: A held field moves no threshold, and biases s(k) by half this fraction.
+_HELD_STEPS, _HELD_TIME = 4, 0.03
 #: Terms that change are looked at on no more points than this.
 _FEW_POINTS = 2**14
 
 
 class StepRule(NamedTuple):
-    """1/dt is the largest of `fixed`, `per_diffusivity`·D and `per_pair_rate`·(pair rate)."""
+    """1/dt is the largest of `fixed`, `per_diffusivity`·D, and what the pair interaction asks.
+
+    That is `per_pair_rate` times its own rate or `pair_k2`·D. Where it is above `unseen`, it may be
+    lowered towards that, down to the share `least`.
+    """
 
     given_dt: float
     fixed: float
     per_diffusivity: float
     per_pair_rate: float
+    pair_k2: float
+    unseen: float
+    least: float
     #: The largest |∂²U|, which limits stability.
     curvature: float
     #: The D of particles that may appear during the step.
@@ -57,7 +73,7 @@ def step_rule(
     equation: Equation,
     species: Species,
     times: Sequence[float],
-    given_dt: float | None,
+    settings: Settings,
     *,
     second_order: bool,
 ) -> StepRule:
@@ -66,12 +82,12 @@ def step_rule(
         moments = [(species.at(t), species.at(t).refined(_FEW_POINTS)) for t in times]
     else:
         moments = [(species, species.refined())]
-    rules = [_rule(equation, *each, given_dt or 0.0, second_order) for each in moments]
+    rules = [_rule(equation, *each, settings, second_order) for each in moments]
     return StepRule(*np.max(rules, axis=0).tolist())
 
 
 def _rule(
-    equation: Equation, species: Species, fine: Species, given_dt: float, second_order: bool
+    equation: Equation, species: Species, fine: Species, settings: Settings, second_order: bool
 ) -> StepRule:
     """Particles feel what the grid misses, so U and b are taken on a finer one."""
     grid = equation.grid
@@ -103,7 +119,6 @@ def _rule(
         1 / (_CELL_STEP * min(grid.spacing) ** 2) if species.local else 0.0,
         equation.kernel.wavenumber**2 / _KERNEL_STEP if equation.kernel else 0.0,
         max(drift_k2, rate_k**2 / 4) / _SHEAR_STEP,
-        *(pair.wavenumber**2 / pair_step for pair in equation.pair_potentials),
         *(
             1 / (_OPEN_STEP * side**2)
             for side, walls in zip(grid.length, equation.walls, strict=True)
@@ -111,7 +126,36 @@ def _rule(
         ),
     )
     entering = 0.0 if equation.conserves_mass else float(D.mean())
-    return StepRule(given_dt, fixed, per_diffusivity, 1 / pair_step, curvature, entering)
+    return StepRule(
+        given_dt=settings.dt or 0.0,
+        fixed=fixed,
+        per_diffusivity=per_diffusivity,
+        per_pair_rate=1 / pair_step,
+        pair_k2=max((pair.wavenumber**2 for pair in equation.pair_potentials), default=0.0),
+        unseen=timescales.time_for(_STEPS_PER_OUTPUT, settings.interval),
+        least=_least_share(equation, settings) if second_order else 1.0,
+        curvature=curvature,
+        entering=entering,
+    )
+
+
+def _least_share(equation: Equation, settings: Settings) -> float:
+    """Only waves that relax may be stepped over: not those that grow or travel, nor close pairs."""
+    on_mesh = summation(equation, settings) == "mesh"
+    if settings.format_1 or not on_mesh or equation.uses.keys() - _PAIR_TERMS:
+        return 1.0
+    response = timescales.response(equation.pair_potentials[0])
+    return float(np.clip(-response.min() / np.abs(response).max(), 1 / _MOST_STRETCH, 1))
+
+
+def steps_per_mesh(equation: Equation) -> int:
+    """How many automatic steps may share one ρ_G, which changes more slowly than a particle's D."""
+    only_diffuses = equation.uses == {"diffusivity": {"rho_G"}, "kernel": {"r"}}
+    if not (only_diffuses and equation.conserves_mass and equation.kernel):
+        return 1
+    rate = equation.sole.uniform_response[0] * equation.kernel.wavenumber**2 / _KERNEL_STEP
+    held = timescales.time_for(_HELD_TIME, timescales.kernel_rate(equation))
+    return int(np.clip(held * rate, 1, _HELD_STEPS)) if rate > 0 else 1
 
 
 def _finest(equation: Equation, species: Species, features: float) -> float:
@@ -181,11 +225,20 @@ def _drift_scales(equation: Equation, species: Species) -> tuple[float, float, f
 
 
 @inner
+def _mean(values: Array) -> float:
+    total = 0.0
+    for i in range(values.size):
+        total = summed(total, values[i])
+    return float(total / values.size)
+
+
+@inner
 def update_limits(state: Array, rule: StepRule, D: Array, top: float) -> None:
     """Set the clock's limits from the particles' D, its `top`, and the clock's pair rate."""
     pair_rate = state[clock.STIFFNESS]
-    rate = max(rule.fixed, rule.per_pair_rate * pair_rate)
-    if rule.per_diffusivity:
-        typical = max(D.mean(), top / _FASTEST_ALLOWANCE) if D.size else 0.0
-        rate = max(rate, rule.per_diffusivity * max(typical, rule.entering))
+    typical = max(_mean(D), top / _FASTEST_ALLOWANCE) if D.size else 0.0
+    typical = max(typical, rule.entering)
+    pairs = rule.per_pair_rate * max(pair_rate, rule.pair_k2 * typical)
+    pairs = min(pairs, max(rule.unseen, rule.least * pairs))
+    rate = max(rule.fixed, rule.per_diffusivity * typical, pairs)
     clock.set_limit(state, rule.given_dt, 1 / rate, 2 / (pair_rate + rule.curvature))
