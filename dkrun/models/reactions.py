@@ -1,7 +1,10 @@
 """A reaction happens rate·Πρ times per volume and time, in units of N."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
 
 from dkrun.formula.term import Term
 
@@ -32,3 +35,17 @@ class Reaction:
             for i, s in enumerate(self.products)
             if self.products[:i].count(s) >= self.reactants.count(s)
         )
+
+
+def invaders(reactions: Sequence[Reaction], count: int) -> list[int]:
+    """The species of which a trace might multiply, by itself or by way of others.
+
+    Only a reaction that needs a single one of a species goes on where that is scarce.
+    """
+    makes = np.zeros((count, count), bool)
+    for reaction in reactions:
+        single = [s for s in reaction.reactants if reaction.reactants.count(s) == 1]
+        makes[single] |= [reaction.change(s) > 0 for s in range(count)]
+    for via in range(count):
+        makes |= np.outer(makes[:, via], makes[via])
+    return [s for s in range(count) if makes[s, s]]

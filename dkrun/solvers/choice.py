@@ -4,24 +4,28 @@ import math
 from typing import NamedTuple
 
 from dkrun.config import Config, Framework
+from dkrun.config.timeline import shortest_interval
 from dkrun.errors import InputError
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.solvers.base import Settings, Solver
-from dkrun.solvers.fields.chebyshev import Chebyshev
 from dkrun.solvers.fields.finite_volume import FiniteVolume, PublishedDifferences
 from dkrun.solvers.fields.implicit import ImplicitFiniteVolume
 from dkrun.solvers.fields.lattice import Lattice
+from dkrun.solvers.fields.reaction_diffusion import ReactionDiffusion, SpectralReactionDiffusion
 from dkrun.solvers.fields.spectral import PublishedSpectral, Spectral
+from dkrun.solvers.fields.spectral_chebyshev import SpectralChebyshev
 from dkrun.solvers.particles.brownian import Particles, PublishedParticles
 from dkrun.solvers.particles.interactions import mesh_nodes
 
 #: Of those that can do a run, the first that `suits` it is taken, and else the last.
 SOLVERS: tuple[type[Solver], ...] = (
     Particles,
-    Chebyshev,
+    SpectralChebyshev,
     Spectral,
+    SpectralReactionDiffusion,
     ImplicitFiniteVolume,
+    ReactionDiffusion,
     FiniteVolume,
     Lattice,
     PublishedParticles,
@@ -93,6 +97,7 @@ def _settings(config: Config, framework: Framework, threads: int) -> Settings:
         threads=threads,
         tracked="msd" in config.output.measure,
         format_1=config.began_in_format == 1,
+        interval=shortest_interval(config),
     )
 
 

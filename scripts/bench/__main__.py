@@ -7,7 +7,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-from scripts.bench import fields, particles, populations, running, scaling
+from scripts.bench import fields, particles, patterns, populations, running, scaling
 from scripts.bench.measure import Row, one_core
 
 
@@ -38,6 +38,7 @@ ON_ONE_CORE = [
     populations.whole_particles,
     populations.reactions_and_swimmers,
     populations.species,
+    patterns.reaction_diffusion,
     avx2,
     scaling.size,
     scaling.custom_models,

@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import shutil
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -42,6 +44,13 @@ class MissingPeer(Exception):
     """A program to compare with is not installed."""
 
 
+def lammps_program() -> str:
+    """That of the `bench` extra, or else one on the path."""
+    if program := shutil.which("lmp", path=Path(sys.executable).parent) or shutil.which("lmp"):
+        return program
+    raise MissingPeer("LAMMPS (lmp) is not installed")
+
+
 def example(model: str, framework: Framework, **changes: Any) -> Config:
     """A shipped example, with changes whose dotted keys are written with __."""
     keys = {key.replace("__", "."): value for key, value in changes.items()}
@@ -56,7 +65,7 @@ def started(config: Config, threads: int = 1) -> Solver:
     return solver
 
 
-def timer(work: Callable[[], object], units: int = 1) -> Timer:
+def timer(work: Callable[[], object], units: float = 1) -> Timer:
     def run() -> float:
         began = time.perf_counter()
         work()

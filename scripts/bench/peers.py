@@ -1,7 +1,6 @@
 """What dkrun is timed against. Each is given the same equation, and its own best settings."""
 
 import re
-import shutil
 import subprocess
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +13,7 @@ import pyfftw
 from dkrun.config import Config
 from dkrun.models.building import build_equation
 from dkrun.numerics.buffers import Array
-from scripts.bench.measure import MissingPeer, Timer, timer
+from scripts.bench.measure import MissingPeer, Timer, lammps_program, timer
 
 
 def py_pde(model: str, cells: int, N: int, steps: int) -> Timer:
@@ -108,8 +107,7 @@ def lammps(x: Array, R: float, directory: Path, steps: int) -> tuple[float, Arra
 
     The particles are held still, so that building the neighbour list is not counted.
     """
-    if (program := shutil.which("lmp")) is None:
-        raise MissingPeer("LAMMPS (lmp) is not installed")
+    program = lammps_program()
     r = np.linspace(1e-6, 2.3 * R, 1000)
     energy = np.exp(-((r / R) ** 3)) / len(x)
     table = np.column_stack([np.arange(1, 1001), r, energy, 3 * r**2 / R**3 * energy])

@@ -1,7 +1,6 @@
 """The lattice, reactions, species and swimmers."""
 
 import re
-import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from scripts.bench.measure import (
     Timer,
     duration,
     in_turns,
+    lammps_program,
     scratch,
     started,
     stepping,
@@ -107,8 +107,7 @@ print("took", time.perf_counter() - began)
 
 
 def _lammps(N: int, dt: float, steps: int) -> Timer:
-    if (program := shutil.which("lmp")) is None:
-        raise MissingPeer("LAMMPS (lmp) is not installed")
+    program = lammps_program()
     script = f"""units lj
 dimension 2
 atom_style hybrid dipole sphere

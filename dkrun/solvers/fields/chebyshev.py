@@ -1,4 +1,4 @@
-"""Long, error-controlled steps for ∂ρ/∂t = ∇²(Dρ) without noise, spectral in space.
+"""Long, error-controlled steps for a stiff field without noise.
 
 The second-order Runge-Kutta-Chebyshev method (Sommeijer, Shampine and Verwer, J. Comput. Appl.
 Math. 88, 1998) is stable for s stages up to dt·λ ≈ 0.65·s², so a stiff step costs only √(dt·λ).
@@ -6,23 +6,17 @@ Math. 88, 1998) is stable for s stages up to dt·λ ≈ 0.65·s², so a stiff st
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
-from dkrun.config.terms import DENSITIES, POSITION
-from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, zeros
-from dkrun.numerics.compiled import kernel
+from dkrun.numerics.compiled import Entries, kernel
 from dkrun.solvers import clock
-from dkrun.solvers.abilities import Abilities
-from dkrun.solvers.base import Settings
-from dkrun.solvers.fields.spectral import Spectral
 
 #: A step's error, relative to the change that it makes, to the pattern, and to the mean.
 _OF_CHANGE, _OF_PATTERN, _OF_MEAN = 3e-3, 1e-6, 1e-13
 _MOST_STAGES = 120
-#: dt·λ per stage squared, with room for D to grow during the step.
+#: dt·λ per stage squared, with room for λ to grow during the step.
 _REACH = 0.55
 
 
@@ -44,95 +38,78 @@ def stage_weights(stages: int) -> list[tuple[float, float, float, float]]:
     return weights
 
 
-class Stages(NamedTuple):
-    """Y₀, F₀, and the last two stages less Y₀, which keeps the mass exact."""
+class Sizes(NamedTuple):
+    """Norms of a step's error, of its change, and of the pattern and the mean before it."""
 
-    start: Array
-    first_rate: Array
-    last: Array
-    earlier: Array
+    error: float
+    change: float
+    pattern: float
+    mean: float
 
 
 @kernel
 def _stage(
-    y: Array, rate: Array, kept: Stages, dt: float, weights: tuple[float, float, float, float]
+    y: Array,
+    rate: Array,
+    kept: Array,
+    newest: int,
+    dt: float,
+    weights: tuple[float, float, float, float],
 ) -> None:
     mu, nu, push, correction = weights
-    start, first_rate, last, earlier = kept
+    start, first_rate, last, earlier = kept[2], kept[3], kept[1 - newest], kept[newest]
     for i in range(y.size):
         change = mu * last[i] + nu * earlier[i] + dt * (push * rate[i] + correction * first_rate[i])
-        earlier[i] = last[i]
-        last[i] = change
-        y[i] = start[i] + change
+        earlier[i], y[i] = change, start[i] + change
 
 
-class Chebyshev(Spectral):
-    """dt: auto for a deterministic field with variable D and no drift. A stage counts as a step."""
+@kernel
+def _estimate(error: Array, change: Array, first_rate: Array, rate: Array, dt: float) -> None:
+    for i in range(error.size):
+        error[i] = 0.4 * dt * (first_rate[i] + rate[i]) - 0.8 * change[i]
 
-    abilities = Abilities(
-        "spectral, Chebyshev",
-        {"deterministic": ("auto", "spectral")},
-        {"diffusivity": POSITION + DENSITIES, "kernel": ("r",)},
-        ("periodic",),
-        given_step=False,
-    )
 
-    @classmethod
-    def suits(cls, equation: Equation, settings: Settings) -> bool:
-        if settings.scheme == "spectral":
-            return not equation.sole.constant_diffusivity
-        # A smooth D makes the spectral method more accurate, and long steps make it cheaper.
-        smooth = equation.sole.diffusivity.variables == {"rho_G"}
-        return smooth and equation.sole.uniform_response[0] > 0
+class ChebyshevSteps:
+    """Advances the flat array `y`, and the clock. Each stage counts as a step.
 
-    def __init__(self, equation: Equation, settings: Settings) -> None:
-        super().__init__(equation, settings)
-        self._y = self._spectrum.view(np.float64)
-        self._kept = Stages(*zeros(4, self._y.size))
-        self._minus_decay = -np.repeat(self._decay, 2)
-        #: The step that the error control proposes next.
-        self._proposal = zeros(1)
-        self._state["proposal"] = self._proposal
+    `rate` gives ∂y/∂t, and `sizes` measures a step's error, its change and its start.
+    """
 
-    def _rate(self) -> Array:
-        """∂ρ̂/∂t from the present real fields."""
-        self._transform_products()
-        rate: Array = self._spread.view(np.float64)
-        rate *= self._minus_decay
-        return rate
+    def __init__(
+        self,
+        state: Array,
+        y: Array,
+        rate: Callable[[], Array],
+        sizes: Callable[[Array, Array, Array], Sizes],
+    ) -> None:
+        self._clock, self._y, self._rate, self._sizes = state, y, rate, sizes
+        #: The last two stages less Y₀, which keeps the mass exact; then Y₀ and F₀.
+        self._kept = zeros(4, y.size)
+        #: The step that the error control proposes next, which is part of the solver's state.
+        self.proposal = zeros(1)
+        self._call = Entries().call
 
-    def _step(self, until: float, last: int) -> None:
-        state, kept = self.clock, self._kept
-        self._measure()
-        if state[clock.FAULT]:
-            return
-        fastest = 2 / self.stable_dt
-        longest = _REACH * _MOST_STAGES**2 / 2 * self.stable_dt
-        state[clock.LIMIT] = min(self._proposal[0] or self.dt, longest)
+    def attempt(self, until: float, first_rate: Array, longest: float = math.inf) -> None:
+        """One step, if its error allows. The clock's limits must be those of Euler's step."""
+        state, y, kept, stable = self._clock, self._y, self._kept, float(self._clock[clock.STABLE])
+        longest = min(longest, _REACH * _MOST_STAGES**2 / 2 * stable)
+        state[clock.LIMIT] = min(self.proposal[0] or state[clock.LIMIT], longest)
         dt = clock.next_step(state, until)
-        stages = 2 + int(math.sqrt(dt * fastest / _REACH))
-        rate = self._rate()
-        kept.start[:], kept.first_rate[:], kept.last[:], kept.earlier[:] = self._y, rate, 0, 0
-        for weights in stage_weights(stages):
-            _stage(self._y, rate, kept, dt, weights)
-            self._to_real()
+        stages, rate = 2 + int(math.sqrt(dt * (2 / stable) / _REACH)), first_rate
+        kept[:2], kept[2], kept[3] = 0, y, rate
+        for left, weights in zip(range(stages - 1, -1, -1), stage_weights(stages), strict=True):
+            self._call(_stage, y, rate, kept, left % 2, dt, weights)
             rate = self._rate()
-        with np.errstate(all="ignore"):
-            error = _norm(0.4 * dt * (kept.first_rate + rate) - 0.8 * kept.last) / (
-                _OF_CHANGE * _norm(kept.last)
-                + _OF_PATTERN * _norm(kept.start[1:])
-                + _OF_MEAN * self._mean
-            )
-        error /= self.settings.dt_scale**2
-        self._proposal[0] = dt * (min(0.8 / math.sqrt(error + 1e-9), 2.0) if error < 64 else 0.1)
-        if error <= 1 or self.time + dt == self.time:
+        change, errors, start, first_rate = kept
+        self._call(_estimate, errors, change, first_rate, rate, dt)
+        sizes = self._sizes(errors, change, start)
+        allowed = _OF_CHANGE * sizes.change + _OF_PATTERN * sizes.pattern + _OF_MEAN * sizes.mean
+        error = sizes.error / allowed / float(state[clock.SCALE]) ** 2
+        self.proposal[0] = dt * (min(0.8 / math.sqrt(error + 1e-9), 2.0) if error < 64 else 0.1)
+        if error <= 1 or state[clock.TIME] + dt == state[clock.TIME]:
             state[clock.STABLE] = math.inf
             clock.tick(state, until, dt)
         else:
-            self._y[:] = kept.start
+            y[:] = start
         state[clock.STEP] += stages
-        state[clock.LIMIT] = self._proposal[0] / stages
-
-
-def _norm(values: Array) -> float:
-    return math.sqrt(np.square(values).sum())
+        state[clock.LIMIT] = self.proposal[0] / stages

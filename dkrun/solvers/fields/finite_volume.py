@@ -85,6 +85,7 @@ def _outflows(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: in
 @kernel
 def _fluxes(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int, hi: int) -> None:
     xi, last_way = cells.scratch[part, 1].view(np.float32), len(faces.outflow) - 1
+    square = cells.scratch[part, 2].view(float32)
     for start in range(lo, hi, BLOCK):
         n = min(BLOCK, hi - start)
         b = cells.scratch[part, 0][:n]
@@ -98,10 +99,12 @@ def _fluxes(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int,
                 held, mean = faces.held[axis][start:], faces.mean
                 variance = scale * faces.particle / (2 * mean) ** 2
                 for i in range(n):
-                    square = float32(variance * (a[i] + b[i]))
-                    half = np.sqrt(square if square > float32(1e-37) else float32(0)) * xi[i]
-                    flux[i] = scale * (a[i] - b[i]) + mean * (half + held[i])
-                    held[i] = half
+                    square[i] = variance * (a[i] + b[i])
+                for i in range(n):  # Apart, single precision fills the vectors.
+                    half = np.sqrt(square[i] if square[i] > float32(1e-37) else float32(0)) * xi[i]
+                    square[i], held[i] = half + held[i], half
+                for i in range(n):
+                    flux[i] = scale * (a[i] - b[i]) + mean * square[i]
             else:
                 for i in range(n):
                     flux[i] = scale * (a[i] - b[i])

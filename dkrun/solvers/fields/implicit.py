@@ -18,11 +18,12 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, zeros
-from dkrun.numerics.compiled import inner, kernel
+from dkrun.numerics.compiled import copy, inner, kernel
 from dkrun.numerics.random import BATCH, gaussians
 from dkrun.numerics.stencil import layout
 from dkrun.numerics.streams import DIFFUSION
 from dkrun.numerics.threads import Threads
+from dkrun.numerics.vectors import dot
 from dkrun.solvers import clock, timescales
 from dkrun.solvers.abilities import Abilities
 from dkrun.solvers.base import Settings, Solver
@@ -47,44 +48,48 @@ class Lines(NamedTuple):
     xi: Array
     #: Each line's first cell.
     first: Array
+    #: Three rows that a recurrence takes from one cell to the next.
+    carried: Array
 
 
 def _room_for_lines(cells: int, lanes: int) -> Lines:
     density, diagonal, w, q, noise = zeros(5, cells, lanes)
     xi = zeros(math.ceil(cells * lanes / BATCH) * BATCH, dtype=np.float32)
-    return Lines(density, diagonal, w, q, noise, xi, zeros(lanes, dtype=np.uint64))
+    return Lines(density, diagonal, w, q, noise, xi, zeros(lanes, dtype=np.uint64), zeros(3, lanes))
 
 
 @inner
-def _solve(inverse: Array, w: Array, q: Array) -> None:
+def _solve(inverse: Array, w: Array, q: Array, carried: Array) -> None:
     """Solve dᵢwᵢ − wᵢ₋₁ − wᵢ₊₁ = rᵢ on a ring, for each column. It is given d and, in w, r.
 
     Thomas's algorithm on all but the last cell gives wᵢ = pᵢ + qᵢ·w_last.
     """
     last, lanes = len(w) - 1, w.shape[1]
+    # Were these read from the arrays' previous rows, the loops would not be vectorised.
+    pivot, p, r = carried[0], carried[1], carried[2]
     for j in range(lanes):
-        inverse[0, j], q[0, j] = 1 / inverse[0, j], 1.0
-    for i in range(1, last):
-        above, pivot, p0, p1, q0, q1 = inverse[i - 1], inverse[i], w[i - 1], w[i], q[i - 1], q[i]
-        for j in range(lanes):
-            pivot[j] = 1 / (pivot[j] - above[j])
-            p1[j] += above[j] * p0[j]
-            q1[j] = above[j] * q0[j] + 1e-100  # Denormal numbers are slow.
-    for j in range(lanes):
-        w[last - 1, j] *= inverse[last - 1, j]
-        q[last - 1, j] = (q[last - 1, j] + 1) * inverse[last - 1, j]
-    for i in range(last - 2, -1, -1):
-        pivot, p0, p1, q0, q1 = inverse[i], w[i], w[i + 1], q[i], q[i + 1]
-        for j in range(lanes):
-            p0[j] = (p0[j] + p1[j]) * pivot[j]
-            q0[j] = (q0[j] + q1[j]) * pivot[j]
-    end = w[last]
-    for j in range(lanes):
-        end[j] = (end[j] + w[0, j] + w[last - 1, j]) / (inverse[last, j] - q[0, j] - q[last - 1, j])
+        pivot[j], p[j], r[j] = 0.0, 0.0, 1.0
     for i in range(last):
-        p0, q0 = w[i], q[i]
         for j in range(lanes):
-            p0[j] += q0[j] * end[j]
+            next_pivot, next_p, next_q = 1 / (inverse[i, j] - pivot[j]), w[i, j] + p[j], r[j]
+            inverse[i, j], w[i, j], q[i, j] = next_pivot, next_p, next_q
+            # Denormal numbers are slow.
+            pivot[j], p[j], r[j] = next_pivot, next_pivot * next_p, next_pivot * next_q + 1e-100
+    for j in range(lanes):
+        p[j], r[j] = 0.0, 1.0
+    for i in range(last - 1, -1, -1):
+        for j in range(lanes):
+            next_p, next_q = (w[i, j] + p[j]) * inverse[i, j], (q[i, j] + r[j]) * inverse[i, j]
+            w[i, j], q[i, j], p[j], r[j] = next_p, next_q, next_p, next_q
+    end = p
+    for j in range(lanes):
+        end[j] = (w[last, j] + w[0, j] + w[last - 1, j]) / (
+            inverse[last, j] - q[0, j] - q[last - 1, j]
+        )
+        w[last, j] = end[j]
+    for i in range(last):
+        for j in range(lanes):
+            w[i, j] += q[i, j] * end[j]
 
 
 @kernel
@@ -102,7 +107,7 @@ def _sweep(
     hi: int,
 ) -> None:
     """Step batches lo to hi of the lines along one axis."""
-    density, diagonal, w, q, noise, xi, first = room
+    density, diagonal, w, q, noise, xi, first, carried = room
     stride, span, (n, lanes) = way[0], way[1], density.shape
     lines = rho.size // n
     for batch in range(lo, hi):
@@ -110,9 +115,13 @@ def _sweep(
         for j in range(lanes):
             line = batch * lanes + min(j, used - 1)
             first[j] = line // stride * span + line % stride
+        adjacent = first[lanes - 1] - first[0] == lanes - 1 and used == lanes <= stride
         for i in range(n):
             rho_layer, D_layer = rho[i * stride :], D[i * stride :]
-            for j in range(lanes):
+            if adjacent:
+                copy(density[i], 0, rho_layer, first[0], lanes)
+                copy(diagonal[i], 0, D_layer, first[0], lanes)
+            for j in range(0 if adjacent else lanes):
                 density[i, j], diagonal[i, j] = rho_layer[first[j]], D_layer[first[j]]
         gaussians(xi, key, step, DIFFUSION + axis, batch * xi.size, n * lanes)
         for i in range(n):
@@ -125,23 +134,19 @@ def _sweep(
             for j in range(lanes):
                 w[i, j] = 2 * density[i, j] + noise[behind, j] - noise[i, j]
                 diagonal[i, j] = 2 + 2 / max(c * diagonal[i, j], 1e-100)
-        _solve(diagonal, w, q)
+        _solve(diagonal, w, q, carried)
         for i in range(n):
             ahead = (i + 1) % n
             for j in range(lanes):
                 noise[i, j] += w[i, j] - w[ahead, j]
         for i in range(n):
             behind, rho_layer = (i + n - 1) % n, rho[i * stride :]
-            for j in range(used):
-                rho_layer[first[j]] = density[i, j] + (noise[behind, j] - noise[i, j])
-
-
-@kernel
-def _dot(values: Array, weights: Array) -> float:
-    total = 0.0
-    for i in range(values.size):
-        total += values[i] * weights[i]
-    return total
+            for j in range(lanes):
+                density[i, j] += noise[behind, j] - noise[i, j]
+            if adjacent:
+                copy(rho_layer, first[0], density[i], 0, lanes)
+            for j in range(0 if adjacent else used):
+                rho_layer[first[j]] = density[i, j]
 
 
 class ImplicitFiniteVolume(Solver):
@@ -188,7 +193,7 @@ class ImplicitFiniteVolume(Solver):
         fields.update()
         self._call(refresh, self._diffusivity, self.time)
         top = clock.check_diffusivity(self.clock, D)
-        typical = max(_dot(D, fields.total) * self.grid.cell_volume, self._uniform_diffusivity)
+        typical = max(dot(D, fields.total) * self.grid.cell_volume, self._uniform_diffusivity)
         reach = max(typical / _TYPICAL_REACH, top / _LONGEST_REACH)
         rate = max(typical * self._kernel_rate / _KERNEL_STEP, reach * self._explicit_rate)
         clock.set_limit(self.clock, 0.0, 1 / rate, math.inf)
