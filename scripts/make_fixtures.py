@@ -65,6 +65,12 @@ _MIXTURE = {
     "grid": {"shape": [6, 5], "headings": 4},
     "time": {"end": 0.06},
 }
+_GROWTH = {
+    "model": {"name": "custom", "diffusivity": 0.1, "reactions": {"A -> 2 A": 2, "2 A -> A": 1}},
+    "framework": "deterministic",
+    "initial": {"perturbation": 0.2},
+    "time": {"end": 0.06},
+}
 _METHODS = {
     "particles": _FEW,
     "gaussian": {"framework": "dk", "scheme": "finite_volume", "N": 60_000},
@@ -83,6 +89,8 @@ CASES: dict[str, dict[str, Any]] = {
     "cell_counts": _FRONT | _FEW,
     "from_file": _WELL | {"framework": "dk", "initial": {"kind": "file", "path": START}},
     "up": _CRYSTAL | {"framework": "dk", "realizations": 2, "sweep": _UP},
+    "reaction_diffusion": _GROWTH,
+    "spectral_reactions": _GROWTH | {"scheme": "spectral"},
     **{
         f"{name}_{method}": case | keys
         for name, case in {"open": _OPEN, "mixture": _MIXTURE}.items()

@@ -97,7 +97,10 @@ class Config(Section):
 
     def to_yaml(self) -> str:
         """The resolved config as text that loads back to an equal one."""
-        return yaml.safe_dump(self.to_dict(), sort_keys=False, default_flow_style=None, width=100)
+        dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+        return yaml.dump(
+            self.to_dict(), None, dumper, sort_keys=False, default_flow_style=None, width=100
+        )
 
     def as_written(self) -> dict[str, Any]:
         """Only the keys that were given, so that defaults can follow a change to the others."""

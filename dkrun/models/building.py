@@ -28,6 +28,26 @@ def build_grid(config: Config) -> Grid:
 
 
 def build_equation(config: Config) -> Equation:
+    """The many parts of a run that ask for one config's equation share it."""
+    return _equation(_Same(config))
+
+
+class _Same:
+    """A config as a key. It holds mappings, and so has no hash of its own."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+
+    def __hash__(self) -> int:
+        return id(self.config)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.config is self.config
+
+
+@lru_cache(maxsize=4)
+def _equation(key: _Same) -> Equation:
+    config = key.config
     grid = build_grid(config)
     model = config.model.written_out(grid.dimension, grid.volume)
     shares = model.shares()

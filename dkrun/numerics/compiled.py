@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
+import numpy as np
 from llvmlite import binding
 from numba import types
 from numba.core import caching, cgutils
@@ -100,6 +101,19 @@ def _cached(function: Function, *, forceinline: bool) -> Function:
     return cast(Function, dispatcher)
 
 
+_entries: dict[object, Callable[..., Any]] = {}
+
+
+def _form(value: Any) -> object:
+    """All that decides a value's type for Numba, found far sooner than that type."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+    if isinstance(value, tuple):
+        return type(value), *map(_form, value)
+    return type(value), isinstance(value, int) and value >= 2**63
+
+
 class Entries(dict[Any, Callable[..., Any]]):
     """Calls kernels without the look-up of their arguments' types, which takes up to 15 µs.
 
@@ -108,7 +122,9 @@ class Entries(dict[Any, Callable[..., Any]]):
 
     def of(self, kernel: Any, *arguments: Any) -> Callable[..., Any]:
         if kernel not in self:
-            self[kernel] = kernel.compile(tuple(map(numba.typeof, arguments)))
+            if (key := (kernel, _form(arguments))) not in _entries:
+                _entries[key] = kernel.compile(tuple(map(numba.typeof, arguments)))
+            self[kernel] = _entries[key]
         return self[kernel]
 
     def call(self, kernel: Any, *arguments: Any) -> Any:

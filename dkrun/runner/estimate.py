@@ -21,9 +21,9 @@ from dkrun.starts.profiles import initial_state
 #: At most this many of a framework's points are timed; the others go by the nearest.
 PROBED_POINTS = 5
 #: Setting a series up and writing it takes about this long.
-SERIES_SECONDS = 0.05
+SERIES_SECONDS = 0.03
 #: To store one snapshot and write it to the result file.
-SNAPSHOT_SECONDS = 4e-4
+SNAPSHOT_SECONDS = 1e-4
 #: About how long workers take to import the libraries and load the kernels.
 WORKER_START_SECONDS = 1.2
 

@@ -52,8 +52,11 @@ class Writer:
                 shape = tuple(lengths.get(axis, size) for axis, size in axes)
                 datasets[piece.name] = _create(group, piece, shape, datasets)
             rows = slice(piece.start, piece.start + len(piece.data))
-            if piece.data.size:
-                datasets[piece.name][rows, *map(slice, piece.data.shape[1:])] = piece.data
+            dataset, data = datasets[piece.name], piece.data
+            if data.size and data.shape == dataset.id.shape:  # Without a selection it is quicker.
+                dataset.id.write(h5py.h5s.ALL, h5py.h5s.ALL, np.ascontiguousarray(data))
+            elif data.size:
+                dataset[rows, *map(slice, data.shape[1:])] = data
             self._stream.check()
         self._stream.check()
 

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-from scripts.bench import fields, particles, patterns, populations, running, scaling
+from scripts.bench import fields, paper, particles, patterns, populations, running, scaling
 from scripts.bench.measure import Row, one_core
 
 
@@ -38,11 +38,13 @@ ON_ONE_CORE = [
     populations.whole_particles,
     populations.reactions_and_swimmers,
     populations.species,
+    populations.tenfold,
     patterns.reaction_diffusion,
     avx2,
     scaling.size,
     scaling.custom_models,
     running.output,
+    running.tiny_work,
 ]
 ON_ALL_CORES = [
     scaling.threads,
@@ -50,6 +52,7 @@ ON_ALL_CORES = [
     running.estimates,
     running.workers,
     running.memory,
+    paper.paper,
 ]
 
 

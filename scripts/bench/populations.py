@@ -1,5 +1,6 @@
 """The lattice, reactions, species and swimmers."""
 
+import functools
 import re
 import subprocess
 import sys
@@ -9,6 +10,10 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config, load_config
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.shells import Shells
+from dkrun.numerics.spectrum import Spectrum
+from dkrun.solvers.base import Solver
 from scripts.bench.measure import (
     MissingPeer,
     Row,
@@ -22,9 +27,11 @@ from scripts.bench.measure import (
     timer,
     times,
 )
+from scripts.bench.patterns import gray_scott
 
 CELLS = 100**2
 _BUGS = {"diffusivity": 1e-3, "reactions": {"A -> 2 A": 1, "A -> 0": 1}}
+_SWIMMERS = {"diffusivity": 1e-3, "speed": 1, "rotational_diffusivity": 1}
 
 
 def _config(terms: dict[str, Any], framework: str, N: float, **keys: Any) -> Config:
@@ -42,7 +49,7 @@ def _within(measured: float, expected: float, error: float, what: str) -> tuple[
 
 
 def whole_particles() -> Iterator[Row]:
-    for occupancy in 0.1, 2, 20, 100, 1e3, 1e8:
+    for occupancy in 0.1, 2, 20, 70, 100, 1e3, 1e8:
         lattice, gaussian = (
             started(_config({}, "dk", occupancy * CELLS, scheme=s)) for s in ("lattice", "auto")
         )
@@ -167,23 +174,73 @@ def reactions_and_swimmers() -> Iterator[Row]:
         yield _beside(work, _config(_BUGS, "dk", occupancy * CELLS), _strengths, occupancy, 8)
     work = "birth and death, 1e5 particles, beside Smoldyn"
     yield _beside(work, _config(_BUGS, "particles", 1e5), _smoldyn, 10**5, 50)
-    swimmers = {"diffusivity": 1e-3, "speed": 1, "rotational_diffusivity": 1}
-    config = _config(swimmers, "particles", 1e5, output={"measure": "msd"})
+    config = _config(_SWIMMERS, "particles", 1e5, output={"measure": "msd"})
     yield _beside("1e5 free swimmers, beside LAMMPS", config, _lammps, 10**5, 15)
 
 
+def _mixture(count: int, framework: str, size: int = 1) -> Config:
+    terms = {"diffusivity": 1e-3, "pair_potential": "exp(-(r/0.1)**3)"}
+    terms |= {"species": list("abcd"[:count])} if count > 1 else {}
+    return _config(terms, framework, 2e4 * size, scheme="finite_volume", grid=_grid(size))
+
+
+def _grid(size: int) -> dict[str, Any]:
+    return {"shape": [{1: 100, 10: 320}[size]] * 2}
+
+
+def _long_waves(solver: Solver) -> Array:
+    """s(k) in shells 2 to 6, for each of 100 times."""
+    spectrum, shells, samples = Spectrum(solver.grid), Shells(solver.grid), []
+    for _ in range(100):
+        solver.advance(solver.time + 0.5)
+        samples.append(shells.average(spectrum.of_density(solver.density()).power())[1:6])
+    return np.array(samples)
+
+
 def species() -> Iterator[Row]:
-    one = {"diffusivity": 1e-3, "pair_potential": "exp(-(r/0.1)**3)"}
-    for framework in "dk", "particles":
-        solvers = (
-            started(_config(terms, framework, 2e4, scheme="finite_volume"))
-            for terms in (one | {"species": list("abcd")}, one)
-        )
-        four, single = in_turns(*(stepping(solver, 32) for solver in solvers))
+    for framework, size in ("dk", 1), ("dk", 10), ("particles", 1):
+        solvers = [started(_mixture(count, framework, size)) for count in (4, 1)]
+        four, single = in_turns(*(stepping(each, 32 // size) for each in solvers), rounds=31)
+        right, check = True, ""
+        if size == 1:  # The species are alike, so that their sum is the one.
+            mixed, alone = map(_long_waves, solvers)
+            ratios = (mixed / alone.mean(axis=0)).mean(axis=1)
+            right, check = _within(
+                ratios.mean(), 1, ratios.std() * (2 / len(ratios)) ** 0.5, "s(k)"
+            )
+        where = f"{solvers[0].grid.shape[0]}²" if framework == "dk" else "N = 2e4"
         yield Row(
-            f"four species that all interact, {framework}, per step, beside one",
+            f"four species that all interact, {framework}, {where}, per step, beside one",
             f"{duration(four)} against {duration(single)}",
             times(four / single),
             "≤ 4.5×",
-            four <= 4.5 * single,
+            right and four <= 4.5 * single,
+            check.replace("theory", "one species'"),
+        )
+
+
+def tenfold() -> Iterator[Row]:
+    """The cost of a cell or a particle, at ten times the sizes above."""
+
+    def lattice(terms: dict[str, Any], occupancy: float, size: int) -> Config:
+        return _config(terms, "dk", occupancy * CELLS * size, scheme="lattice", grid=_grid(size))
+
+    for name, config in {
+        "ideal gas, lattice": functools.partial(lattice, {}, 100),
+        "birth and death, lattice": functools.partial(lattice, _BUGS | {"diffusivity": 1e-5}, 100),
+        "birth and death, particles": lambda size: _config(_BUGS, "particles", 1e5 * size),
+        "swimmers": lambda size: _config(_SWIMMERS, "particles", 1e5 * size),
+        "four species, dk": functools.partial(_mixture, 4, "dk"),
+        "four species, particles": functools.partial(_mixture, 4, "particles"),
+        "Gray-Scott": lambda size: gray_scott(_grid(size)["shape"][0], "spectral"),
+    }.items():
+        solvers = [started(config(size)) for size in (1, 10)]
+        units = [s.grid.size if s.positions() is None else s.settings.N for s in solvers]
+        few, many = np.divide(in_turns(*map(stepping, solvers, (40, 4))), units)
+        yield Row(
+            f"{name}, cost per cell or particle at ten times the size",
+            f"{duration(few)}, then {duration(many)}",
+            times(many / few),
+            "< 2×",
+            many < 2 * few,
         )

@@ -99,6 +99,21 @@ def output() -> Iterator[Row]:
         yield Row(work, measured, f"{share:.1%}", "< 5%", share < 0.05)
 
 
+def tiny_work() -> Iterator[Row]:
+    """What Python costs where there is next to nothing to compute."""
+    base = example("II", "dk", grid__shape=16, initial={"kind": "uniform"}, output={})
+    base = base.updated({"realizations": 1, "time": {"end": 1e-3}})
+    for name, count, changes in (
+        ("sweep point", 500, {"sweep": {"parameters": {"seed": list(range(500))}}}),
+        ("realization with 101 samples", 2000, {"realizations": 2000}),
+        ("snapshot", 20001, {"output.snapshots": 20001}),
+    ):
+        with scratch() as directory:
+            whole_run(base, directory / "run.h5")
+            seconds = whole_run(base.updated(changes), directory / "run.h5")
+        yield Row(f"a trivial {name}, one of {count}", duration(seconds / count), "", "", None)
+
+
 def estimates() -> Iterator[Row]:
     for model, framework in ("I", "particles"), ("II", "dk"), ("III", "dk"), ("IV", "particles"):
         config = example(model, framework)

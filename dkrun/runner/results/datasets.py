@@ -1,16 +1,19 @@
 """A job's datasets in the result file, read piece by piece from the store, and the way back."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 from dkrun.models.building import build_equation
+from dkrun.numerics.buffers import Array, stacked
 from dkrun.numerics.grid import AXES
 from dkrun.numerics.moments import Moments
 from dkrun.observables.base import Piece
 from dkrun.runner.results.ensemble import Ensemble
 from dkrun.storage.result import Series
 
+_PIECE_BYTES = 256 << 10
 #: By their names in a snapshot's record: the datasets along snapshot_time, and their further axes.
 _SPACE = "…"
 _SNAPSHOT_DATASETS = {
@@ -59,11 +62,21 @@ def restore_snapshots(series: Series, ensemble: Ensemble) -> None:
 
 
 def _snapshots(ensemble: Ensemble, space: tuple[str, ...]) -> Iterator[Piece]:
-    for index in range(ensemble.progress.snapshots):
+    """Small frames go together, as each write has a fixed cost."""
+    frames: dict[str, list[Array]] = defaultdict(list)
+    first, size, count = 0, 0, ensemble.progress.snapshots
+    for index in range(count):
         record = ensemble.snapshot(index)
         if "m2" in record:
             record = record | {"variance": Moments.unpack(record).variance}
-        for part, (name, *axes) in _SNAPSHOT_DATASETS.items():
+        for part in _SNAPSHOT_DATASETS:
             if part in record:
-                named = (*axes[:-1], *space) if axes[-1] == _SPACE else axes[: record[part].ndim]
-                yield Piece(name, ("snapshot_time", *named), record[part][None], index)
+                frames[part].append(record[part][None])
+                size += record[part].nbytes
+        if size < _PIECE_BYTES and index + 1 < count:
+            continue
+        for part, rows in frames.items():
+            name, *axes = _SNAPSHOT_DATASETS[part]
+            named = (*axes[:-1], *space) if axes[-1] == _SPACE else axes[: rows[0].ndim - 1]
+            yield Piece(name, ("snapshot_time", *named), stacked(rows), first)
+        first, size, frames = index + 1, 0, defaultdict(list)

@@ -64,6 +64,12 @@ class Densities:
         """A formula of these densities, by default at the cell centres."""
         return cell_formula(expression, points or self._grid.coordinates(), self.all, self.rows)
 
+    def density(self) -> Array:
+        """The sum of the species, as a new array of the grid's shape."""
+        rows = self.species
+        total: Array = rows[0].copy() if len(rows) == 1 else rows.sum(axis=0)
+        return total.reshape(self._grid.shape)
+
     def update(self) -> None:
         count, shape = len(self.species), (-1, *self._grid.shape)
         if count > 1:

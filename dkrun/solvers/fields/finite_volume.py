@@ -183,10 +183,12 @@ class FiniteVolume(HoppingSolver):
         d, count = grid.dimension, len(self.cells)
         held = zeros(count * d * (noise == ON_FACES), grid.size, dtype=np.float32)
         held_at_walls = zeros(count, self.cells[0].inflow.size * bool(noise))
+        # The species move in turn, so they share their temporaries.
+        outflow, flux = zeros(2 * d, grid.size), zeros(d, grid.size)
         self._movers = [
             Faces(
-                outflow=zeros(*cells.rates.shape),
-                flux=zeros(d, grid.size),
+                outflow=outflow[: len(cells.rates)],
+                flux=flux,
                 noise=noise,
                 held=held[index * d : (index + 1) * d],
                 held_at_walls=held_at_walls[index],

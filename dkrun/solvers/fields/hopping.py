@@ -81,6 +81,7 @@ class HoppingSolver(Solver):
             rho=self._fields.species[index],
             total=self._fields.total,
             terrain=terrain,
+            uniform=species.constant_diffusivity,
             graded=varies and not (species.local or self.settings.format_1),
             rates=zeros(2 * grid.dimension, grid.size)
             if terrain.potential.size
@@ -97,7 +98,7 @@ class HoppingSolver(Solver):
         )
 
     def density(self) -> Array:
-        return np.asarray(self._fields.species.sum(axis=0).reshape(self.grid.shape))
+        return self._fields.density()
 
     def densities(self) -> Array:
         return self._fields.species.reshape(-1, *self.grid.shape).copy()

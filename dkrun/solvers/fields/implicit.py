@@ -77,7 +77,8 @@ def _solve(inverse: Array, w: Array, q: Array, carried: Array) -> None:
             pivot[j], p[j], r[j] = next_pivot, next_pivot * next_p, next_pivot * next_q + 1e-100
     for j in range(lanes):
         p[j], r[j] = 0.0, 1.0
-    for i in range(last - 1, -1, -1):
+    for back in range(1, last + 1):
+        i = -back % last  # Nor would this be, under a loop that plainly counts down.
         for j in range(lanes):
             next_p, next_q = (w[i, j] + p[j]) * inverse[i, j], (q[i, j] + r[j]) * inverse[i, j]
             w[i, j], q[i, j], p[j], r[j] = next_p, next_q, next_p, next_q
@@ -183,7 +184,7 @@ class ImplicitFiniteVolume(Solver):
         self._state["density"] = self._fields.total
 
     def density(self) -> Array:
-        return np.array(self._fields.total.reshape(self.grid.shape))
+        return self._fields.density()
 
     def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
         self._fields.total[:] = parts[0].density.ravel()

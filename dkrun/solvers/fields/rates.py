@@ -46,6 +46,8 @@ class Cells(NamedTuple):
     #: The density of all species.
     total: Array
     terrain: Terrain
+    #: Whether D is the same everywhere.
+    uniform: bool
     #: Whether the rates allow for the change of D between cells.
     graded: bool
     #: h² times the rates for each way; without a potential, the one row D.
@@ -101,42 +103,56 @@ def begin_step(cells: Cells, until: float, last: int, local: bool) -> float:
 @inner
 def _drift_rates(cells: Cells) -> float:
     """Fill in the rates, and return the largest rate of leaving a cell."""
-    fastest, terrain = 0.0, cells.terrain
-    for start in range(0, cells.rho.size, BLOCK):
-        n = min(BLOCK, cells.rho.size - start)
-        rise, leaving = cells.scratch[0, 0][:n], cells.scratch[0, 1][:n]
-        between = cells.scratch[0, 2][:n]
-        D, here = terrain.diffusivity.values[start:], terrain.potential[start:]
-        leaving[:] = 0
-        for way in range(len(cells.rates)):
-            rates = cells.rates[way][start:]
-            neighbours(rise, terrain.potential, start, cells.ways[way])
-            for i in range(n):
-                rise[i] -= here[i]
-            if len(terrain.work):
-                neighbours(between, terrain.work[way ^ 1], start, cells.ways[way])
-                work = terrain.work[way][start:]
-                for i in range(n):
-                    rise[i] += work[i] - between[i]
-            if cells.graded:
-                neighbours(between, terrain.diffusivity.values, start, cells.ways[way])
-                for i in range(n):
-                    between[i] -= D[i]
-                if not cells.periodic:
-                    close_walls(between, start, cells.ways[way])
-            if not cells.periodic:
-                close_walls(rise, start, cells.ways[way])
-            if cells.graded:
-                for i in range(n):
-                    rise[i] += terrain.ito * between[i]
-                    between[i] = logarithmic_mean(max(D[i], 1e-100), max(D[i] + between[i], 1e-100))
-            weight, face = cells.inverse_h2[way // 2], between if cells.graded else D
-            for i in range(n):
-                floored = max(face[i], 1e-100)
-                rates[i] = floored * bernoulli(rise[i] / floored)
-                leaving[i] += weight * rates[i]
-        fastest = max(largest(leaving), fastest)
+    fastest, size = 0.0, cells.rho.size
+    for backward in range(2):
+        for start in range(0, size, BLOCK):
+            n = min(BLOCK, size - start)
+            for way in range(backward, len(cells.rates), 2):
+                _rates_along(cells, way, start, n)
+            leaving = cells.scratch[0, 1][: n * backward]
+            leaving[:] = 0
+            for way in range(len(cells.rates)):
+                rates, weight = cells.rates[way][start:], cells.inverse_h2[way // 2]
+                for i in range(leaving.size):
+                    leaving[i] += weight * rates[i]
+            fastest = max(largest(leaving), fastest)
     return fastest
+
+
+@inner
+def _rates_along(cells: Cells, way: int, start: int, n: int) -> None:
+    """For one block of cells. A backward way needs all the forward rates."""
+    terrain, rates = cells.terrain, cells.rates[way][start:]
+    rise, between = cells.scratch[0, 0][:n], cells.scratch[0, 2][:n]
+    D, here = terrain.diffusivity.values[start:], terrain.potential[start:]
+    neighbours(rise, terrain.potential, start, cells.ways[way])
+    for i in range(n):
+        rise[i] -= here[i]
+    if len(terrain.work):
+        neighbours(between, terrain.work[way ^ 1], start, cells.ways[way])
+        work = terrain.work[way][start:]
+        for i in range(n):
+            rise[i] += work[i] - between[i]
+    if not cells.periodic:
+        close_walls(rise, start, cells.ways[way])
+    if cells.uniform and way % 2:  # B(z) = B(−z) − z.
+        neighbours(between, cells.rates[way - 1], start, cells.ways[way])
+        for i in range(n):
+            rates[i] = max(between[i] - rise[i], 0.0)
+        return
+    if cells.graded:
+        neighbours(between, terrain.diffusivity.values, start, cells.ways[way])
+        for i in range(n):
+            between[i] -= D[i]
+        if not cells.periodic:
+            close_walls(between, start, cells.ways[way])
+        for i in range(n):
+            rise[i] += terrain.ito * between[i]
+            between[i] = logarithmic_mean(max(D[i], 1e-100), max(D[i] + between[i], 1e-100))
+    face = between if cells.graded else D
+    for i in range(n):
+        floored = max(face[i], 1e-100)
+        rates[i] = floored * bernoulli(rise[i] / floored)
 
 
 @inner

@@ -118,7 +118,7 @@ class ReactionDiffusion(Solver):
         self._state |= {"density": y, "proposal": self._steps.proposal}
 
     def density(self) -> Array:
-        return np.asarray(self._fields.species.sum(axis=0).reshape(self.grid.shape))
+        return self._fields.density()
 
     def densities(self) -> Array:
         return self._fields.species.reshape(-1, *self.grid.shape).copy()
