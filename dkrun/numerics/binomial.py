@@ -151,7 +151,7 @@ def binomials(
         for i in range(size):
             lesser = min(chance[i], 1 - chance[i])
             mean = trials[i] * lesser
-            room[_MEAN + i], room[_P + i] = mean, max(lesser, 1e-12)
+            room[_MEAN + i], room[_P + i] = mean, max(lesser, 1e-9)  # Else denormal.
             room[_FRACTION + i] = mean - np.floor(mean)
         for i in range(_GROUP):
             small = int32(small | int32(_variance(room, i) < _NORMAL_VARIANCE))

@@ -34,11 +34,11 @@ _LOG32_SERIES = tuple(float32(2 / n) for n in range(7, 0, -2))
 
 @inline
 def polynomial(coefficients: tuple[Any, ...], x: Any) -> Any:
-    """Horner's rule, from the highest power down, in the precision of the coefficients."""
-    total = coefficients[0]
-    for index in range(1, len(coefficients)):
-        total = fma(total, x, coefficients[index])
-    return total
+    """From the highest power down, in the precision of x. Odd and even terms run side by side."""
+    square, one, other = x * x, coefficients[0], coefficients[1]
+    for index in range(2, len(coefficients)):
+        one, other = other, fma(one, square, coefficients[index])
+    return fma(one, x, other)
 
 
 @inline

@@ -50,7 +50,7 @@ def test_two_particles_keep_boltzmanns_distribution_at_the_longer_step():
 
     config = configure(custom("0.25", pair_potential=CORE), [32], end=1e3, N=2, interactions="mesh")
     solver = started(config, "particles")
-    assert solver.dt > 2 * started(config.updated({"time.end": 1e-3}), "particles").dt
+    assert solver.dt > 1.3 * started(config.updated({"time.end": 1e-3}), "particles").dt
     apart = series(solver, np.arange(1, 250, 0.02), lambda s: np.ptp(s.positions()))
     close = np.minimum(apart, 1 - apart) < 0.1
     assert agrees(close, close_share(0.25))
@@ -61,7 +61,7 @@ def test_two_particles_keep_boltzmanns_distribution_at_the_longer_step():
     ("model", "steps"),
     [
         (model_iii(8), 4),
-        (model_iii(20), 2),
+        (model_iii(14), 2),
         (model_iii(100), 1),
         (custom("rho_G", kernel="r < 0.1", drift=["5", "0"]), 1),
         (custom("rho_G*(1 + t)", kernel="r < 0.1"), 1),

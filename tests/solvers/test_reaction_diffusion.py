@@ -54,14 +54,11 @@ def test_it_solves_the_equations_on_its_grid_to_second_order(shape, boundary, sc
         du = 0.01 * laplacian(u, grid, scheme) + 1 - (3.5 + x / 4) * u + u * u * v
         return np.ravel([du, 0.08 * laplacian(v, grid, scheme) + 2.5 * u - u * u * v])
 
-    exact = integrate.solve_ivp(slope, (0, 3), first.densities().ravel(), rtol=1e-9, atol=1e-11)
-    errors = []
-    for scale in 1, 0.25:
+    exact = integrate.solve_ivp(slope, (0, 3), first.densities().ravel(), rtol=1e-11, atol=1e-13)
+    for scale in 1, 0.1:
         solver = started(config.updated({"time.dt_scale": scale}), "deterministic")
         solver.advance(3)
-        errors.append(np.abs(solver.densities().ravel() / exact.y[:, -1] - 1).max())
-    assert errors[0] < 3e-3
-    assert errors[1] < errors[0] / 8
+        np.testing.assert_allclose(solver.densities().ravel(), exact.y[:, -1], 3e-3 * scale**2)
 
 
 @pytest.mark.parametrize("cells", [240, 1200])

@@ -21,7 +21,7 @@ from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import BLOCK, Array, zeros
 from dkrun.numerics.compiled import kernel
 from dkrun.numerics.random import gaussians, one_gaussian, philox
-from dkrun.numerics.stencil import close_walls, neighbours
+from dkrun.numerics.stencil import close_walls, stretch
 from dkrun.numerics.streams import DIFFUSION, OPENINGS
 from dkrun.numerics.vectors import largest
 from dkrun.solvers import clock
@@ -84,49 +84,50 @@ def _outflows(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: in
 
 @kernel
 def _fluxes(cells: Cells, faces: Faces, key: int, dt: float, part: int, lo: int, hi: int) -> None:
-    xi, last_way = cells.scratch[part, 1].view(np.float32), len(faces.outflow) - 1
-    square = cells.scratch[part, 2].view(float32)
+    xi, noise = cells.scratch[part, 1].view(float32), cells.scratch[part, 2].view(float32)
+    last_way, mean = len(faces.outflow) - 1, faces.mean
     for start in range(lo, hi, BLOCK):
         n = min(BLOCK, hi - start)
-        b = cells.scratch[part, 0][:n]
         for axis in range(len(faces.flux)):
-            scale, flux = dt * cells.inverse_h2[axis], faces.flux[axis][start : start + n]
-            a = faces.outflow[min(2 * axis, last_way)][start:]
-            neighbours(b, faces.outflow[min(2 * axis + 1, last_way)], start, cells.ways[2 * axis])
+            scale, way = dt * cells.inverse_h2[axis], cells.ways[2 * axis]
+            forward, backward = min(2 * axis, last_way), min(2 * axis + 1, last_way)
+            cell, variance = start, scale * faces.particle / (2 * mean) ** 2
+            while cell < start + n:
+                end, offset = stretch(way, cell, start + n)
+                a, b = faces.outflow[forward][cell:end], faces.outflow[backward][cell + offset :]
+                flux, square = faces.flux[axis][cell:], noise[cell - start :]
+                for i in range(a.size):
+                    flux[i], square[i] = scale * (a[i] - b[i]), variance * (a[i] + b[i])
+                if faces.noise == ON_CELLS:
+                    a, b = faces.centred[axis][cell:end], faces.centred[axis][cell + offset :]
+                    for i in range(a.size):
+                        flux[i] += a[i] + b[i]
+                cell = end
+            flux = faces.flux[axis][start : start + n]
             if faces.noise == ON_FACES:
-                stream = cells.stream + DIFFUSION + axis
+                stream, held = cells.stream + DIFFUSION + axis, faces.held[axis][start:]
                 gaussians(xi, key, int(cells.clock[clock.STEP]), stream, start, n)
-                held, mean = faces.held[axis][start:], faces.mean
-                variance = scale * faces.particle / (2 * mean) ** 2
-                for i in range(n):
-                    square[i] = variance * (a[i] + b[i])
                 for i in range(n):  # Apart, single precision fills the vectors.
-                    half = np.sqrt(square[i] if square[i] > float32(1e-37) else float32(0)) * xi[i]
-                    square[i], held[i] = half + held[i], half
+                    half = np.sqrt(noise[i] if noise[i] > float32(1e-37) else float32(0)) * xi[i]
+                    noise[i], held[i] = half + held[i], half
                 for i in range(n):
-                    flux[i] = scale * (a[i] - b[i]) + mean * square[i]
-            else:
-                for i in range(n):
-                    flux[i] = scale * (a[i] - b[i])
-            if faces.noise == ON_CELLS:
-                neighbours(b, faces.centred[axis], start, cells.ways[2 * axis])
-                a = faces.centred[axis][start:]
-                for i in range(n):
-                    flux[i] += a[i] + b[i]
+                    flux[i] += mean * noise[i]
             if not cells.periodic:
-                close_walls(flux, start, cells.ways[2 * axis])
+                close_walls(flux, start, way)
 
 
 @kernel
 def _balance(cells: Cells, faces: Faces, part: int, lo: int, hi: int) -> None:
     for start in range(lo, hi, BLOCK):
-        n = min(BLOCK, hi - start)
-        rho, entering = cells.rho[start:], cells.scratch[part, 0][:n]
+        stop = min(start + BLOCK, hi)
         for axis in range(len(faces.flux)):
-            neighbours(entering, faces.flux[axis], start, cells.ways[2 * axis + 1])
-            leaving = faces.flux[axis][start:]
-            for i in range(n):
-                rho[i] += entering[i] - leaving[i]
+            cell, flux = start, faces.flux[axis]
+            while cell < stop:
+                end, offset = stretch(cells.ways[2 * axis + 1], cell, stop)
+                rho, entering, leaving = cells.rho[cell:end], flux[cell + offset :], flux[cell:]
+                for i in range(rho.size):
+                    rho[i] += (entering[i] if offset else 0.0) - leaving[i]
+                cell = end
 
 
 @kernel

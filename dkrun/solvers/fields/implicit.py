@@ -60,7 +60,7 @@ def _room_for_lines(cells: int, lanes: int) -> Lines:
 
 @inner
 def _solve(inverse: Array, w: Array, q: Array, carried: Array) -> None:
-    """Solve dᵢwᵢ − wᵢ₋₁ − wᵢ₊₁ = rᵢ on a ring, for each column. It is given d and, in w, r.
+    """Solve (2 + 2/gᵢ)wᵢ − wᵢ₋₁ − wᵢ₊₁ = rᵢ on a ring, for each column, given g and, in w, r.
 
     Thomas's algorithm on all but the last cell gives wᵢ = pᵢ + qᵢ·w_last.
     """
@@ -71,7 +71,8 @@ def _solve(inverse: Array, w: Array, q: Array, carried: Array) -> None:
         pivot[j], p[j], r[j] = 0.0, 0.0, 1.0
     for i in range(last):
         for j in range(lanes):
-            next_pivot, next_p, next_q = 1 / (inverse[i, j] - pivot[j]), w[i, j] + p[j], r[j]
+            g = inverse[i, j]
+            next_pivot, next_p, next_q = g / (2 + g * (2 - pivot[j])), w[i, j] + p[j], r[j]
             inverse[i, j], w[i, j], q[i, j] = next_pivot, next_p, next_q
             # Denormal numbers are slow.
             pivot[j], p[j], r[j] = next_pivot, next_pivot * next_p, next_pivot * next_q + 1e-100
@@ -84,9 +85,8 @@ def _solve(inverse: Array, w: Array, q: Array, carried: Array) -> None:
             w[i, j], q[i, j], p[j], r[j] = next_p, next_q, next_p, next_q
     end = p
     for j in range(lanes):
-        end[j] = (w[last, j] + w[0, j] + w[last - 1, j]) / (
-            inverse[last, j] - q[0, j] - q[last - 1, j]
-        )
+        g, known = inverse[last, j], w[last, j] + w[0, j] + w[last - 1, j]
+        end[j] = known * g / (2 + g * (2 - q[0, j] - q[last - 1, j]))
         w[last, j] = end[j]
     for i in range(last):
         for j in range(lanes):
@@ -134,7 +134,7 @@ def _sweep(
             behind = (i + n - 1) % n
             for j in range(lanes):
                 w[i, j] = 2 * density[i, j] + noise[behind, j] - noise[i, j]
-                diagonal[i, j] = 2 + 2 / max(c * diagonal[i, j], 1e-100)
+                diagonal[i, j] = max(c * diagonal[i, j], 1e-100)
         _solve(diagonal, w, q, carried)
         for i in range(n):
             ahead = (i + 1) % n
