@@ -38,10 +38,11 @@ def build_timeline(config: Config) -> Timeline:
 
 
 def shortest_interval(config: Config) -> float:
-    """Between the first few samples or snapshots, as later ones lie no closer."""
+    """Between the first few samples or snapshots, as later ones lie no closer but for an end."""
+    first_end = (*config.time.extended_from, config.time.end)[0]
     timeline = build_timeline(config)
     firsts = timeline.samples[:3], timeline.snapshots[:3]
-    return min(b - a for times in firsts for a, b in itertools.pairwise(times))
+    return min(b - a for times in firsts for a, b in itertools.pairwise(times) if a < first_end)
 
 
 def _exact(value: float) -> Fraction:

@@ -25,8 +25,10 @@ def avx2() -> Iterator[Row]:
         command, env=os.environ | limited, capture_output=True, text=True, check=True
     )
     for line in done.stdout.splitlines()[2:]:
-        work, measured, ratio, _, _, note = (cell.strip() for cell in line.split("|")[1:-1])
-        yield Row(f"{work}, held to AVX2", measured, ratio, "", None, note)
+        work, measured, ratio, target, met, note = (cell.strip() for cell in line.split("|")[1:-1])
+        yield Row(
+            f"{work}, held to AVX2", measured, ratio, target, met == "yes" if met else None, note
+        )
 
 
 ON_ONE_CORE = [

@@ -132,3 +132,26 @@ def test_a_restart_on_other_threads_changes_no_bit(scheme):
     second.advance(2e-4)
     assert first.steps < second.steps
     np.testing.assert_array_equal(second.densities(), whole.densities())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scheme", ["auto", "spectral"])
+@pytest.mark.parametrize(
+    ("diffusivity", "reactions", "length", "mass"),
+    [
+        ("0", {"2 A -> 0": 1.5}, 1, 1 / 4),
+        ("0", {"A -> 0": 0}, 1, 1),
+        ("1", {"A -> 0": 2000}, 1, 0),
+        ("1e-13", {"0 -> A": 2e6, "A -> 0": 1}, 1e-6, 2 - np.exp(-1)),
+        ("1e-2", {"2 A -> 3 A": 2}, 1, None),
+    ],
+)
+def test_extremes(diffusivity, reactions, length, mass, scheme):
+    config = configure(custom(diffusivity, reactions=reactions), [8], length=length, scheme=scheme)
+    solver = started(config, "deterministic")
+    if mass is None:
+        with pytest.raises(Diverged):
+            solver.advance(1)
+    else:
+        solver.advance(1)
+        assert solver.density().mean() * length == pytest.approx(mass, rel=1e-3, abs=1e-100)

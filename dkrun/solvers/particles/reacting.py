@@ -84,7 +84,7 @@ def _sort(vat: Vat) -> None:
             vat.newest[s, cell[i]] += 1
 
 
-@inner
+@inline
 def _pick(vat: Vat, r: int, u: float, accept: float, key: int, step: int, event: int) -> bool:
     """Choose the reactants, and say whether they do react."""
     net, s = vat.net, vat.net.reactants[r, 0]
@@ -114,7 +114,7 @@ def _pick(vat: Vat, r: int, u: float, accept: float, key: int, step: int, event:
     return True
 
 
-@inner
+@inline
 def _enlist(vat: Vat, s: int, cell: int) -> None:
     i = vat.numbers[s]
     vat.numbers[s] += 1
@@ -124,7 +124,7 @@ def _enlist(vat: Vat, s: int, cell: int) -> None:
         vat.widest[s] = max(vat.widest[s], vat.slots[s, cell])
 
 
-@inner
+@inline
 def _descend(vat: Vat, r: int) -> None:
     """New particles take the places of the used-up reactants in turn, or else of the first."""
     net, slot = vat.net, vat.net.order[r] - 1

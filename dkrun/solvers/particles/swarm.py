@@ -173,13 +173,17 @@ def move(swarm: Swarm, key: int, dt: float, part: int, lo: int, hi: int) -> None
 @kernel
 def remove_gone(x: Array, heading: Array, gone: Array, number: int) -> int:
     """Move the last particles into the gaps, and return how many are left."""
-    for i in range(number - 1, -1, -1):
-        if gone[i]:
-            gone[i], number = False, number - 1
-            for axis in range(len(x)):
-                x[axis, i] = x[axis, number]
-            for axis in range(len(heading)):
-                heading[axis, i] = heading[axis, number]
+    eights, end = gone[: number // 8 * 8].view(np.uint64), number
+    for group in range(number // 8, -1, -1):
+        if group < eights.size and not eights[group]:
+            continue
+        for i in range(min(8 * group + 8, end) - 1, 8 * group - 1, -1):
+            if gone[i]:
+                gone[i], number = False, number - 1
+                for axis in range(len(x)):
+                    x[axis, i] = x[axis, number]
+                for axis in range(len(heading)):
+                    heading[axis, i] = heading[axis, number]
     return number
 
 
