@@ -19,14 +19,14 @@ def skewed_normal(w: Any, deviation: Any, p: Any) -> tuple[Any, Any]:
     """A number that, added to the mean and rounded down, gives the quantile; and its error.
 
     This is the normal quantile w with two corrections (M. Giles, ACM Trans. Math. Softw. 42, 2016,
-    has the Poisson case). For p ≤ ½ the error's bound holds from a variance of 6 while |w| < 3.7.
+    has the Poisson case). For p ≤ ½ the error's bound holds from a variance of 7 while |w| < 3.6.
     It works in the precision of its arguments.
     """
     one, two = float32(1), float32(2)
     inverse, square, pq = one / (float32(72) * deviation), w * w, p * (one - p)
     skew = float32(12) * (two + two * p + (one - two * p) * square)
     bend = w * (float32(14) * pq - two - (one + two * pq) * square)
-    error = float32(72**2 / 160) * (float32(4) + square * (two + square)) * (inverse * inverse)
+    error = float32(72**2 / 128) * (float32(4) + square * (two + square)) * (inverse * inverse)
     return deviation * w + (skew * deviation + bend) * inverse, error
 
 

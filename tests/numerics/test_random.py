@@ -1,11 +1,11 @@
 import numba
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from dkrun.numerics import streams
 from dkrun.numerics.binomial import binomials, room_for_draws
-from dkrun.numerics.quantile import binomial_quantile
+from dkrun.numerics.quantile import binomial_quantile, skewed_normal
 from dkrun.numerics.random import gaussians, philox
 from dkrun.numerics.streams import derive_seed
 from tests.systems import SIGMAS
@@ -167,6 +167,22 @@ def test_the_quantile_holds_far_out_in_the_tails(n, p):
         low, high = quantile(float(n), p, tail, 1 - tail), quantile(float(n), p, 1 - tail, tail)
         assert stats.binom.cdf(low - 1, n, p) - 1e-14 < tail < stats.binom.cdf(low, n, p) + 1e-14
         assert stats.binom.sf(high, n, p) - 1e-13 < tail < stats.binom.sf(high - 1, n, p) + 1e-13
+
+
+@pytest.mark.parametrize("p", [1e-6, 0.01, 0.1, 0.3, 0.5])
+@pytest.mark.parametrize(
+    ("variances", "reach", "bound"),
+    [(np.geomspace(7, 3e3, 500), 3.6, 1), (np.geomspace(400, 1e5, 20), 9.5, 2)],
+)
+def test_the_normal_quantiles_error_is_within_its_bound_at_every_jump(p, variances, reach, bound):
+    for n in np.ceil(variances / (p * (1 - p))):
+        mean, deviation = n * p, np.sqrt(n * p * (1 - p))
+        k = np.unique(np.clip(np.rint(mean + deviation * np.linspace(-10, 12, 150)), 1, n))
+        below, above = stats.binom.cdf(k - 1, n, p), stats.binom.sf(k - 1, n, p)
+        w = np.sign(below - above) * -special.ndtri(np.minimum(below, above))
+        near = np.abs(w) < reach
+        shift, error = skewed_normal.py_func(w[near], deviation, np.float64(p))
+        assert np.all(np.abs(mean + shift - k[near]) < bound * error)
 
 
 def test_certain_outcomes_are_drawn_as_they_are():
