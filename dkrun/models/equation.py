@@ -6,13 +6,14 @@ with D = D(x, t, ρ, G∗ρ), ∫G = 1, Φ = U(x, t) + W∗ρ, and a drift b(x, 
 swim along a heading, and make Lévy flights.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from dkrun.config.terms import with_species
 from dkrun.formula.term import Term
 from dkrun.models.interaction import Interaction
 from dkrun.models.reactions import Reaction
@@ -20,6 +21,9 @@ from dkrun.models.species import Sensed, Species
 from dkrun.models.walls import Wall
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
+
+#: What a solver or a theory declares: terms by their keys, each with the variables it may use.
+KnownTerms = Mapping[str, Collection[str]]
 
 
 class Density(NamedTuple):
@@ -51,6 +55,14 @@ class Equation:
     headings: int
     #: Each term and setting that is present, with what it depends on: all that a solver must take.
     uses: dict[str, frozenset[str]]
+
+    def terms_beyond(self, known: KnownTerms) -> Iterator[str]:
+        """The terms of this equation that are not among the known ones, in the config's words."""
+        for key, variables in self.uses.items():
+            if key not in known:
+                yield f"model.{key}"
+            elif extra := sorted(variables.difference(with_species(tuple(known[key]), self.names))):
+                yield f"a model.{key} that depends on {' and '.join(extra)}"
 
     @property
     def sole(self) -> Species:

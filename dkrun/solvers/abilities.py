@@ -3,32 +3,21 @@
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
-from dkrun.config.terms import (
-    DENSITIES,
-    DISTANCE,
-    POSITION,
-    RATE_VARIABLES,
-    TIME,
-    WAVENUMBER,
-    with_species,
-)
-from dkrun.models.equation import Equation
+from dkrun.config.terms import DENSITIES, DISTANCE, POSITION, RATE_VARIABLES, TIME, WAVENUMBER
+from dkrun.models.equation import Equation, KnownTerms
 
-#: Terms by their keys, each with the variables that it may depend on.
-Takes = Mapping[str, Collection[str]]
-
-LOCAL_TERMS: Takes = {"diffusivity": (*POSITION, "rho"), "external_potential": POSITION}
+LOCAL_TERMS: KnownTerms = {"diffusivity": (*POSITION, "rho"), "external_potential": POSITION}
 #: The terms of the source paper's equation.
-PAPER_TERMS: Takes = {
+PAPER_TERMS: KnownTerms = {
     **LOCAL_TERMS,
     "diffusivity": POSITION + DENSITIES,
     "kernel": DISTANCE,
     "pair_potential": DISTANCE,
 }
 #: With interactions that span the box.
-STEADY_TERMS: Takes = {**PAPER_TERMS, "nearest_image": (), "pair_transform": WAVENUMBER}
+STEADY_TERMS: KnownTerms = {**PAPER_TERMS, "nearest_image": (), "pair_transform": WAVENUMBER}
 #: With flows, changes in time, species, reactions, swimming and flights.
-GENERAL_TERMS: Takes = {
+GENERAL_TERMS: KnownTerms = {
     **STEADY_TERMS,
     "diffusivity": POSITION + TIME + DENSITIES,
     "external_potential": POSITION + TIME,
@@ -66,7 +55,7 @@ class Abilities:
     name: str
     #: For each framework that it serves, the values of `scheme` under which it does.
     schemes: Mapping[str, Collection[str]]
-    terms: Takes
+    terms: KnownTerms
     walls: Collection[str]
     #: Whether it takes a `time.dt` other than auto.
     given_step: bool = True
@@ -75,13 +64,7 @@ class Abilities:
 
     def lacks(self, equation: Equation, dt: float | None) -> Iterator[str]:
         """What of this run it cannot do, in the config's words."""
-        for key, variables in equation.uses.items():
-            if key not in self.terms:
-                yield f"model.{key}"
-            elif beyond := sorted(
-                variables.difference(with_species(tuple(self.terms[key]), equation.names))
-            ):
-                yield f"a model.{key} that depends on {' and '.join(beyond)}"
+        yield from equation.terms_beyond(self.terms)
         for wall in sorted(equation.wall_kinds.difference(self.walls)):
             yield f"grid.boundary: {wall}"
         yield from self.clashes(equation)
