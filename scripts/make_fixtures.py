@@ -19,7 +19,7 @@ from dkrun.storage.result import FORMAT_VERSION
 
 FOLDER = Path(__file__).parents[1] / "tests" / "fixtures" / f"v{FORMAT_VERSION}" / "steppers"
 #: The format versions that users have files of.
-RELEASED = (1,)
+RELEASED = (1, 2)
 #: The density that the case `from_file` starts from, beside the cases.
 START = "start.npy"
 

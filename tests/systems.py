@@ -99,6 +99,13 @@ def integral(weights=1.0):
     return lambda solver: float((solver.density() * weights).sum() * solver.grid.cell_volume)
 
 
+def convolved(grid, function, density):
+    """G∗ρ or W∗ρ in plain NumPy. Beside a wall it sums over the box alone."""
+    torus, axes = grid.padded, range(grid.dimension)
+    spectrum = function.on_modes(torus) * np.fft.rfftn(density, torus.shape, axes)
+    return np.fft.irfftn(spectrum, torus.shape, axes)[*map(slice, grid.shape)]
+
+
 def structure_of(grid, state):
     """s(k) of a density, or of positions, which have a row for each particle."""
     spectrum = Spectrum(grid)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from dkrun.config import Config
+from dkrun.models.building import build_equation
 from dkrun.models.family import families
 from dkrun.observables.base import Subject
 from dkrun.observables.pattern import power_from_shells
@@ -68,7 +69,8 @@ class Branch(NamedTuple):
 
 def classify(series: Series, value: float) -> State | None:
     """None for a point that is not complete or has no s(k)."""
-    attrs, subject = series.attrs, Subject(series.config, series.framework)
+    attrs, config = series.attrs, series.config
+    subject = Subject(config, series.framework, build_equation(config))
     if series.status != "complete" or "structure_peak" not in attrs:
         return None
     if "pattern_power" in attrs:
@@ -93,7 +95,7 @@ def find_branches(result: Result) -> list[Branch]:
     key, *keys = result.config.sweep.values()
     branches: dict[tuple[object, ...], Branch] = {}
     for series in sorted(result.series, key=lambda series: series.values[key]):
-        equation = Subject(series.config, series.framework).equation
+        equation = build_equation(series.config)
         if not (linear.applies(equation) and equation.grid.periodic_axes):
             continue
         label = series.framework, series.branch, tuple((k, series.values[k]) for k in keys)

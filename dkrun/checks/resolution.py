@@ -8,16 +8,15 @@ from dkrun.errors import InputError
 from dkrun.models.equation import Equation
 from dkrun.models.long_range import Spanning
 from dkrun.models.radial import RadialFunction
-from dkrun.solvers.base import Settings
-from dkrun.solvers.forces import MISSED_RISE, missed_rise
-from dkrun.solvers.particles.mesh import FORCE_ERROR, force_error, mesh_for
+from dkrun.solvers.discretisation.forces import MISSED_RISE, missed_rise
+from dkrun.solvers.sensing.mesh import FORCE_ERROR, force_error, mesh_for
 
 #: A radius needs this many cells; under the second number the grid cannot see it at all.
 _CELLS_PER_RADIUS, _INVISIBLE = 4, 0.25
 
 
-def check_mesh(equation: Equation, settings: Settings) -> Iterator[str]:
-    spacing = max(mesh_for(equation, settings.format_1).spacing)
+def check_mesh(equation: Equation) -> Iterator[str]:
+    spacing = max(mesh_for(equation).spacing)
     for pair in equation.pair_potentials:
         if (error := force_error(pair, spacing)) > FORCE_ERROR * 1.05:
             yield (

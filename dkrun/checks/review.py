@@ -13,17 +13,19 @@ from dkrun.checks.step import check_step
 from dkrun.checks.terms import check_terms
 from dkrun.config import Config, Framework
 from dkrun.numerics.buffers import Array
-from dkrun.solvers.choice import choose
-from dkrun.solvers.particles.interactions import summation
+from dkrun.solvers.choice import Choice, choose
+from dkrun.solvers.sensing.summation import summation
 from dkrun.starts.sampling import parts_of
 
 
-def review(config: Config, framework: Framework, initial: Mapping[str, Array]) -> list[str]:
+def review(
+    config: Config, framework: Framework, initial: Mapping[str, Array], choice: Choice | None = None
+) -> list[str]:
     """The warnings for the run; an InputError if it cannot give a right answer."""
-    kind, equation, settings = choose(config, framework)
-    sensed = equation.sensed([part.density for part in parts_of(initial, equation.grid, 0)])
+    kind, equation, settings = choice = choice or choose(config, framework)
+    densities = [part.density for part in parts_of(initial, equation.grid, 0)]
     warnings = check_terms(
-        equation, sensed, config.time.end, pointwise_forces=kind.pointwise_forces
+        equation, densities, config.time.end, pointwise_forces=kind.pointwise_forces
     )
     if framework == "particles":
         check_pair_forces(equation)
@@ -33,5 +35,5 @@ def review(config: Config, framework: Framework, initial: Mapping[str, Array]) -
     if settings.N and not kind.whole_particles:
         warnings += check_occupancy(settings.N, equation)
     if framework == "particles" and summation(equation, settings) == "mesh":
-        warnings += check_mesh(equation, settings)
-    return [*warnings, *check_step(config, framework, initial)]
+        warnings += check_mesh(equation)
+    return [*warnings, *check_step(config, framework, choice, initial)]

@@ -11,18 +11,19 @@ from dkrun.formula.term import Term
 from dkrun.models.cell_values import cell_means, misplaced, on_cells
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import Grid
-from dkrun.solvers.choice import choose
+from dkrun.solvers.choice import Choice
 from dkrun.starts.profiles import formulas_of
 
 
 def check_start(
     config: Config,
     framework: Framework,
+    choice: Choice,
     stored: Mapping[str, Array] | None,
     initial: Mapping[str, Array],
 ) -> Iterator[str]:
     """`stored` is what `initial.path` holds, and `initial` what has been made of it."""
-    kind, equation, settings = choose(config, framework)
+    kind, equation, settings = choice
     if config.initial.kind == "gaussian" and (width := config.initial.width):
         inside = math.prod(special.erf(side / width / math.sqrt(8)) for side in config.grid.length)
         if inside < 0.99:

@@ -8,8 +8,8 @@ from dkrun.config.timeline import build_timeline
 from dkrun.errors import Diverged, InputError
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.base import Solver
-from dkrun.solvers.choice import choose, make_solver
-from dkrun.solvers.pace import Pace
+from dkrun.solvers.choice import Choice, choose
+from dkrun.solvers.stepping.time_variation import TimeVariation
 
 _MOST_STEPS, _MOST_FLYING = 1e12, 1e8
 _MOST_CHANGE = 0.1
@@ -17,20 +17,18 @@ _MOST_CHANGE = 0.1
 _FEWEST_ULPS = 1e4
 
 
-def check_step(config: Config, framework: Framework, initial: Mapping[str, Array]) -> Iterator[str]:
-    if (
-        framework == "dk"
-        and (config.N or 0) > _MOST_FLYING
-        and (found := choose(config, framework)).kind.whole_particles
-        and "levy" in found.equation.uses
-    ):
+def check_step(
+    config: Config, framework: Framework, choice: Choice, initial: Mapping[str, Array]
+) -> Iterator[str]:
+    on_lattice = framework == "dk" and choice.kind.whole_particles
+    if on_lattice and "levy" in choice.equation.uses and (config.N or 0) > _MOST_FLYING:
         raise InputError(
             f"the lattice takes model.levy particle by particle, and so only up to "
             f"N = {_MOST_FLYING:.0e}. Use scheme: finite_volume"
         )
 
-    def started(config: Config) -> Solver:
-        solver = make_solver(config, framework)
+    def started(choice: Choice) -> Solver:
+        solver = choice.build()
         # Shot noise lifts the bound on the step for moments only, which a run allows for.
         try:
             solver.start(
@@ -40,7 +38,7 @@ def check_step(config: Config, framework: Framework, initial: Mapping[str, Array
             raise InputError(str(error)) from None
         return solver
 
-    solver, given, start = started(config), config.time.step_for(framework), config.time.start
+    solver, given, start = started(choice), config.time.step_for(framework), config.time.start
     if given and given > solver.stable_dt:
         raise InputError(
             f"time.dt = {given:g} is unstable for {framework} from the start; the largest stable "
@@ -63,14 +61,17 @@ def check_step(config: Config, framework: Framework, initial: Mapping[str, Array
         yield "time.dt_scale has no effect, as it acts on dt: auto alone. Shorten time.dt itself"
     yield from _check_log_spacing(config, solver.dt, bool(given))
     if given and solver.equation.changes_in_time:
-        leg = Pace(solver.equation).leg(start, config.time.end)
-        if (change := max(total[-1] for _, total in leg.scans) / steps) > _MOST_CHANGE:
+        scan = TimeVariation(solver.equation).between(start, config.time.end)
+        if (change := max(total[-1] for _, total in scan.changes) / steps) > _MOST_CHANGE:
             yield (
                 f"time.dt = {given:g} does not follow the terms of t, which change by "
                 f"{change:.0%} of their size in an average step. Use a shorter one, or dt: auto"
             )
     # Particles and implicit steps stay bounded at any dt, so nothing else would show a bad one.
-    if given and given > 10 * started(config.updated({"time.dt": "auto", "time.dt_scale": 1})).dt:
+    if not given:
+        return
+    automatic = config.updated({"time.dt": "auto", "time.dt_scale": 1})
+    if given > 10 * started(choose(automatic, framework, equation=choice.equation)).dt:
         yield (
             f"time.dt = {given:g} is over ten times the step that dt: auto starts with, and may "
             "bias the results. Compare with half the step, or use dt: auto"

@@ -1,9 +1,10 @@
 """Checks that the terms describe a problem that can be solved."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from dkrun.config.terms import is_local
 from dkrun.errors import InputError
 from dkrun.formula.term import Term
 from dkrun.models.cell_values import cell_means, misplaced
@@ -12,31 +13,30 @@ from dkrun.models.species import Sensed, Species
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
 from dkrun.numerics.jumps import Fault, find_fault
+from dkrun.solvers.sensing.grid import GridSensor
 
 #: Terms that change are looked at after these shares of the run, which no period is likely to fit.
 _MOMENTS = (0, 0.137, 0.618, 0.941)
+#: The most cells in which the eigenvalues of a mixture's diffusion are worked out.
+_MOST_CELLS = 4096
 
 
 def check_terms(
-    equation: Equation, sensed: Sensed, end: float, *, pointwise_forces: bool
+    equation: Equation, densities: Sequence[Array], end: float, *, pointwise_forces: bool
 ) -> list[str]:
-    """Warnings about the terms in this state; an InputError where they make no sense.
+    """Warnings about the terms where the species have these densities;
+    an InputError where they make no sense.
 
     A method with `pointwise_forces` takes gradients at points, and so would not feel a jump.
     """
+    sensed = _variables(equation, densities)
     warnings: list[str] = []
     for species in equation.species:
         for share in _MOMENTS if "t" in species.variables else _MOMENTS[:1]:
             then = species.at(species.time + share * (end - species.time))
             _check_values(equation, then, sensed, pointwise_forces)
             warnings += _unresolved(then)
-        value, local, _ = species.response(sensed or species.uniform)
-        if equation.is_plain and np.any(value + local < -1e-6 * value):
-            warnings.append(
-                f"with {species.diffusivity}, D·rho falls as rho rises. That is backward "
-                "diffusion, whose result is set by the grid; make D depend on rho_G with a kernel "
-                "instead"
-            )
+    warnings += _backward_diffusion(equation, densities, sensed)
     for reaction in equation.reactions:
         first = equation.species[0]
         if reaction.rate.variables.isdisjoint(equation.densities):
@@ -49,6 +49,40 @@ def check_terms(
                 reaction.rate, np.nan_to_num(np.abs(fine.on_grid(reaction.rate))), equation.grid
             )
     return warnings
+
+
+def _variables(equation: Equation, densities: Sequence[Array]) -> Sensed:
+    if not equation.densities_used:
+        return {}
+    sensor = GridSensor(equation)
+    sensor.species[:] = [each.ravel() for each in densities]
+    sensor.update()
+    return sensor.variables()
+
+
+def _backward_diffusion(
+    equation: Equation, densities: Sequence[Array], sensed: Sensed
+) -> Iterator[str]:
+    """The finest waves grow where the matrix ∂(D_s·ρ_s)/∂ρ_r has an eigenvalue below 0."""
+    terms = [s.diffusivity for s in equation.species if any(map(is_local, s.diffusivity.variables))]
+    if not terms:
+        return
+    count, changes = len(densities), equation.parts_of_variables(densities, smoothed=False)
+    D = np.array([s.on_grid(s.diffusivity, sensed).ravel() for s in equation.species]).T
+    slopes = np.array([[s.response(sensed, each) for each in changes] for s in equation.species])
+    # D_s·δ_sr + ρ_r·∂D_s/∂ρ_r has the same eigenvalues, and is indexed here by (cell, s, r).
+    slopes = np.nan_to_num(np.moveaxis(slopes.reshape(count, count, -1), 2, 0), posinf=0, neginf=0)
+    own = np.einsum("css->cs", slopes)
+    margins = (D + own + np.abs(own) - np.abs(slopes).sum(axis=2)).min(axis=1)
+    cells = np.argsort(margins)[:_MOST_CELLS]  # No eigenvalue lies below a cell's margin.
+    lowest = np.linalg.eigvals(slopes[cells] + D[cells, :, None] * np.eye(count)).real.min(axis=1)
+    if np.any(lowest < -1e-6 * D[cells].max(axis=1)):
+        named = {term.text: str(term) for term in reversed(terms)}
+        yield (
+            f"with {' and '.join(reversed(named.values()))}, D·rho falls as rho rises. That is "
+            "backward diffusion, whose result is set by the grid; make D depend on rho_G with a "
+            "kernel instead"
+        )
 
 
 def _check_values(equation: Equation, species: Species, sensed: Sensed, pointwise: bool) -> None:

@@ -18,12 +18,12 @@ from dkrun.numerics.elementary import exp, log, sin_turns
 #: Values per pass through a program: small enough that all registers stay in the nearest cache.
 _LANES = 520
 _NAMES = (
-    *("time", "input", "density", "smoothed"),
+    *("time", "input", "density"),
     *("add", "sub", "mul", "div", "lt", "le", "eq", "min", "max"),
     *("where", "abs", "sqrt", "exp", "log", "sin_turns", "floor", "pow", "atan2", "erf"),
 )
-TIME, INPUT, DENSITY, SMOOTHED, ADD, SUB, MUL, DIV, LT, LE, EQ, MIN, MAX = range(13)
-WHERE, ABS, SQRT, EXP, LOG, SIN_TURNS, FLOOR, POW, ATAN2, ERF = range(13, 23)
+TIME, INPUT, DENSITY, ADD, SUB, MUL, DIV, LT, LE, EQ, MIN, MAX = range(12)
+WHERE, ABS, SQRT, EXP, LOG, SIN_TURNS, FLOOR, POW, ATAN2, ERF = range(12, 22)
 
 
 class Program(NamedTuple):
@@ -53,10 +53,7 @@ def compile_formula(
         elif isinstance(node, str):
             if node not in densities:
                 raise LookupError(f"the solver supplies no variable {node!r}")
-            instruction = [
-                SMOOTHED if f"{node}_".startswith("rho_G_") else DENSITY,
-                densities[node],
-            ]
+            instruction = [DENSITY, densities[node]]
         elif not isinstance(node, Call):
             instruction = []
         elif (simpler := _lower(node)) is not None:
@@ -112,10 +109,8 @@ def _lower(node: Call) -> Expression | None:
 
 
 @large_kernel
-def evaluate(
-    program: Program, inputs: Array, densities: Array, scale: float, time: float, out: Array
-) -> None:
-    """out = formula(time, inputs, scale·max(ρ, 0), max(ρ_G, 0))."""
+def evaluate(program: Program, inputs: Array, densities: Array, time: float, out: Array) -> None:
+    """out = formula(time, inputs, max(densities, 0)), with a column for each point."""
     code, registers = program.code, program.registers
     for start in range(0, out.size, _LANES):
         n = min(_LANES, out.size - start)
@@ -126,11 +121,10 @@ def evaluate(
                 copy(target, 0, inputs[code[row, 2]], start, n)
             elif operation == TIME:
                 target[:n] = time
-            elif operation <= SMOOTHED:
+            elif operation == DENSITY:
                 source = densities[code[row, 2]][start:]
-                factor = scale if operation == DENSITY else 1.0
                 for i in range(n):
-                    target[i] = 0.0 if source[i] <= 0 else factor * source[i]
+                    target[i] = 0.0 if source[i] <= 0 else source[i]
             else:
                 a, b, c = registers[code[row, 2]], registers[code[row, 3]], registers[code[row, 4]]
                 _apply(operation, n, target, a, b, c)

@@ -9,9 +9,10 @@ from dkrun.config.reactions import read_reaction
 from dkrun.config.terms import PAIR_KEYS, RATE_VARIABLES, VARIABLES, Terms, with_species
 from dkrun.errors import InputError
 from dkrun.formula.term import Term
-from dkrun.models.equation import Equation, density_variables
+from dkrun.models.equation import Equation
 from dkrun.models.interaction import Interaction
 from dkrun.models.long_range import GivenTransform, Spanning
+from dkrun.models.quantity import density_variables
 from dkrun.models.radial import RadialFunction, TooWide
 from dkrun.models.reactions import Reaction
 from dkrun.models.species import Species
@@ -28,34 +29,10 @@ def build_grid(config: Config) -> Grid:
 
 
 def build_equation(config: Config) -> Equation:
-    """The many parts of a run that ask for one config's equation share it."""
-    return _equation(_Same(config))
-
-
-class _Same:
-    """A config as a key. It holds mappings, and so has no hash of its own."""
-
-    def __init__(self, config: Config) -> None:
-        self.config = config
-
-    def __hash__(self) -> int:
-        return id(self.config)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.config is self.config
-
-
-@lru_cache(maxsize=4)
-def _equation(key: _Same) -> Equation:
-    config = key.config
     grid = build_grid(config)
     model = config.model.written_out(grid.dimension, grid.volume)
     shares = model.shares()
     names, uses = list(shares), {"species": frozenset[str]()} if model.species else {}
-    uniform = {
-        name: sum(shares[names[source]] for source in sources) / grid.volume
-        for name, (sources, _) in density_variables(names).items()
-    }
 
     def note(key: str, variables: frozenset[str] = frozenset()) -> None:
         uses[key] = uses.get(key, frozenset()) | variables
@@ -85,6 +62,11 @@ def _equation(key: _Same) -> Equation:
             name, shares[name], grid, terms, pairs, convention, uniform, config.time.start
         )
 
+    kernel = interaction("kernel", model, "")
+    uniform = {
+        name: sum(shares[names[source]] for source in quantity.sources) / grid.volume
+        for name, quantity in density_variables(names, kernel).items()
+    }
     everyone, reactions = tuple(map(species, names)), []
     for text, formula in (model.reactions or {}).items():
         rate = Term.parse(
@@ -97,9 +79,7 @@ def _equation(key: _Same) -> Equation:
         for low, high in config.grid.sides
     )
     headings = config.grid.heading_count
-    return Equation(
-        grid, walls, everyone, interaction("kernel", model, ""), tuple(reactions), headings, uses
-    )
+    return Equation(grid, walls, everyone, kernel, tuple(reactions), headings, uses)
 
 
 def _own_terms(

@@ -9,13 +9,11 @@ swim along a heading, and make Lévy flights.
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
-
-import numpy as np
 
 from dkrun.config.terms import with_species
 from dkrun.formula.term import Term
 from dkrun.models.interaction import Interaction
+from dkrun.models.quantity import Quantity, density_variables
 from dkrun.models.reactions import Reaction
 from dkrun.models.species import Sensed, Species
 from dkrun.models.walls import Wall
@@ -24,21 +22,6 @@ from dkrun.numerics.grid import AXES, Grid
 
 #: What a solver or a theory declares: terms by their keys, each with the variables it may use.
 KnownTerms = Mapping[str, Collection[str]]
-
-
-class Density(NamedTuple):
-    """What a formula's variable stands for: a sum over these species, under the kernel or not."""
-
-    sources: tuple[int, ...]
-    smoothed: bool
-
-
-def density_variables(names: Sequence[str]) -> dict[str, Density]:
-    found = {}
-    for prefix, smoothed in ("rho", False), ("rho_G", True):
-        found[prefix] = Density(tuple(range(len(names))), smoothed)
-        found |= {f"{prefix}_{name}": Density((i,), smoothed) for i, name in enumerate(names)}
-    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +49,32 @@ class Equation:
 
     @property
     def sole(self) -> Species:
-        """The species, for what knows of only one."""
+        """The only species, for solvers and results that take no mixtures."""
         (species,) = self.species
         return species
 
     @cached_property
-    def densities(self) -> dict[str, Density]:
-        return density_variables([species.name for species in self.species])
+    def densities(self) -> dict[str, Quantity]:
+        """What each of the formulas' density variables stands for."""
+        return density_variables(self.names, self.kernel)
 
     @cached_property
-    def densities_used(self) -> dict[str, Density]:
+    def densities_used(self) -> dict[str, Quantity]:
         used = frozenset[str]().union(*self.uses.values())
-        return {name: density for name, density in self.densities.items() if name in used}
+        return {name: quantity for name, quantity in self.densities.items() if name in used}
 
-    @cached_property
-    def smoothed_densities(self) -> list[Density]:
-        return list(dict.fromkeys(each for each in self.densities_used.values() if each.smoothed))
+    def parts_of_variables(
+        self, densities: Sequence[Array | float] | Array, *, smoothed: bool
+    ) -> list[Sensed]:
+        """For each species, its part in every smoothed density variable, or in every other one.
+
+        `densities` holds each species' own density, likewise smoothed or not.
+        """
+        variables = [(n, q) for n, q in self.densities_used.items() if q.smoothed == smoothed]
+        return [
+            {name: density for name, quantity in variables if s in quantity.sources}
+            for s, density in enumerate(densities)
+        ]
 
     @cached_property
     def wall_kinds(self) -> frozenset[str]:
@@ -111,7 +104,6 @@ class Equation:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether it is one species that only drifts and diffuses."""
         first, *others = self.species
         return not (others or self.reactions or first.speed or first.flies)
 
@@ -172,17 +164,3 @@ class Equation:
         if not self.uses.get("reactions", frozenset()).isdisjoint((*AXES, "t")):
             return False
         return all(each.homogeneous and walled.isdisjoint(each.drift) for each in self.species)
-
-    def convolved(self, function: Interaction, density: Array) -> Array:
-        """Beside a wall it sums over the box alone."""
-        torus, axes = self.grid.padded, range(self.grid.dimension)
-        spectrum = function.on_modes(torus) * np.fft.rfftn(density, torus.shape, axes)
-        return np.fft.irfftn(spectrum, torus.shape, axes)[*map(slice, self.grid.shape)]
-
-    def sensed(self, densities: Sequence[Array] | Array) -> Sensed:
-        """The variables that formulas use, from each species' density."""
-        found = {}
-        for name, (sources, smoothed) in self.densities_used.items():
-            total = np.sum([densities[source] for source in sources], axis=0)
-            found[name] = self.convolved(self.kernel, total) if smoothed and self.kernel else total
-        return found

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dkrun.config.terms import is_local, is_smoothed
 from dkrun.formula.term import Term
 from dkrun.models.interaction import Interaction
+from dkrun.models.quantity import Quantity
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
 
@@ -67,11 +69,20 @@ class Species:
     def flies(self) -> bool:
         return "levy.index" in self.terms
 
+    def flight_rate(self, k2: Any) -> Any:
+        """c·|k|^μ, the rate at which its Lévy flights damp a wave with this k²; 0 without any."""
+        return self.constant("levy.coefficient") * k2 ** (self.constant("levy.index") / 2)
+
     @property
     def pair_potential(self) -> Interaction | None:
-        """W, for what knows of only one species."""
+        """W, in a model with a single species."""
         (potential,) = self.pair_potentials
         return potential
+
+    def pair_field(self, derivative: int | None = None) -> Quantity:
+        """The potential Σ W_s∗ρ_s that it feels from all species, or its slope along an axis."""
+        felt = {s: W for s, W in enumerate(self.pair_potentials) if W}
+        return Quantity(tuple(felt), tuple(felt.values()), derivative)
 
     @cached_property
     def variables(self) -> frozenset[str]:
@@ -119,19 +130,23 @@ class Species:
         densities = {name: np.maximum(state[name], 0) for name in term.variables & state.keys()}
         return term(**self.grid.coordinates(), t=self.time, **densities)
 
-    def response(self, sensed: Sensed) -> tuple[Array, Array, Array]:
-        """D, ρ·∂D/∂ρ and ρ_G·∂D/∂ρ_G in each cell, where all species change alike."""
-        up, down = 1 + 1e-5, 1 - 1e-5
+    def response(self, sensed: Sensed, change: Sensed) -> Array:
+        """The derivative of D in each cell, as the variables in `change` grow by those amounts."""
 
-        def scaled(smoothed: bool, factor: float) -> Array:
-            state = {n: v * factor if is_smoothed(n) == smoothed else v for n, v in sensed.items()}
-            return self.on_grid(self.diffusivity, state)
+        def shifted(step: float) -> Array:
+            state = {name: sensed[name] + step * amount for name, amount in change.items()}
+            return self.on_grid(self.diffusivity, {**sensed, **state})
 
-        local, smoothed = ((scaled(s, up) - scaled(s, down)) / (up - down) for s in (False, True))
-        return self.on_grid(self.diffusivity, sensed), local, smoothed
+        return np.asarray((shifted(1e-5) - shifted(-1e-5)) / 2e-5)
 
     @cached_property
     def uniform_response(self) -> tuple[float, float, float]:
-        """`response` of the uniform state, averaged over the box."""
-        D, local, smoothed = (float(part.mean()) for part in self.response(self.uniform))
-        return D, local, smoothed
+        """The box's means of D, ρ·∂D/∂ρ and ρ_G·∂D/∂ρ_G in the uniform state.
+
+        All species change by the same factor.
+        """
+        local, smoothed = (
+            self.response(self.uniform, {n: v for n, v in self.uniform.items() if kind(n)}).mean()
+            for kind in (is_local, is_smoothed)
+        )
+        return float(self.on_grid(self.diffusivity).mean()), float(local), float(smoothed)

@@ -5,8 +5,6 @@ Each has a bound on its error, and where that leaves doubt, quantile.py settles 
 result depends on the estimates. Counts are whole float64 numbers.
 """
 
-import statistics
-
 import numpy as np
 from numpy import float32, int32, uint32
 
@@ -39,22 +37,29 @@ _WORD, _MEAN, _P, _FRACTION, _ESTIMATE, _LEFT, _TERM, _GAIN, _ODDS, _NEAREST, _E
 
 #: The normal quantile over x = 2u − 1 is a polynomial of L = −ln(1 − x²), up to this L.
 _TAIL = float32(7)
-
-
-def _fit_normal_quantile() -> tuple[float32, ...]:
-    centred = float(_TAIL) / 2 * np.polynomial.chebyshev.chebpts1(12)
-    x = np.sqrt(-np.expm1(-centred - float(_TAIL) / 2))
-    w = np.array([statistics.NormalDist().inv_cdf((1 + each) / 2) for each in x])
-    return tuple(np.polyfit(centred, w / x, x.size - 1).astype(float32))
-
-
-_NORMAL_SERIES = _fit_normal_quantile()
+#: Its coefficients in L − _TAIL/2, highest power first, from interpolation at 12 Chebyshev points.
+_NORMAL_SERIES = tuple(
+    np.array(
+        [
+            [-4.217391e-11, 7.985506e-10, -2.0200186e-09, -4.8117887e-08],
+            [4.6119774e-07, -5.6760354e-07, -2.236003e-05, 0.00022431977],
+            [-0.00068061927, -0.00949945, 0.33284706, 2.4647338],
+        ],
+        float32,
+    ).ravel()
+)
 _ATANH_SERIES = tuple(float32(1 / n) for n in range(13, 0, -2))
 
 
 def room_for_draws(parts: int) -> Array:
     """A row of temporaries for each part."""
     return zeros(parts, _END, dtype=float32)
+
+
+@inline
+def padded_for_draws(count: int) -> int:
+    """The next counter from `count` on at which a row of draws can begin."""
+    return -(-count // 4) * 4
 
 
 @inline
@@ -142,8 +147,10 @@ def binomials(
 ) -> None:
     """out[i] is the successes in n[i] trials of probability p[i], with the counter first + i.
 
-    `first` is a multiple of 4. The draws use this stream and the next.
+    The draws use this stream and the next.
     """
+    if first != padded_for_draws(first):  # One counter of Philox gives four draws.
+        raise ValueError("binomial draws must begin at a multiple of 4")
     for begin in range(0, out.size, _GROUP):
         size, small, large, doubts = min(_GROUP, out.size - begin), int32(0), int32(0), 0
         trials, chance, drawn = n[begin:], p[begin:], out[begin:]
@@ -167,7 +174,9 @@ def binomials(
             k = room[_ESTIMATE + i] + (0.0 if _variance(room, i) < below else whole)
             drawn[i] = trials[i] - k if chance[i] > 0.5 else k
             doubts += k != k
-        for i in range(size * (doubts > 0)):
+        if not doubts:
+            continue
+        for i in range(size):
             if drawn[i] != drawn[i]:
                 index = first + begin + i
                 drawn[i] = _settle(trials[i], chance[i], _word(room, i), key, step, stream, index)

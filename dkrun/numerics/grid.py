@@ -124,6 +124,11 @@ class Grid:
         """|k| on the half spectrum."""
         return np.asarray(np.sqrt(sum(k**2 for k in self.wavevectors())))
 
+    def difference_laplacian(self) -> Array:
+        """Σ(2/h)²·sin²(kh/2) on the half spectrum: what stands for k² in finite differences."""
+        axes = zip(self.wavevectors(), self.spacing, strict=True)
+        return np.asarray(sum((2 / h * np.sin(k * h / 2)) ** 2 for k, h in axes))
+
     def mode_weights(self) -> Array:
         """How many modes of the whole spectrum each entry of the half spectrum stands for."""
         last = self.mode_numbers()[-1]

@@ -27,29 +27,33 @@ def layout(grid: Grid) -> Array:
 
 
 @inline
-def stretch(way: Array, cell: int, stop: int) -> tuple[int, int]:
-    """Until which cell the neighbour this way lies at the same offset, and that; 0 at a wall."""
+def _wrapped_stretch(way: Array, cell: int, stop: int) -> tuple[int, int, bool]:
+    """`stretch` as if the box were periodic, and whether those cells have a wall this way."""
     span, shift = way[1], way[2]
     place = cell % span if cell >= span else cell
     first = place < span - shift
     end, offset = (span - shift, shift) if first else (span, shift - span)
-    return min(cell - place + end, stop), 0 if way[3] == (0 if first else span - shift) else offset
+    return min(cell - place + end, stop), offset, way[3] == (0 if first else span - shift)
+
+
+@inline
+def stretch(way: Array, cell: int, stop: int) -> tuple[int, int]:
+    """The run of cells from `cell` on whose neighbours this way lie at one offset in the array.
+
+    Returns the end of the run, which is at most `stop`, and the offset, which is 0 at a wall.
+    """
+    end, offset, at_wall = _wrapped_stretch(way, cell, stop)
+    return end, 0 if at_wall else offset
 
 
 @inner
 def neighbours(out: Array, field: Array, start: int, way: Array) -> None:
     """out[j] = the field in the cell that lies this way from cell start + j, wrapping around."""
-    span, shift, stop = way[1], way[2], start + out.size
-    base = start - start % span if start else 0
-    while base < stop:
-        turn = base + span - shift
-        low, high = max(base, start), min(turn, stop)
-        if low < high:
-            copy(out, low - start, field, low + shift, high - low)
-        low, high = max(turn, start), min(base + span, stop)
-        if low < high:
-            copy(out, low - start, field, low + shift - span, high - low)
-        base += span
+    cell, stop = start, start + out.size
+    while cell < stop:
+        end, offset, _ = _wrapped_stretch(way, cell, stop)
+        copy(out, cell - start, field, cell + offset, end - cell)
+        cell = end
 
 
 @inner

@@ -14,11 +14,19 @@ def largest(values: Array) -> float:
 
 
 @kernel
-def dot(values: Array, weights: Array) -> float:
-    total = 0.0
+def total(values: Array) -> float:
+    result = 0.0
     for i in range(values.size):
-        total = summed(total, values[i] * weights[i])
-    return total
+        result = summed(result, values[i])
+    return result
+
+
+@kernel
+def dot(values: Array, weights: Array) -> float:
+    result = 0.0
+    for i in range(values.size):
+        result = summed(result, values[i] * weights[i])
+    return result
 
 
 @kernel

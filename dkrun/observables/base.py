@@ -16,7 +16,6 @@ import numpy as np
 
 from dkrun.config import Config, Framework
 from dkrun.config.timeline import Timeline, build_timeline
-from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.grid import Grid
@@ -37,10 +36,7 @@ class Subject:
 
     config: Config
     framework: Framework
-
-    @functools.cached_property
-    def equation(self) -> Equation:
-        return build_equation(self.config)
+    equation: Equation
 
     @functools.cached_property
     def timeline(self) -> Timeline:

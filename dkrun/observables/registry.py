@@ -1,6 +1,8 @@
 """Every observable, in the order in which the closing summary speaks of them."""
 
 from dkrun.config import Config, Framework
+from dkrun.models.building import build_equation
+from dkrun.models.equation import Equation
 from dkrun.observables.base import Observable, Subject
 from dkrun.observables.clusters import Clusters
 from dkrun.observables.correlation import Correlation
@@ -38,9 +40,11 @@ OBSERVABLES: tuple[type[Observable], ...] = (
 )
 
 
-def observables_for(config: Config, framework: Framework) -> list[Observable]:
-    """Those that apply."""
-    subject = Subject(config, framework)
+def observables_for(
+    config: Config, framework: Framework, equation: Equation | None = None
+) -> list[Observable]:
+    """Those that apply. `equation` is the config's, if the caller has it."""
+    subject = Subject(config, framework, equation or build_equation(config))
     return [each for each in (kind(subject) for kind in OBSERVABLES) if each.applies()]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dkrun.config import Config, Framework
+from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
 from dkrun.numerics.machine import available_cores
 from dkrun.runner.planning.plan import Job, Plan
@@ -42,6 +43,8 @@ class CheckReport:
     #: The method and the first step of each framework, at a sweep's first point.
     methods: dict[Framework, str]
     dt: dict[Framework, float]
+    #: The name of the bound that sets that step.
+    bounds: dict[Framework, str]
 
 
 def check(config: Config, timed: bool = True) -> CheckReport:
@@ -55,6 +58,7 @@ def check(config: Config, timed: bool = True) -> CheckReport:
     except InputError as error:
         warnings.append(str(error))
     firsts = [entry.job for entry in plan.entries[: len(config.framework)]]
+    steps = {job.framework: _first_step(plan, job) for job in firsts}
     seconds, rough = _wall_time(plan, workers, cores) if timed else (None, False)
     return CheckReport(
         warnings,
@@ -64,15 +68,17 @@ def check(config: Config, timed: bool = True) -> CheckReport:
         needs.memory(workers),
         needs.file,
         {job.framework: choose(job.config, job.framework).method for job in firsts},
-        {job.framework: _first_step(plan, job) for job in firsts},
+        {framework: dt for framework, (dt, _) in steps.items()},
+        {framework: bound for framework, (_, bound) in steps.items()},
     )
 
 
-def _first_step(plan: Plan, job: Job) -> float:
-    solver = make_solver(job.config, job.framework)
-    initial = initial_state(job.config, job.framework, plan.initial_files.get(job.framework))
+def _first_step(plan: Plan, job: Job) -> tuple[float, str]:
+    solver, stored = make_solver(job.config, job.framework), plan.initial_files.get(job.framework)
+    initial = initial_state(job.config, job.framework, stored, solver.equation)
     solver.start(initial, job.config.time.start, 0)
-    return solver.dt
+    timeline = build_timeline(job.config)
+    return solver.first_step(min(timeline.samples[1], timeline.snapshots[1]))
 
 
 def _wall_time(plan: Plan, workers: int, cores: int) -> tuple[float, bool]:

@@ -33,8 +33,8 @@ def probe(job: Job, stored: Record | None, threads: int) -> Cost:
     config, timeline = job.config, build_timeline(job.config)
     start, end = config.time.start, config.time.end
     solver = make_solver(config, job.framework, threads)
-    initial = initial_state(config, job.framework, stored)
-    sampler = Sampler(solver, job.observables(), timeline)
+    initial = initial_state(config, job.framework, stored, solver.equation)
+    sampler = Sampler(solver, job.observables(solver.equation), timeline)
     for _ in range(2):  # The first round loads kernels.
         began = time.perf_counter()
         solver.start(initial, start, 0)

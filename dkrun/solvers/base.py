@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -13,32 +12,15 @@ from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import Entries
 from dkrun.numerics.grid import Grid
-from dkrun.solvers import clock
 from dkrun.solvers.abilities import Abilities
-from dkrun.solvers.pace import Pace
+from dkrun.solvers.settings import Settings
 from dkrun.solvers.state import stamped, upgraded
+from dkrun.solvers.stepping import clock
+from dkrun.solvers.stepping.bounds import NAMES, Bounds
 from dkrun.starts.sampling import Part, cell_counts, parts_of
 
 #: A field has blown up when a cell or a wave holds this many times the total mass.
 RUNAWAY = 100.0
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to integrate. `N` is None without noise, and `dt` is None for dt: auto."""
-
-    N: int | None
-    dt: float | None = None
-    dt_scale: float = 1.0
-    scheme: str = "auto"
-    interactions: str = "auto"
-    threads: int = 1
-    #: Whether to do as the first release did, for a run that began under it.
-    format_1: bool = False
-    #: Whether particles keep count of where they began and of the edges that they cross.
-    tracked: bool = False
-    #: The shortest regular time between outputs.
-    interval: float = 0.0
 
 
 class Solver(abc.ABC):
@@ -55,6 +37,8 @@ class Solver(abc.ABC):
     grid_order: ClassVar[float | None] = 2.0
     #: Whether it takes ∇U at points, and so would not feel a jump in U.
     pointwise_forces: ClassVar[bool] = False
+    #: The array that holds the density in its stored state. Only such a state can be restored.
+    stored_as: ClassVar[str] = "density"
 
     @classmethod
     def suits(cls, equation: Equation, settings: Settings) -> bool:
@@ -75,12 +59,13 @@ class Solver(abc.ABC):
         self.equation = equation
         self.grid = equation.grid
         self.settings = settings
-        self.clock = np.zeros(clock.SLOTS)
+        self.clock = clock.new_clock(settings.dt, settings.dt_scale)
         self.key = 0
         self._call = Entries().call
         #: The arrays that make up the state, with the clock and the key.
-        self._state: dict[str, Array] = {"clock": self.clock}
-        self._pace = Pace(equation) if equation.changes_in_time else None
+        self._state: dict[str, Array] = {"clock": self.clock[: clock.STORED]}
+        #: How many of `steps` the last step in time counted for.
+        self._stages = 1
 
     @property
     def time(self) -> float:
@@ -92,31 +77,38 @@ class Solver(abc.ABC):
 
     @property
     def dt(self) -> float:
-        """The longest step that the solver would take now."""
-        return float(self.clock[clock.LIMIT])
+        """The most time that one of `steps` would cover now."""
+        return float(self.clock[clock.LIMIT]) / self._stages
 
     @property
     def stable_dt(self) -> float:
         """The longest step that is stable in the present state."""
         return float(self.clock[clock.STABLE])
 
+    def first_step(self, until: float) -> tuple[float, str]:
+        """After `start`: the longest step towards the first output time, and what sets it."""
+        self._limit_step(until)
+        interval = min(self.clock[clock.SCALE], 1.0) * (until - self.time)
+        return min(self.dt, float(interval)), NAMES[clock.bound_in_force(self.clock, until)]
+
+    def steps_by_bound(self) -> dict[str, int]:
+        """How many steps each bound has set since the last `start` or `restore`."""
+        tally = zip(NAMES, self.clock[clock.TALLY :].tolist(), strict=True)
+        return {name: int(count) for name, count in tally if count}
+
     def start(self, initial: Mapping[str, Array], time: float, key: int) -> None:
         """Begin a realization from a density, with the random stream that `key` names."""
         for array in self._state.values():
             array[...] = 0
-        self.clock[clock.TIME] = time
-        self.clock[clock.SCALE] = self.settings.dt_scale
-        self.key = key
-        self.clock[clock.LEG] = time
-        released = self.settings.dt or self.settings.format_1
-        self.clock[clock.SHORTENING] = 1.0 if released else self.settings.dt_scale
+        self.clock[clock.TIME] = self.clock[clock.LAST_OUTPUT] = time
+        self.clock[clock.TALLY :], self.key, self._stages = 0, key, 1
         N = self.settings.N
         parts = parts_of(initial, self.grid, N or 0)
         if self.takes_shot_noise and N and initial.get("sampling") == "independent":
             generator = streams.placement(key)
             parts = [_with_shot_noise(part, self.grid, N, generator) for part in parts]
         self._load(parts, initial)
-        self._measure()
+        self._limit_step(time)
 
     def advance(self, until: float, max_steps: int = 2**62) -> None:
         """Step towards `until`, which is hit exactly, pausing after about `max_steps` steps."""
@@ -133,7 +125,8 @@ class Solver(abc.ABC):
         return stamped({**copies, "key": np.array([self.key])})
 
     def restore(self, stored: Mapping[str, Array]) -> None:
-        state = upgraded(stored)
+        state = upgraded(stored, self._state)
+        self.clock[clock.TALLY :] = 0
         self.key = int(state.pop("key")[0])
         self._restore(state)
 
@@ -172,9 +165,9 @@ class Solver(abc.ABC):
     def mean_square_displacement(self) -> float:
         raise NotImplementedError("only tracked particles have a displacement")
 
-    def added_diffusion(self) -> tuple[float, float]:
-        """By what share of D the grid, and the last step, misstate how drifting mass spreads."""
-        return 0.0, 0.0
+    def added_diffusion(self) -> tuple[float, ...]:
+        """The largest of each of the three shares in `Process.added_diffusion`."""
+        return 0.0, 0.0, 0.0
 
     @abc.abstractmethod
     def density(self) -> Array:
@@ -185,22 +178,18 @@ class Solver(abc.ABC):
         """Fill the zeroed state. `initial` may hold the `final` state of a solver like this."""
 
     @abc.abstractmethod
-    def _measure(self) -> None:
-        """Set the clock's step limits from the state."""
+    def _bounds(self, until: float) -> tuple[Bounds, ...]:
+        """Each process's bounds on the next step towards `until`, in the present state."""
 
     @abc.abstractmethod
     def _step(self, until: float, last: int) -> None:
         """Take one step or more, stopping at time `until` or near step number `last`."""
 
-    def _next_step(self, until: float) -> float:
-        """Outside the compiled loops: the next step, which also follows the terms' changes."""
-        state = self.clock
-        if self._pace and not self.settings.dt:
-            step = self._pace.leg(float(state[clock.LEG]), until).longest_step(self.time)
-            state[clock.LIMIT] = min(state[clock.LIMIT], state[clock.SCALE] * step)
-        return 0.0 if state[clock.FAULT] else clock.next_step(state, until)
+    def _limit_step(self, until: float) -> None:
+        self._call(clock.limit_step, self.clock, self._bounds(until))
 
     def _cause(self) -> str:
+        """The clock's fault in words, with a remedy."""
         terms = [species.diffusivity for species in self.equation.species]
         varying = [str(term) for term in terms if term.variables] or [str(terms[0])]
         diffusivity, given = " or ".join(dict.fromkeys(varying)), self.settings.dt

@@ -1,6 +1,7 @@
 """Which solver a config gets, and how much memory it will take."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 from dkrun.config import Config, Framework
@@ -8,15 +9,15 @@ from dkrun.config.timeline import shortest_interval
 from dkrun.errors import InputError
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
-from dkrun.solvers.base import Settings, Solver
-from dkrun.solvers.fields.finite_volume import FiniteVolume, PublishedDifferences
+from dkrun.solvers.base import Solver
+from dkrun.solvers.fields.hopping import FiniteVolume, Lattice, PublishedDifferences
 from dkrun.solvers.fields.implicit import ImplicitFiniteVolume
-from dkrun.solvers.fields.lattice import Lattice
 from dkrun.solvers.fields.reaction_diffusion import ReactionDiffusion, SpectralReactionDiffusion
 from dkrun.solvers.fields.spectral import PublishedSpectral, Spectral
 from dkrun.solvers.fields.spectral_chebyshev import SpectralChebyshev
 from dkrun.solvers.particles.brownian import Particles, PublishedParticles
-from dkrun.solvers.particles.interactions import mesh_nodes
+from dkrun.solvers.sensing.summation import mesh_nodes
+from dkrun.solvers.settings import Settings
 
 #: Of those that can do a run, the first that `suits` it is taken, and else the last.
 SOLVERS: tuple[type[Solver], ...] = (
@@ -49,13 +50,25 @@ class Choice(NamedTuple):
         return self.kind(self.equation, self.settings)
 
 
-def choose(config: Config, framework: Framework, threads: int = 1) -> Choice:
-    """The solver for a run; an InputError that names the cause if there is none."""
-    equation, settings = build_equation(config), _settings(config, framework, threads)
+def choose(
+    config: Config,
+    framework: Framework,
+    threads: int = 1,
+    *,
+    equation: Equation | None = None,
+    stored: Collection[str] = (),
+) -> Choice:
+    """The solver for a run; an InputError that names the cause if there is none.
+
+    `equation` is the config's, if the caller has it. `stored` names the arrays of a state that the
+    run has reached: an earlier release may have chosen otherwise, and the solver must fit them.
+    """
+    equation, settings = equation or build_equation(config), _settings(config, framework, threads)
     offered = _offered(framework, config.scheme)
     able = [kind for kind in offered if not any(kind.abilities.lacks(equation, settings.dt))]
     if not able:
         raise InputError(_refusal(equation, framework, settings))
+    able = [kind for kind in able if kind.stored_as in stored] or able
     kind = next((kind for kind in able if kind.suits(equation, settings)), able[-1])
     return Choice(kind, equation, settings)
 
@@ -64,10 +77,10 @@ def make_solver(config: Config, framework: Framework, threads: int = 1) -> Solve
     return choose(config, framework, threads).build()
 
 
-def solver_bytes(config: Config, framework: Framework) -> int:
+def solver_bytes(config: Config, framework: Framework, equation: Equation | None = None) -> int:
     """An upper estimate of the solver's memory, found without allocating it."""
     cells, d = math.prod(config.grid.shape), len(config.grid.shape)
-    equation = build_equation(config)
+    equation = equation or build_equation(config)
     count, rates = len(equation.species), len(equation.reactions)
     if framework != "particles":
         fields = sum(equation.headings if each.speed else 1 for each in equation.species)
@@ -96,8 +109,7 @@ def _settings(config: Config, framework: Framework, threads: int) -> Settings:
         interactions=config.interactions,
         threads=threads,
         tracked="msd" in config.output.measure,
-        format_1=config.began_in_format == 1,
-        interval=shortest_interval(config),
+        interval=shortest_interval(config) if framework == "particles" else 0.0,
     )
 
 

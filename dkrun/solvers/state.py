@@ -1,6 +1,7 @@
 """The version of a solver's stored state, and the way up from each earlier one.
 
-To add an array or a clock slot, append a function here that gives an older state that too.
+To add an array or a clock slot, append a function to `UPGRADES` that gives an older state that too.
+Each also gets the solver's own arrays, to see which of them it has.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,28 +12,46 @@ from dkrun.errors import InputError
 from dkrun.numerics.buffers import Array, Record
 
 
-def _from_version_1(state: Record) -> Record:
-    """It had an empty array where no noise was held, no slots from LEG on, and one species."""
+def _from_version_1(state: Record, _: Record) -> Record:
+    """It had an empty array where no noise was held, three clock slots fewer, and one species."""
     kept = {name: array for name, array in state.items() if array.size}
     if "positions" in state:
         kept["numbers"] = np.array(state["positions"].shape[1:])
     return kept | {"clock": np.append(state["clock"], [state["clock"][0], 1.0, 0.0])}
 
 
+def _from_version_2(state: Record, own: Record) -> Record:
+    """Its clock held two settings, and in slot 5 the particles' pair rate or D's stiffening.
+
+    The held noise of finite volumes was one array for all species.
+    """
+    clock, new = state["clock"], dict(state)
+    new["clock"] = np.append(clock[[0, 1, 2, 3, 4, 6, 8, 10]], 0.0)
+    for name, array in own.items():
+        stem, _, species = name.rpartition("_")
+        if name == "pair_rate" or stem == "stiffening":
+            new[name] = np.full(array.shape, clock[5])
+        elif stem in ("held", "held_at_walls") and stem in state:
+            new[name] = state[stem].reshape(-1, *array.shape)[int(species)]
+    if "density" in state:
+        return {name: new[name] for name in new if name not in ("held", "held_at_walls")}
+    return new
+
+
 #: Each takes a state to the next version, beginning with version 1.
-UPGRADES: list[Callable[[Record], Record]] = [_from_version_1]
+UPGRADES: list[Callable[[Record, Record], Record]] = [_from_version_1, _from_version_2]
 
 
 def stamped(arrays: Record) -> Record:
     return {**arrays, "version": np.array(len(UPGRADES) + 1)}
 
 
-def upgraded(stored: Mapping[str, Array]) -> Record:
-    """The arrays of a stored state, as this release has them."""
+def upgraded(stored: Mapping[str, Array], own: Record) -> Record:
+    """The arrays of a stored state, as this release has them in a solver with `own` arrays."""
     state = dict(stored)
     version = int(state.pop("version", 1))
     if version > len(UPGRADES) + 1:
         raise InputError(f"the solver's state has version {version}, so upgrade dkrun to go on")
     for upgrade in UPGRADES[version - 1 :]:
-        state = upgrade(state)
+        state = upgrade(state, own)
     return state

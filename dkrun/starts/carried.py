@@ -3,7 +3,7 @@
 import numpy as np
 
 from dkrun.config import Config, Framework
-from dkrun.models.building import build_equation
+from dkrun.models.equation import Equation
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Record
 from dkrun.starts.profiles import initial_state, perturbed, with_shares
@@ -14,13 +14,15 @@ from dkrun.theory.linear import fastest_growth
 FLAT = 1e-6
 
 
-def carried_state(config: Config, framework: Framework, origin: Record) -> Record:
+def carried_state(
+    config: Config, framework: Framework, equation: Equation, origin: Record
+) -> Record:
     """The last point's final state, perturbed anew if it could not leave an unstable one.
 
     Without noise, stable points damp the perturbation down to rounding, and the branch would
     then stay uniform far past the threshold.
     """
-    equation, state = build_equation(config), origin | sampling_of(config, origin)
+    state = origin | sampling_of(config, origin)
     parts = origin.get("species_density", origin["density"][None])
     flat = framework == "deterministic" and all(each.std() <= FLAT * each.mean() for each in parts)
     if flat and fastest_growth(equation):
@@ -30,7 +32,7 @@ def carried_state(config: Config, framework: Framework, origin: Record) -> Recor
             else config.updated({"initial": {"kind": "uniform"}})
         )
         if equation.conserves_mass:
-            return initial_state(uniform, framework)
+            return initial_state(uniform, framework, equation=equation)
         parts = perturbed(
             parts, uniform.initial.perturbation, streams.perturbation(config.seed or 0)
         )

@@ -24,13 +24,17 @@ _HEXAGONAL_CONTRAST = 0.8
 
 
 def initial_state(
-    config: Config, framework: Framework, stored: Mapping[str, Array] | None = None
+    config: Config,
+    framework: Framework,
+    stored: Mapping[str, Array] | None = None,
+    equation: Equation | None = None,
 ) -> Record:
     """The `density` at `time.start`, its `sampling`, and any `positions` as fractions of the box.
 
-    `stored` holds what was read from the file that `initial.path` names.
+    `stored` holds what was read from the file that `initial.path` names, and `equation` is the
+    config's, if the caller has it.
     """
-    equation = build_equation(config)
+    equation = equation or build_equation(config)
     grid, shares = equation.grid, np.array([species.share for species in equation.species])
     state = sampling_of(config, stored or {})
     if stored and config.initial.kind == "file":

@@ -7,8 +7,8 @@ from scipy.spatial import cKDTree
 
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.base import Solver
-from dkrun.solvers.particles.cell_list import CellList
-from dkrun.solvers.particles.mesh import Mesh, mesh_for
+from dkrun.solvers.sensing.cell_list import CellList
+from dkrun.solvers.sensing.mesh import Mesh, mesh_for
 from scripts.bench import peers
 from scripts.bench.measure import (
     MissingPeer,
@@ -32,7 +32,7 @@ def _felt(solver: Solver, x: Array, method: str) -> Array:
     else:
         sums = CellList(equation, len(x), 1)
     sums.update(x.T.copy()[None], np.array([len(x)]), out[None])
-    return out.T
+    return -out.T if equation.sole.pair_potential else out.T
 
 
 def soft_core() -> Iterator[Row]:

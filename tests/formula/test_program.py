@@ -31,7 +31,6 @@ def test_a_program_computes_what_numpy_does(text):
         compile_formula(term.expression, ["x", "y"], {"rho": 2, "rho_G": 3}),
         inputs,
         inputs,
-        1.0,
         0.3,
         out,
     )

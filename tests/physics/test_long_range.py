@@ -9,15 +9,16 @@ from dkrun.checks.review import review
 from dkrun.errors import InputError
 from dkrun.models.building import build_equation
 from dkrun.solvers.choice import choose
-from dkrun.solvers.fields.densities import Densities
-from dkrun.solvers.particles.cell_list import CellList
-from dkrun.solvers.particles.mesh import Mesh, mesh_for
+from dkrun.solvers.sensing.cell_list import CellList
+from dkrun.solvers.sensing.grid import GridSensor
+from dkrun.solvers.sensing.mesh import Mesh, mesh_for
 from dkrun.starts.profiles import initial_state
 from tests.systems import (
     FRAMEWORKS,
     NOISY,
     agrees,
     configure,
+    convolved,
     custom,
     formula,
     series,
@@ -118,7 +119,7 @@ def beside_walls(text, shape, length, boundary):
 @pytest.mark.parametrize("text", POTENTIALS)
 def test_a_convolution_beside_a_wall_is_the_sum_over_the_box(box, text):
     equation = beside_walls(text, *box)
-    grid, fields = equation.grid, Densities(equation, 1)
+    grid, fields = equation.grid, GridSensor(equation)
     fields.species[:] = np.random.default_rng(1).random(grid.size)
     fields.update()
     x = np.array(
@@ -126,7 +127,7 @@ def test_a_convolution_beside_a_wall_is_the_sum_over_the_box(box, text):
     )
     r = np.linalg.norm(separations(x[:, ::29], x, grid), axis=0)
     expected = POTENTIALS[text](r) @ fields.total * grid.cell_volume
-    np.testing.assert_allclose(fields.pair_potentials[0][::29], expected, rtol=1e-3)
+    np.testing.assert_allclose(fields[equation.sole.pair_field()][::29], expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("box", BOXES)
@@ -144,7 +145,7 @@ def test_particles_beside_a_wall_feel_only_those_in_the_box(box, text):
     ):
         out = np.zeros((1, *x.shape))
         sums.update(x[None], np.array([1500]), out)
-        assert np.linalg.norm(out[0, :, :200] - expected) < error * np.linalg.norm(expected)
+        assert np.linalg.norm(-out[0, :, :200] - expected) < error * np.linalg.norm(expected)
 
 
 def test_a_transform_between_walls_is_the_potential_of_unbounded_space():
@@ -154,7 +155,7 @@ def test_a_transform_between_walls_is_the_potential_of_unbounded_space():
         for terms in {"pair_transform": given}, {"pair_potential": potential}:
             equation = build_equation(configure(custom(**terms), [200], boundary="reflecting"))
             rho = 1 + np.sin(5 * equation.grid.centres()[0])
-            found.append(np.diff(equation.convolved(equation.pair_potentials[0], rho))[3:-3])
+            found.append(np.diff(convolved(equation.grid, equation.pair_potentials[0], rho))[3:-3])
         np.testing.assert_allclose(*found, atol=3e-3 * np.abs(found[1]).max())
 
 

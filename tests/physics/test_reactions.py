@@ -9,7 +9,7 @@ from scipy import integrate
 import dkrun
 from dkrun.errors import Diverged, InputError
 from dkrun.solvers.choice import choose
-from dkrun.solvers.particles import crowd
+from dkrun.solvers.discretisation import particle_store
 from tests.systems import (
     FRAMEWORKS,
     NOISY,
@@ -236,7 +236,7 @@ def test_a_gaussian_field_warns_where_reactants_run_out(tmp_path):
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 def test_a_population_that_explodes_stops_with_its_cause(framework, monkeypatch):
-    monkeypatch.setattr(crowd, "available_memory", lambda: 10**8)
+    monkeypatch.setattr(particle_store, "available_memory", lambda: 10**8)
     solver = started(configure(custom(reactions={"A -> 2 A": 50}), [4], end=10), framework)
     with pytest.raises(Diverged, match="population has exploded"):
         solver.advance(10)

@@ -4,13 +4,18 @@ import numpy as np
 import pytest
 
 from dkrun.numerics.random import gaussians
-from tests.systems import configure, custom, model_iii, model_iv, started
+from tests.systems import configure, convolved, custom, model_iii, model_iv, started
 
 
 def noise(solver, step, axis):
     out = np.zeros(2 * solver.grid.size + 64, np.float32)
     gaussians(out, solver.key, step, axis, 0, solver.grid.size)
     return out[: solver.grid.size].reshape(solver.grid.shape).astype(float)
+
+
+def diffusivity_of(equation, rho):
+    sensed = {"rho_G": convolved(equation.grid, equation.kernel, rho)} if equation.kernel else None
+    return equation.sole.on_grid(equation.sole.diffusivity, sensed)
 
 
 def begin(model, shape, **keys):
@@ -71,7 +76,7 @@ def test_spectral_steps(model, scheme, dt):
     k, slopes = grid.wavenumbers(), grid.derivative_wavevectors()
     W = equation.sole.pair_potential.transform(k) if equation.sole.pair_potential else 0
     for step in range(3):
-        D = equation.sole.on_grid(equation.sole.diffusivity, equation.sensed([rho]))
+        D = diffusivity_of(equation, rho)
         spectrum = np.fft.rfft2(rho)
         change = -dt * k**2 * np.fft.rfft2(D * rho)
         for axis, slope in enumerate(slopes):
@@ -88,9 +93,7 @@ def test_spectral_steps(model, scheme, dt):
 @pytest.mark.parametrize("shape", [[37], [2, 70], [45, 51], [7, 13, 17]])
 def test_implicit_lines(shape):
     solver, rho, dt = begin(model_iii(6, R=0.2), shape)
-    D = solver.equation.sole.on_grid(
-        solver.equation.sole.diffusivity, solver.equation.sensed([rho])
-    )
+    D = diffusivity_of(solver.equation, rho)
     for axis, (n, h) in enumerate(zip(shape, solver.grid.spacing, strict=True)):
         lines, diffusivity = (np.moveaxis(each, axis, -1).reshape(-1, n) for each in (rho, D))
         lanes, c = min(32, len(lines)), dt / h**2

@@ -74,7 +74,9 @@ def test_an_older_state_is_upgraded_and_a_newer_or_foreign_one_refused(monkeypat
     later._state["tally"] = np.zeros(2)
     with pytest.raises(RunError, match="does not fit"):
         later.restore(stored)
-    monkeypatch.setattr(state, "UPGRADES", [*state.UPGRADES, lambda s: s | {"tally": np.ones(2)}])
+    monkeypatch.setattr(
+        state, "UPGRADES", [*state.UPGRADES, lambda s, _: s | {"tally": np.ones(2)}]
+    )
     later.restore(stored)
     np.testing.assert_array_equal(later.density(), solver.density())
     assert later.state()["tally"].tolist() == [1, 1]

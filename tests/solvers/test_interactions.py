@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dkrun.models.building import build_equation
-from dkrun.solvers.particles.cell_list import CUTOFF_ERROR, CellList
-from dkrun.solvers.particles.mesh import Mesh, mesh_for
+from dkrun.solvers.sensing.cell_list import CUTOFF_ERROR, CellList
+from dkrun.solvers.sensing.mesh import Mesh, mesh_for
 from tests.systems import configure, custom, model_iii, model_iv
 
 PROBES = 300
@@ -50,7 +50,7 @@ def felt(method, model, x, length):
         else CellList(equation, count, 1)
     )
     sums.update(x[None], np.array([count]), out[None])
-    return out[:, :PROBES]
+    return out[:, :PROBES] * (-1 if equation.sole.pair_potential else 1)  # The force is −∇W∗ρ.
 
 
 @pytest.mark.parametrize("length", BOXES)

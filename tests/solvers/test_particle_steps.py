@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dkrun.solvers.choice import choose
-from dkrun.solvers.particles.step_size import steps_per_mesh
+from dkrun.solvers.stepping.particle_bounds import steps_per_mesh
 from tests.systems import (
     WRONG,
     agrees,
@@ -26,7 +26,6 @@ CORE = "exp(-(r/0.1)**3)"
         (model_iv(0.07), {}, True),
         (model_iv(0.07), {"interactions": "direct"}, False),
         (model_iv(0.07), {"scheme": "published"}, False),
-        (model_iv(0.07), {"began_in_format": 1}, False),
         (model_iv(0.07), {"output": {"spacing": "log", "first_time": 0.01}}, False),
         (custom("1e-3", pair_potential=f"-{CORE}"), {}, False),
         (mixture({"diffusivity": 1e-3, "pair_potential": CORE}, a={}, b={}), {}, False),
@@ -69,7 +68,9 @@ def test_two_particles_keep_boltzmanns_distribution_at_the_longer_step():
     ],
 )
 def test_a_field_is_held_only_while_it_is_slow_and_nothing_carries_it_along(model, steps):
-    assert steps_per_mesh(choose(configure(model, [32, 32]), "particles").equation) == steps
+    _, equation, settings = choose(configure(model, [32, 32]), "particles")
+    assert steps_per_mesh(equation, settings, on_mesh=True) == steps
+    assert steps_per_mesh(equation, settings, on_mesh=False) == 1
 
 
 def test_a_pause_at_any_step_changes_no_bit_while_a_field_is_held():

@@ -27,6 +27,7 @@ class _Open:
     #: The first realization that has not been handed out, and a heap of those that came back.
     unseen: int
     state_bytes: int
+    stored_arrays: tuple[str, ...]
     returned: list[int] = field(default_factory=list)
     batch: int = 1
 
@@ -81,7 +82,8 @@ class Schedule:
                 return task
         while self._waiting:
             ensemble = Ensemble(self._plan.jobs[heapq.heappop(self._waiting)[1]], self._store)
-            job = _Open(ensemble, ensemble.progress.head, state_bytes(ensemble.job))
+            size = state_bytes(ensemble.job, ensemble.observables)
+            job = _Open(ensemble, ensemble.progress.head, size, ensemble.stored_arrays())
             self._open[ensemble.job.id] = job
             if not self._settle(ensemble) and (task := self._draw(job, capacity)):
                 return task
@@ -138,7 +140,15 @@ class Schedule:
         seconds = min(seconds, max(job.config.output.checkpoint_interval / 4, SHORTEST_SLICE))
         fresh = any(not (start.saved or start.origin) for start in starts)
         stored = self._plan.initial_files.get(job.framework) if fresh else None
-        return Task(job.id, job.config, job.framework, tuple(starts), seconds, stored)
+        return Task(
+            job.id,
+            job.config,
+            job.framework,
+            tuple(starts),
+            seconds,
+            stored,
+            open_job.stored_arrays,
+        )
 
     def _settle(self, ensemble: Ensemble) -> bool:
         """Fold what can be folded. If that finishes the job, close it and queue its children."""

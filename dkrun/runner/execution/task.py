@@ -20,8 +20,8 @@ from dkrun.numerics.buffers import Record
 from dkrun.numerics.streams import realization_key
 from dkrun.observables.registry import observables_for
 from dkrun.runner.execution.sampling import Sampler
-from dkrun.runner.results.realization import Realization
-from dkrun.solvers.choice import make_solver, solver_bytes
+from dkrun.runner.results.realization import Realization, summed_counts
+from dkrun.solvers.choice import choose, solver_bytes
 from dkrun.starts.carried import carried_state
 from dkrun.starts.profiles import initial_state, origin_of
 
@@ -51,6 +51,8 @@ class Task:
     starts: tuple[Start, ...]
     seconds: float
     initial_file: Record | None = None
+    #: The arrays of the states that the job had stored when it was resumed, which its solver fits.
+    stored_arrays: tuple[str, ...] = ()
     version: str = dataclasses.field(default_factory=lambda: dkrun.__version__)
 
 
@@ -100,7 +102,7 @@ def release_engines() -> None:
 def _engine_for(task: Task, threads: int) -> "_Engine":
     """Jobs take turns on a worker, so the last few engines are kept, if they are small."""
     engines: list[_Engine] = vars(_workplace).setdefault("engines", [])
-    key = task.config, task.framework, threads
+    key = task.config, task.framework, threads, task.stored_arrays
     engines.sort(key=lambda engine: engine.key == key)
     if not engines or engines[-1].key != key:
         engines[:] = [engine for engine in engines[1 - KEPT_ENGINES :] if engine.small]
@@ -111,13 +113,15 @@ def _engine_for(task: Task, threads: int) -> "_Engine":
 class _Engine:
     """A job's solver and sampler, which serve one realization after another."""
 
-    def __init__(self, config: Config, framework: Framework, threads: int) -> None:
-        self.key = config, framework, threads
-        self.small = solver_bytes(config, framework) < SMALL_ENGINE_BYTES
+    def __init__(
+        self, config: Config, framework: Framework, threads: int, stored: tuple[str, ...]
+    ) -> None:
+        self.key = config, framework, threads, stored
         self._config = config
         self._framework = framework
-        self._solver = make_solver(config, framework, threads)
-        observables = observables_for(config, framework)
+        self._solver = choose(config, framework, threads, stored=stored).build()
+        self.small = solver_bytes(config, framework, self._solver.equation) < SMALL_ENGINE_BYTES
+        observables = observables_for(config, framework, self._solver.equation)
         self.sampler = Sampler(self._solver, observables, build_timeline(config))
         self._chunk = 1
         self._initial: tuple[Record | None, Record] | None = None
@@ -143,17 +147,19 @@ class _Engine:
         else:
             saved.time, saved.steps = float(solver.time), int(solver.steps)
             saved.state = solver.state()
+            saved.bounds = summed_counts(saved.bounds, solver.steps_by_bound())
             if sampler.next_time() == math.inf:
                 saved.final = solver.final()
         segment = sampler.end()
         return Advance(start.realization, saved.pack(), segment)
 
     def _initial_state(self, task: Task, start: Start) -> Record:
+        config, equation = self._config, self._solver.equation
         if start.origin:
-            return carried_state(self._config, self._framework, start.origin)
+            return carried_state(config, self._framework, equation, start.origin)
         stored = task.initial_file
         if self._initial is None or self._initial[0] is not stored:
-            self._initial = stored, initial_state(self._config, self._framework, stored)
+            self._initial = stored, initial_state(config, self._framework, stored, equation)
         return self._initial[1]
 
     def _integrate(self, spent: Callable[[], float], seconds: float) -> None:

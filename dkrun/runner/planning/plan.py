@@ -8,6 +8,7 @@ from typing import Any
 
 from dkrun.config import Config, Framework, expand
 from dkrun.errors import InputError
+from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Record
 from dkrun.numerics.streams import derive_seed
 from dkrun.observables.base import Observable
@@ -32,8 +33,8 @@ class Job:
     def realizations(self) -> int:
         return 1 if self.framework == "deterministic" else self.config.realizations
 
-    def observables(self) -> list[Observable]:
-        return observables_for(self.config, self.framework)
+    def observables(self, equation: Equation) -> list[Observable]:
+        return observables_for(self.config, self.framework, equation)
 
 
 @dataclass(frozen=True, eq=False)

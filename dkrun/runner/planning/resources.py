@@ -3,13 +3,16 @@
 import math
 import os
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from dkrun.config import Config, Framework
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
+from dkrun.models.building import build_equation
 from dkrun.numerics.machine import address_space, available_memory
+from dkrun.observables.base import Observable
 from dkrun.runner.planning.plan import Job, Plan
 
 #: Python with NumPy, Numba and the kernels loaded.
@@ -53,17 +56,20 @@ def refuse_oversized(config: Config) -> None:
 def needs_of(plan: Plan) -> Needs:
     from dkrun.solvers.choice import solver_bytes
 
-    jobs = plan.jobs.values()
-    copies = STATE_COPIES * max(map(state_bytes, jobs))
-    solver = max(solver_bytes(job.config, job.framework) for job in jobs)
-    restarts = sum(job.realizations * state_bytes(job) for job in jobs)
-    file = restarts + sum(_series_bytes(entry.job) for entry in plan.entries)
+    copies, solver, restarts, series = 0, 0, 0, {}
+    for job in plan.jobs.values():
+        equation = build_equation(job.config)
+        observables = job.observables(equation)
+        state, series[job] = state_bytes(job, observables), _series_bytes(job, observables)
+        copies, restarts = max(copies, STATE_COPIES * state), restarts + job.realizations * state
+        solver = max(solver, solver_bytes(job.config, job.framework, equation))
+    file = restarts + sum(series[entry.job] for entry in plan.entries)
     return Needs(PROCESS_BYTES + copies, PROCESS_BYTES + solver + copies // 2, file)
 
 
-def state_bytes(job: Job) -> int:
+def state_bytes(job: Job, observables: Sequence[Observable]) -> int:
     """About the size of a saved realization: its state, its final state and window sums."""
-    running = sum(observable.state_size() for observable in job.observables())
+    running = sum(observable.state_size() for observable in observables)
     return _state_bytes(job.config, job.framework) + 8 * running
 
 
@@ -129,11 +135,11 @@ def _sizes(config: Config, framework: Framework) -> tuple[int, int]:
     return math.prod(shape), particles * len(shape)
 
 
-def _series_bytes(job: Job) -> int:
+def _series_bytes(job: Job, observables: Sequence[Observable]) -> int:
     timeline = build_timeline(job.config)
     cells, coordinates = _sizes(job.config, job.framework)
     species = components(job.config, "particles")
     fields = (2 if job.realizations > 1 else 0) + species + (species > 1)
     snapshots = len(timeline.snapshots) * (fields * cells + coordinates)
-    measured = sum(observable.size() for observable in job.observables())
+    measured = sum(observable.size() for observable in observables)
     return GROUP_BYTES + 8 * (snapshots + measured + 4 * len(timeline.samples))

@@ -8,6 +8,7 @@ from dkrun.checks.start import check_start
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
 from dkrun.runner.planning.plan import Job, Plan
+from dkrun.solvers.choice import choose
 from dkrun.starts.profiles import initial_state
 
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?")
@@ -20,11 +21,12 @@ def review_plan(plan: Plan) -> list[tuple[Job, str]]:
         stored = plan.initial_files.get(job.framework)
         try:
             build_timeline(job.config)
-            initial = initial_state(job.config, job.framework, stored)
-            warnings = review(job.config, job.framework, initial)
+            choice = choose(job.config, job.framework)
+            initial = initial_state(job.config, job.framework, stored, choice.equation)
+            warnings = review(job.config, job.framework, initial, choice)
             if job.parent is None:
-                warnings += check_start(job.config, job.framework, stored, initial)
-            warnings += [text for each in job.observables() for text in each.check()]
+                warnings += check_start(job.config, job.framework, choice, stored, initial)
+            warnings += [text for each in job.observables(choice.equation) for text in each.check()]
             found += [(job, text) for text in warnings]
         except InputError as error:
             if plan.kind == "run":

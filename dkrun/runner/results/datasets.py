@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dkrun.models.building import build_equation
 from dkrun.numerics.buffers import Array, stacked
 from dkrun.numerics.grid import AXES
 from dkrun.numerics.moments import Moments
@@ -34,7 +33,7 @@ def pieces(ensemble: Ensemble) -> Iterator[Piece]:
     progress, timeline = ensemble.progress, ensemble.timeline
     if not progress.samples:
         return
-    equation = build_equation(ensemble.job.config)
+    equation = ensemble.equation
     grid = equation.grid
     space = AXES[: grid.dimension]
     coordinates = {

@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from dkrun.config.timeline import build_timeline
+from dkrun.models.building import build_equation
+from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.moments import Moments
 from dkrun.observables.base import Observable
 from dkrun.runner.planning.plan import Job
-from dkrun.runner.results.realization import Realization
+from dkrun.runner.results.realization import Realization, summed_counts
 from dkrun.storage.checkpoint import Store
 from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
 
@@ -26,6 +28,8 @@ BLOCK = 128
 PER_PARTICLE = frozenset(["positions", "images", "particle_species", "heading"])
 #: Among the totals, the realizations that an observable has ended.
 _STOPS = "stops"
+#: Among the totals, how many steps each bound on dt has set.
+_BOUNDS = "bounds"
 
 
 @dataclass
@@ -64,8 +68,17 @@ class Ensemble:
         self.progress = Progress(**to_json(record)) if record else Progress(job.config.time.end)
 
     @functools.cached_property
+    def equation(self) -> Equation:
+        return build_equation(self.job.config)
+
+    @functools.cached_property
     def observables(self) -> list[Observable]:
-        return self.job.observables()
+        return self.job.observables(self.equation)
+
+    def stored_arrays(self) -> tuple[str, ...]:
+        """The names of the arrays in the solver's stored states; none before there are any."""
+        keys = iter(self.store.sizes(self.key("carry", "")))
+        return tuple(Realization.unpack(self.store[key]).state) if (key := next(keys, "")) else ()
 
     @property
     def realizations_begun(self) -> int:
@@ -183,6 +196,7 @@ class Ensemble:
 
     def _close(self, saved: Realization) -> None:
         totals = self._totals()
+        totals[_BOUNDS] = summed_counts(totals.get(_BOUNDS, {}), saved.bounds)
         if saved.stopped:  # It has no whole window.
             stop, earlier = (
                 {"realization": [self.progress.head], "time": [saved.time]},
@@ -202,7 +216,10 @@ class Ensemble:
     def _conclude(self) -> None:
         progress = self.progress
         progress.status = "complete"
-        whole = _STOPS not in self._totals()
+        totals = self._totals()
+        whole = _STOPS not in totals
+        if steps := totals.get(_BOUNDS):
+            progress.measures["dt_bound"] = max(sorted(steps), key=lambda name: int(steps[name]))
         for observable in self.observables:
             summary = observable.summarise(self).items() if whole or observable.can_stop else ()
             progress.measures |= {name: value for name, value in summary if value is not None}

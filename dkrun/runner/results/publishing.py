@@ -58,10 +58,11 @@ def _write_restart(writer: Writer, entry: Entry, ensemble: Ensemble) -> None:
     write_restart(writer, entry.group, ensemble.store, sizes)
 
 
-def _method(job: Job) -> str:
+def _method(ensemble: Ensemble) -> str:
     """The name of the job's method, which is too slow to work out for every version of the file."""
-    if job not in _methods:
-        _methods[job] = choose(job.config, job.framework).method
+    if (job := ensemble.job) not in _methods:
+        equation, stored = ensemble.equation, ensemble.stored_arrays()
+        _methods[job] = choose(job.config, job.framework, equation=equation, stored=stored).method
     return _methods[job]
 
 
@@ -75,7 +76,7 @@ def _attributes(entry: Entry, ensemble: Ensemble, run_status: str) -> dict[str, 
         "job": job.id,
         "status": run_status if progress.status == "running" else progress.status,
         "cause": progress.cause,
-        "method": _method(job),
+        "method": _method(ensemble),
         "steps": progress.steps,
         "realizations_done": progress.head,
         "warnings": "\n".join(progress.warnings),

@@ -1,12 +1,16 @@
 """What one realization takes from one slice of work to the next."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
-from dkrun.numerics.buffers import Record
+import numpy as np
+
+from dkrun.numerics.buffers import Array, Record
 from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
 
 _SCALARS = ("time", "steps", "samples", "snapshots", "window", "cause", "stopped")
+_RECORDS = ("state", "final", "bounds")
 
 
 @dataclass
@@ -28,13 +32,21 @@ class Realization:
     state: Record = field(default_factory=dict)
     #: What the next point of a branch starts from, once the end is reached.
     final: Record = field(default_factory=dict)
+    #: How many steps each bound on dt has set, by its name.
+    bounds: Record = field(default_factory=dict)
 
     def pack(self) -> Record:
         scalars = from_json({name: getattr(self, name) for name in _SCALARS})
-        return scalars | nest_all({**self.running, "state": self.state, "final": self.final})
+        return scalars | nest_all(self.running | {name: getattr(self, name) for name in _RECORDS})
 
     @classmethod
     def unpack(cls, record: Record) -> Self:
         parts = unnest_all(record)
-        state, final = parts.pop("state", {}), parts.pop("final", {})
-        return cls(**to_json(record), running=parts, state=state, final=final)
+        records = {name: parts.pop(name, {}) for name in _RECORDS}
+        return cls(**to_json(record), running=parts, **records)  # type: ignore[arg-type]
+
+
+def summed_counts(one: Mapping[str, Array | int], other: Mapping[str, Array | int]) -> Record:
+    return {
+        name: np.array(one.get(name, 0) + other.get(name, 0)) for name in sorted({*one, *other})
+    }

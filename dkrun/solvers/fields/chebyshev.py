@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import Entries, kernel
-from dkrun.solvers import clock
+from dkrun.solvers.stepping import clock
+from dkrun.solvers.stepping.bounds import Bounds
 
 #: A step's error, relative to the change that it makes, to the pattern, and to the mean.
 _OF_CHANGE, _OF_PATTERN, _OF_MEAN = 3e-3, 1e-6, 1e-13
@@ -56,6 +57,7 @@ def _stage(
     dt: float,
     weights: tuple[float, float, float, float],
 ) -> None:
+    """y = Yⱼ by the formula of `stage_weights`. Row `newest` of `kept` gets Yⱼ − Y₀."""
     mu, nu, push, correction = weights
     start, first_rate, last, earlier = kept[2], kept[3], kept[1 - newest], kept[newest]
     for i in range(y.size):
@@ -65,6 +67,7 @@ def _stage(
 
 @kernel
 def _estimate(error: Array, change: Array, first_rate: Array, rate: Array, dt: float) -> None:
+    """The local error of a step, (12·(Y₀ − Y) + 6·dt·(F₀ + F))/15."""
     for i in range(error.size):
         error[i] = 0.4 * dt * (first_rate[i] + rate[i]) - 0.8 * change[i]
 
@@ -89,11 +92,19 @@ class ChebyshevSteps:
         self.proposal = zeros(1)
         self._call = Entries().call
 
-    def attempt(self, until: float, first_rate: Array, longest: float = math.inf) -> None:
-        """One step, if its error allows. The clock's limits must be those of Euler's step."""
-        state, y, kept, stable = self._clock, self._y, self._kept, float(self._clock[clock.STABLE])
-        longest = min(longest, _REACH * _MOST_STAGES**2 / 2 * stable)
-        state[clock.LIMIT] = min(self.proposal[0] or state[clock.LIMIT], longest)
+    def bounds(self, euler: Bounds) -> Bounds:
+        """From the bounds of Euler's step, whose length is also the first proposal."""
+        self._stable = euler.unstable_from
+        # `time.dt_scale` is applied to every bound, and the error control has allowed for it.
+        scale = float(self._clock[clock.SCALE])
+        return Bounds(
+            error_control=float(self.proposal[0]) / scale or min(euler[1:]),
+            stability=_REACH * _MOST_STAGES**2 / 2 * self._stable / scale,
+        )
+
+    def attempt(self, until: float, first_rate: Array) -> int:
+        """Take one step within the clock's limit, if its error allows. Returns its stages."""
+        state, y, kept, stable = self._clock, self._y, self._kept, self._stable
         dt = clock.next_step(state, until)
         stages, rate = 2 + int(math.sqrt(dt * (2 / stable) / _REACH)), first_rate
         kept[:2], kept[2], kept[3] = 0, y, rate
@@ -107,9 +118,8 @@ class ChebyshevSteps:
         error = sizes.error / allowed / float(state[clock.SCALE]) ** 2
         self.proposal[0] = dt * (min(0.8 / math.sqrt(error + 1e-9), 2.0) if error < 64 else 0.1)
         if error <= 1 or state[clock.TIME] + dt == state[clock.TIME]:
-            state[clock.STABLE] = math.inf
             clock.tick(state, until, dt)
         else:
             y[:] = start
         state[clock.STEP] += stages
-        state[clock.LIMIT] = self.proposal[0] / stages
+        return stages

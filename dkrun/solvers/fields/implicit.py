@@ -24,17 +24,15 @@ from dkrun.numerics.stencil import layout
 from dkrun.numerics.streams import DIFFUSION
 from dkrun.numerics.threads import Threads
 from dkrun.numerics.vectors import dot
-from dkrun.solvers import clock, timescales
 from dkrun.solvers.abilities import Abilities
-from dkrun.solvers.base import Settings, Solver
-from dkrun.solvers.fields.cell_formula import refresh
-from dkrun.solvers.fields.densities import Densities
+from dkrun.solvers.base import Solver
+from dkrun.solvers.sensing.cell_formula import refresh
+from dkrun.solvers.sensing.grid import GridSensor
+from dkrun.solvers.settings import Settings
+from dkrun.solvers.stepping import clock, timescales
+from dkrun.solvers.stepping.bounds import Bounds
+from dkrun.solvers.stepping.field_bounds import implicit_bounds
 from dkrun.starts.sampling import Part
-
-#: dt as a fraction of the time in which ρ_G responds. It biases s(k) by half this fraction.
-_KERNEL_STEP = 0.03
-#: dt in explicit limits, at the typical D and at the largest; beyond, fine modes ring for long.
-_TYPICAL_REACH, _LONGEST_REACH = 4.0, 32.0
 
 
 class Lines(NamedTuple):
@@ -48,7 +46,7 @@ class Lines(NamedTuple):
     xi: Array
     #: Each line's first cell.
     first: Array
-    #: Three rows that a recurrence takes from one cell to the next.
+    #: Three rows of values that Thomas's recurrences carry from one cell to the next.
     carried: Array
 
 
@@ -79,7 +77,7 @@ def _solve(inverse: Array, w: Array, q: Array, carried: Array) -> None:
     for j in range(lanes):
         p[j], r[j] = 0.0, 1.0
     for back in range(1, last + 1):
-        i = -back % last  # Nor would this be, under a loop that plainly counts down.
+        i = -back % last  # A loop that plainly counted down would not be vectorised.
         for j in range(lanes):
             next_p, next_q = (w[i, j] + p[j]) * inverse[i, j], (q[i, j] + r[j]) * inverse[i, j]
             w[i, j], q[i, j], p[j], r[j] = next_p, next_q, next_p, next_q
@@ -151,7 +149,7 @@ def _sweep(
 
 
 class ImplicitFiniteVolume(Solver):
-    """dt: auto for model III and its kin: the step follows the typical D, not the largest."""
+    """dt: auto for a D(ρ_G), as in model III: the step follows the typical D, not the largest."""
 
     abilities = Abilities(
         "finite_volume, implicit",
@@ -169,8 +167,8 @@ class ImplicitFiniteVolume(Solver):
         super().__init__(equation, settings)
         grid = self.grid
         self._threads = Threads(grid.size, settings.threads)
-        self._fields = Densities(equation, settings.threads)
-        self._diffusivity = self._fields.formula(equation.sole.diffusivity.expression)
+        self._sensor = GridSensor(equation, settings.threads)
+        self._diffusivity = self._sensor.formula(equation.sole.diffusivity.expression)
         self._ways = layout(grid)
         self._particle = 1 / ((settings.N or 1) * grid.cell_volume)
         self._explicit_rate = sum(2 / h**2 for h in grid.spacing)
@@ -181,31 +179,29 @@ class ImplicitFiniteVolume(Solver):
             lanes = min(32, grid.size // n)
             spans = self._threads.split(math.ceil(grid.size / n / lanes))
             self._batches.append([(_room_for_lines(n, lanes), span) for span in spans])
-        self._state["density"] = self._fields.total
+        self._state["density"] = self._sensor.total
 
     def density(self) -> Array:
-        return self._fields.density()
+        return self._sensor.density()
 
     def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
-        self._fields.total[:] = parts[0].density.ravel()
+        self._sensor.total[:] = parts[0].density.ravel()
 
-    def _measure(self) -> None:
-        fields, D = self._fields, self._diffusivity.values
-        fields.update()
+    def _bounds(self, until: float) -> tuple[Bounds, ...]:
+        sensor, D = self._sensor, self._diffusivity.values
+        sensor.update()
         self._call(refresh, self._diffusivity, self.time)
         top = clock.check_diffusivity(self.clock, D)
-        typical = max(dot(D, fields.total) * self.grid.cell_volume, self._uniform_diffusivity)
-        reach = max(typical / _TYPICAL_REACH, top / _LONGEST_REACH)
-        rate = max(typical * self._kernel_rate / _KERNEL_STEP, reach * self._explicit_rate)
-        clock.set_limit(self.clock, 0.0, 1 / rate, math.inf)
+        typical = max(dot(D, sensor.total) * self.grid.cell_volume, self._uniform_diffusivity)
+        return (implicit_bounds(typical, top, self._kernel_rate, self._explicit_rate),)
 
     def _step(self, until: float, last: int) -> None:
-        self._measure()
+        self._limit_step(until)
         if self.clock[clock.FAULT]:
             return
         dt, fields = (
             clock.next_step(self.clock, until),
-            (self._fields.total, self._diffusivity.values),
+            (self._sensor.total, self._diffusivity.values),
         )
         for axis, (parts, h) in enumerate(zip(self._batches, self.grid.spacing, strict=True)):
             sweep = functools.partial(_sweep, *fields, self._ways[2 * axis])

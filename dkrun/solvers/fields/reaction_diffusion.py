@@ -4,8 +4,7 @@ Space is that of the finite volumes, or spectral. Errors count relative to the d
 as the thin tip of an invading front sets its speed.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -14,72 +13,87 @@ from dkrun.errors import Diverged
 from dkrun.models.equation import Equation
 from dkrun.models.reactions import invaders
 from dkrun.numerics.buffers import Array, zeros
-from dkrun.numerics.compiled import kernel, summed
+from dkrun.numerics.compiled import inline, kernel, summed
 from dkrun.numerics.fft import Transforms
 from dkrun.numerics.stencil import layout, stretch
-from dkrun.numerics.threads import Threads
-from dkrun.numerics.vectors import largest
-from dkrun.solvers import clock
+from dkrun.numerics.vectors import largest, total
 from dkrun.solvers.abilities import CLOSED_WALLS, Abilities
-from dkrun.solvers.base import Settings, Solver
+from dkrun.solvers.base import Solver
+from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.fields.chebyshev import ChebyshevSteps, Sizes
-from dkrun.solvers.fields.densities import Densities
-from dkrun.solvers.fields.reacting import Reactor, Vessels, add_changes, expected
-from dkrun.solvers.timescales import time_for
+from dkrun.solvers.processes.reactions.cells import (
+    CellReactions,
+    ReactingCells,
+    add_changes,
+    expected,
+)
+from dkrun.solvers.settings import Settings
+from dkrun.solvers.stepping.bounds import Bounds
+from dkrun.solvers.stepping.reaction_bounds import mass_bound
+from dkrun.solvers.stepping.timescales import time_for
 from dkrun.starts.sampling import Part
 
 _TERMS = {"diffusivity": (), "species": (), "reactions": POSITION}
-#: By what share a step may change a species' mass, whose errors compound. That mass counts as at
-#: least about the second share of the whole.
-_MASS_STEP, _MINOR = 0.02, 0.01
 #: Cells in one pass: few, so that every species' share of them stays in the nearest cache.
 _PASS = 256
 #: The share of its largest density that a species must keep, if a trace of it could multiply.
 _ABOVE_RINGING = 1e-4
 
 
+@inline
+def _diffuse(field: Array, ways: Array, hops: Array, start: int, stop: int, out: Array) -> None:
+    """out = D∇²ρ in these cells, for one species whose D/h² along each axis is in `hops`."""
+    for axis, hop in enumerate(hops):
+        cell = start
+        while cell < stop:
+            end, forward = stretch(ways[2 * axis], cell, stop)
+            end, backward = stretch(ways[2 * axis + 1], cell, end)
+            rho, ahead, behind = field[cell:], field[cell + forward :], field[cell + backward :]
+            rate = out[cell:]
+            for i in range(end - cell):
+                gain = hop * ((ahead[i] - rho[i]) + (behind[i] - rho[i]))
+                rate[i] = rate[i] + gain if axis else gain
+            cell = end
+
+
 @kernel
-def _rates(
-    vessels: Vessels, ways: Array, hops: Array, out: Array, part: int, lo: int, hi: int
+def _add_reactions(arrays: ReactingCells, out: Array, part: int, lo: int, hi: int) -> None:
+    """Add the reactions' part of ∂ρ/∂t to each species' row of `out`."""
+    for start in range(lo, hi, _PASS):
+        events = arrays.scratch[part, 0][: min(_PASS, hi - start)]
+        for r in range(len(arrays.rates)):
+            expected(arrays, r, 1.0, start, events)
+            add_changes(arrays.net, r, start, events, out)
+
+
+@kernel
+def _diffuse_and_react(
+    arrays: ReactingCells, ways: Array, hops: Array, out: Array, part: int, lo: int, hi: int
 ) -> None:
-    """∂ρ/∂t. `hops` holds D/h² for each species and axis, or nothing if `out` has the diffusion."""
+    """out = ∂ρ/∂t in finite volumes, with the axes (species, cell)."""
     for start in range(lo, hi, _PASS):
         stop = min(start + _PASS, hi)
         for s in range(len(out)):
-            for axis in range(hops.shape[1]):
-                cell, hop, field = start, hops[s, axis], vessels.amounts[s]
-                while cell < stop:
-                    end, forward = stretch(ways[2 * axis], cell, stop)
-                    end, backward = stretch(ways[2 * axis + 1], cell, end)
-                    rho, ahead, behind = (
-                        field[cell:],
-                        field[cell + forward :],
-                        field[cell + backward :],
-                    )
-                    rate = out[s][cell:]
-                    for i in range(end - cell):
-                        gain = hop * ((ahead[i] - rho[i]) + (behind[i] - rho[i]))
-                        rate[i] = rate[i] + gain if axis else gain
-                    cell = end
-        events = vessels.scratch[part, 0][: stop - start]
-        for r in range(len(vessels.rates)):
-            expected(vessels, r, 1.0, start, events)
-            add_changes(vessels.net, r, start, events, out)
+            _diffuse(arrays.amounts[s], ways, hops[s], start, stop, out[s])
+        _add_reactions(arrays, out, part, start, stop)
 
 
 @kernel
 def _squares(error: Array, change: Array, start: Array, thinnest: float) -> tuple[float, ...]:
     """For one species, the squares of `Sizes`."""
-    floor, total = thinnest * (largest(start) + largest(change)) + 1e-300, 0.0
-    for i in range(start.size):
-        total = summed(total, start[i])
-    mean, errors, changes, pattern = total / start.size, 0.0, 0.0, 0.0
+    floor = thinnest * (largest(start) + largest(change)) + 1e-300
+    mean, errors, changes, pattern = total(start) / start.size, 0.0, 0.0, 0.0
     for i in range(start.size):
         weight = 1 / (max(abs(start[i]), abs(start[i] + change[i])) + floor)
         errors = summed(errors, (weight * error[i]) ** 2)
         changes = summed(changes, (weight * change[i]) ** 2)
         pattern = summed(pattern, min((weight * (start[i] - mean)) ** 2, 1.0))
     return errors, changes, pattern, float(start.size)
+
+
+def _without_reactions(equation: Equation) -> Iterator[str]:
+    if not equation.reactions:
+        yield "model.species without reactions"
 
 
 class ReactionDiffusion(Solver):
@@ -91,13 +105,10 @@ class ReactionDiffusion(Solver):
         _TERMS,
         CLOSED_WALLS,
         given_step=False,
+        clashes=_without_reactions,
     )
     #: Below this share of a species' largest density, errors no longer count relative to its own.
     _thinnest = 1e-6
-
-    @classmethod
-    def suits(cls, equation: Equation, settings: Settings) -> bool:
-        return bool(equation.reactions)
 
     @classmethod
     def step_order(cls, equation: Equation) -> float | None:
@@ -106,37 +117,37 @@ class ReactionDiffusion(Solver):
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
         grid = self.grid
-        self._threads = Threads(grid.size, settings.threads)
-        self._fields = fields = Densities(equation, settings.threads)
-        self._reactor = Reactor(equation, settings, self.clock, fields, self._threads, zeros(0, 0))
+        self._store = store = CellStore(equation, settings, self.clock)
+        self._reactions = CellReactions(store)
         D = [species.constant("diffusivity") for species in equation.species]
         self._ways, self._hops = layout(grid), np.outer(D, 1 / np.square(grid.spacing))
         #: Half the fastest rate at which diffusion damps a wave.
         self._diffusion = 2 * float(self._hops.sum(axis=1).max())
-        self._change, y = zeros(*fields.species.shape), fields.species.reshape(-1)
+        self._change, y = zeros(*store.amounts.shape), store.amounts.reshape(-1)
         self._steps = ChebyshevSteps(self.clock, y, self._rate, self._sizes)
         self._state |= {"density": y, "proposal": self._steps.proposal}
 
     def density(self) -> Array:
-        return self._fields.density()
+        return self._store.sensor.density()
 
     def densities(self) -> Array:
-        return self._fields.species.reshape(-1, *self.grid.shape).copy()
+        return self._store.sensor.densities()
 
     def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
-        self._fields.species[:] = [part.density.ravel() for part in parts]
+        self._store.amounts[:] = [part.density.ravel() for part in parts]
 
-    def _measure(self) -> None:
-        """Euler's limits. Diffusion and the reactions add up in the fastest decay."""
-        state = self.clock
-        state[clock.LIMIT] = state[clock.STABLE] = math.inf
-        self._reactor.measure(self.time)
-        stable = time_for(1, self._diffusion + 1 / float(state[clock.STABLE]))
-        state[clock.STABLE] = stable
-        state[clock.LIMIT] = min(state[clock.LIMIT], state[clock.SCALE] * stable)
+    def _bounds(self, until: float) -> tuple[Bounds, ...]:
+        """This leaves ∂ρ/∂t in `_change`. Diffusion and reactions add up in the fastest decay."""
+        euler = self._reactions.bounds(until)
+        stable = time_for(1, self._diffusion + 1 / euler.unstable_from)
+        bounds = self._steps.bounds(euler._replace(unstable_from=stable, stability=stable))
+        self._rate()
+        masses, gains = self._store.amounts.sum(axis=1), self._change.sum(axis=1)
+        return (bounds._replace(reactions=mass_bound(masses, gains, 1 / self.grid.cell_volume)),)
 
     def _rate(self) -> Array:
-        self._threads.each(_rates, self._reactor.vessels, self._ways, self._hops, self._change)
+        arrays = self._reactions.arrays, self._ways, self._hops, self._change
+        self._store.threads.each(_diffuse_and_react, *arrays)
         return self._change.reshape(-1)
 
     def _sizes(self, *arrays: Array) -> Sizes:
@@ -147,11 +158,8 @@ class ReactionDiffusion(Solver):
         return Sizes(*np.sqrt(squares).tolist())
 
     def _step(self, until: float, last: int) -> None:
-        self._measure()
-        rate, masses = self._rate(), np.abs(self._fields.species.sum(axis=1))
-        masses += _MINOR * max(masses.sum(), 1 / self.grid.cell_volume)
-        growth = float(np.max(np.abs(self._change.sum(axis=1)) / masses))
-        self._steps.attempt(until, rate, time_for(_MASS_STEP * self.settings.dt_scale, growth))
+        self._limit_step(until)
+        self._stages = self._steps.attempt(until, self._change.reshape(-1))
 
 
 class SpectralReactionDiffusion(ReactionDiffusion):
@@ -163,7 +171,7 @@ class SpectralReactionDiffusion(ReactionDiffusion):
         _TERMS,
         ("periodic",),
         given_step=False,
-        clashes=lambda equation: () if equation.reactions else ("model.species without reactions",),
+        clashes=_without_reactions,
     )
     grid_order, _thinnest = None, 1e-2
 
@@ -172,10 +180,10 @@ class SpectralReactionDiffusion(ReactionDiffusion):
         transforms, count = Transforms(self.grid, settings.threads), len(equation.species)
         D = [species.constant("diffusivity") for species in equation.species]
         decay = np.outer(D, transforms.flat(self.grid.wavenumbers() ** 2))
-        self._diffusion, self._hops = float(decay.max()) / 2, zeros(count, 0)
+        self._diffusion = float(decay.max()) / 2
         spectra = transforms.spectra(count)
         self._parts, self._filters = spectra.view(float), np.repeat(-decay / self.grid.size, 2, 1)
-        self._forward = transforms.forward(self._fields.species, spectra)
+        self._forward = transforms.forward(self._store.amounts, spectra)
         self._inverse = transforms.inverse(spectra, self._change)
         self._invaders = invaders(equation.reactions, count)
 
@@ -183,11 +191,12 @@ class SpectralReactionDiffusion(ReactionDiffusion):
         self._forward()
         self._parts *= self._filters
         self._inverse()
-        return super()._rate()
+        self._store.threads.each(_add_reactions, self._reactions.arrays, self._change)
+        return self._change.reshape(-1)
 
     def _step(self, until: float, last: int) -> None:
         for s in self._invaders:
-            if (rho := self._fields.species[s]).min() < _ABOVE_RINGING * rho.max():
+            if (rho := self._store.amounts[s]).min() < _ABOVE_RINGING * rho.max():
                 raise Diverged(
                     f"at t = {self.time:.6g}, {self.equation.names[s]} is all but absent in "
                     "places, where the spectral scheme's ringing could seed it. Use scheme: auto"

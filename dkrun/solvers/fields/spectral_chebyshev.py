@@ -1,18 +1,25 @@
 """Runge-Kutta-Chebyshev steps for ∂ρ/∂t = ∇²(Dρ) without noise, spectral in space."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from dkrun.config.terms import DENSITIES, POSITION
+from dkrun.config.terms import DENSITIES, POSITION, is_smoothed
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.vectors import dot
-from dkrun.solvers import clock
 from dkrun.solvers.abilities import Abilities
-from dkrun.solvers.base import Settings
 from dkrun.solvers.fields.chebyshev import ChebyshevSteps, Sizes
 from dkrun.solvers.fields.spectral import Spectral
+from dkrun.solvers.settings import Settings
+from dkrun.solvers.stepping import clock
+from dkrun.solvers.stepping.bounds import Bounds
+
+
+def _with_constant_diffusivity(equation: Equation) -> Iterator[str]:
+    if not equation.uses["diffusivity"]:
+        yield "a constant model.diffusivity"
 
 
 class SpectralChebyshev(Spectral):
@@ -24,14 +31,15 @@ class SpectralChebyshev(Spectral):
         {"diffusivity": POSITION + DENSITIES, "kernel": ("r",)},
         ("periodic",),
         given_step=False,
+        clashes=_with_constant_diffusivity,
     )
 
     @classmethod
     def suits(cls, equation: Equation, settings: Settings) -> bool:
         if settings.scheme == "spectral":
-            return not equation.sole.constant_diffusivity
+            return True
         # A smooth D makes the spectral method more accurate, and long steps make it cheaper.
-        smooth = equation.sole.diffusivity.variables == {"rho_G"}
+        smooth = all(map(is_smoothed, equation.sole.diffusivity.variables))
         return smooth and equation.sole.uniform_response[0] > 0
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
@@ -58,7 +66,10 @@ class SpectralChebyshev(Spectral):
         )
         return Sizes(error_norm, change_norm, pattern, self._mean)
 
+    def _bounds(self, until: float) -> tuple[Bounds, ...]:
+        return (self._steps.bounds(*super()._bounds(until)),)
+
     def _step(self, until: float, last: int) -> None:
-        self._measure()
+        self._limit_step(until)
         if not self.clock[clock.FAULT]:
-            self._steps.attempt(until, self._rate())
+            self._stages = self._steps.attempt(until, self._rate())

@@ -1,0 +1,1 @@
+"""What the processes act on: cells with their face rates, and particles."""

@@ -1,0 +1,51 @@
+"""The amounts of all species on the cells, for finite volumes and the lattice."""
+
+import functools
+
+import numpy as np
+
+from dkrun.models.equation import Equation
+from dkrun.numerics.buffers import Array, zeros
+from dkrun.numerics.threads import Threads
+from dkrun.solvers.discretisation.store import Store
+from dkrun.solvers.sensing.grid import GridSensor
+from dkrun.solvers.settings import Settings
+
+
+class CellStore(Store):
+    """With `whole_particles`, amounts are counts, and otherwise densities. Cells are flattened."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        settings: Settings,
+        solver_clock: Array,
+        *,
+        whole_particles: bool = False,
+    ) -> None:
+        super().__init__(equation, settings, solver_clock)
+        count, size = len(equation.species), self.grid.size
+        self.whole_particles = whole_particles
+        self.threads = Threads(size, settings.threads)
+        self.sensor = GridSensor(equation, settings.threads)
+        #: With the axes (species, cell).
+        self.amounts = zeros(count, size) if whole_particles else self.sensor.species
+        #: For each species, its amounts with the axes (heading, cell). A passive one has one row.
+        self.by_heading = [
+            zeros(equation.headings, size) if species.speed else self.amounts[s : s + 1]
+            for s, species in enumerate(equation.species)
+        ]
+        #: How much of each species this step's reactions have used up, and how much they have made.
+        self.turnover = zeros(2, count, size)
+        #: Called with a name and a shape, it gives an array that the species can use in turn.
+        self.temporary = functools.cache(lambda _name, *shape: zeros(*shape))
+
+    def sense(self) -> None:
+        self.sensor.update()
+
+    def collect(self, species: int) -> None:
+        """Bring a species' amounts and its density in line with `by_heading`."""
+        if len(self.by_heading[species]) > 1:
+            self.by_heading[species].sum(axis=0, out=self.amounts[species])
+        if self.whole_particles:
+            np.multiply(self.amounts[species], self.particle, out=self.sensor.species[species])

@@ -1,0 +1,45 @@
+"""What all the processes of one solver share."""
+
+import abc
+
+import numpy as np
+
+from dkrun.models.equation import Equation
+from dkrun.numerics import streams
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.compiled import Entries
+from dkrun.solvers.settings import Settings
+from dkrun.solvers.stepping import clock
+from dkrun.solvers.stepping.time_variation import Scan, TimeVariation
+
+
+class Store(abc.ABC):
+    """A subclass holds the cells, or the particles, that the processes act on."""
+
+    def __init__(self, equation: Equation, settings: Settings, solver_clock: Array) -> None:
+        self.equation, self.grid = equation, equation.grid
+        self.settings, self.clock = settings, solver_clock
+        #: The density of one particle in a cell; 0 without noise.
+        self.particle = 1 / (settings.N * self.grid.cell_volume) if settings.N else 0.0
+        self.call = Entries().call
+        self._variation = TimeVariation(equation)
+
+    @property
+    def time(self) -> float:
+        return float(self.clock[clock.TIME])
+
+    @property
+    def step(self) -> int:
+        return int(self.clock[clock.STEP])
+
+    def generator(self, key: int, species: int, stream: int) -> np.random.Generator:
+        """This step's NumPy generator for one of a species' streams."""
+        return streams.generator(key, self.step, species * streams.PER_SPECIES + stream)
+
+    def scan(self, until: float) -> Scan:
+        """How the terms change between the last output time and the next, which is `until`."""
+        return self._variation.between(float(self.clock[clock.LAST_OUTPUT]), until)
+
+    @abc.abstractmethod
+    def sense(self) -> None:
+        """Bring the sensed quantities up to date, before the processes read them."""

@@ -1,0 +1,1 @@
+"""Drift and diffusion, and the exchange through open walls."""

@@ -1,0 +1,143 @@
+"""What all motion from cell to cell shares: a species' face rates, kept up to date."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dkrun.models.species import Species
+from dkrun.numerics import streams
+from dkrun.numerics.buffers import ROW, Array, zeros
+from dkrun.numerics.compiled import inline, kernel
+from dkrun.numerics.vectors import largest
+from dkrun.solvers.discretisation.cell_store import CellStore
+from dkrun.solvers.discretisation.coefficients import TermsOnCells
+from dkrun.solvers.discretisation.face_rates import (
+    FaceRates,
+    face_rates,
+    numerical_diffusion,
+    update_rates,
+    update_rises,
+)
+from dkrun.solvers.processes.base import Process
+from dkrun.solvers.sensing.cell_formula import refresh
+from dkrun.solvers.sensing.stiffness import Nudges, nudges_for, stiffening
+from dkrun.solvers.stepping import clock, timescales
+from dkrun.solvers.stepping.bounds import Bounds
+from dkrun.solvers.stepping.field_bounds import Extremes, HoppingRule, hopping_bounds, hopping_rule
+
+
+class SpeciesCells(NamedTuple):
+    """What a kernel needs to move one species. Arrays have a column for each cell."""
+
+    clock: Array
+    #: The species' first random stream.
+    stream: int
+    rho: Array
+    #: The layout of the ways, 1/h² for each axis, and h² times the rates: those of `FaceRates`.
+    ways: Array
+    inverse_h2: Array
+    rates: Array
+    #: Four temporaries of a block's length for each thread's part.
+    scratch: Array
+
+
+class RateUpdate(NamedTuple):
+    """What a kernel needs to update one species' face rates, and to bound its step."""
+
+    clock: Array
+    faces: FaceRates
+    rule: HoppingRule
+    #: The density of all species.
+    total: Array
+    nudges: Nudges
+    #: One number: the last result of `stiffness.stiffening`, or 0 before the first.
+    stiffening: Array
+
+
+@kernel
+def measure_rates(update: RateUpdate, flow: float) -> Extremes:
+    """Set D and the rates, once the rises are set. `flow` is the largest b²."""
+    state, rule, D = update.clock, update.rule, update.faces.terms.diffusivity
+    refresh(D, state[clock.TIME])
+    if int(state[clock.STEP]) % rule.stiffness_steps == 0 or not update.stiffening[0]:
+        update.stiffening[0] = stiffening(D, update.nudges, state[clock.TIME])
+    top = clock.check_diffusivity(state, D.values)
+    return Extremes(
+        top,
+        update_rates(update.faces, state, top),
+        update.stiffening[0] * rule.kernel_stiffening,
+        rule.pair_response * largest(update.total) if rule.pair_response else 0.0,
+        flow,
+    )
+
+
+@kernel
+def _passive_bounds(update: RateUpdate, flow: float) -> Bounds:
+    update_rises(update.faces)
+    return hopping_bounds(update.rule, measure_rates(update, flow))
+
+
+@inline
+def begin_step(update: RateUpdate, flow: float, until: float, last: int, measure: bool) -> float:
+    """The next step of a compiled time loop, or 0 at its end. With `measure`, rates are updated."""
+    if not clock.is_running(update.clock, until, last):
+        return 0.0
+    if measure:
+        clock.limit_step(update.clock, (_passive_bounds(update, flow),))
+    return 0.0 if update.clock[clock.FAULT] else clock.next_step(update.clock, until)
+
+
+class CellMotion(Process[CellStore]):
+    """Drift and diffusion of one species. A subclass moves mass at the rates of `faces`."""
+
+    def __init__(self, store: CellStore, index: int) -> None:
+        super().__init__(store, index)
+        equation, species, sensor = store.equation, self.species, store.sensor
+        self.terms = TermsOnCells(equation, index, sensor)
+        self.faces = faces = face_rates(species, self.terms.coefficients)
+        self.cells = SpeciesCells(
+            clock=store.clock,
+            stream=index * streams.PER_SPECIES,
+            rho=sensor.species[index],
+            ways=faces.ways,
+            inverse_h2=faces.inverse_h2,
+            rates=faces.rates,
+            scratch=zeros(store.threads.parts, 4, ROW),
+        )
+        self.update = RateUpdate(
+            clock=store.clock,
+            faces=faces,
+            rule=hopping_rule(
+                equation,
+                species,
+                whole_particles=store.whole_particles,
+                published=store.settings.scheme == "published",
+            ),
+            total=sensor.total,
+            nudges=nudges_for(equation, index, sensor.table, store.grid.size),
+            stiffening=zeros(1),
+        )
+        self.state[f"stiffening_{index}"] = self.update.stiffening
+
+    @classmethod
+    def acts_on(cls, store: CellStore, species: Species) -> bool:
+        """A swimmer's drift and diffusion are part of its swimming."""
+        return not species.speed
+
+    def bounds(self, until: float) -> Bounds:
+        self.terms.update(self.store.time)
+        bounds: Bounds = self.store.call(_passive_bounds, self.update, self.terms.flow)
+        return bounds
+
+    def added_diffusion(self) -> tuple[float, float, float]:
+        rho = self.cells.rho.reshape(self.store.grid.shape)
+        by_grid, by_step = numerical_diffusion(self.faces, rho, self.store.clock[clock.LAST_DT])
+        if not (by_grid or by_step):
+            return 0.0, 0.0, 0.0
+        spread = max(float(np.sum(self._diffusivity() * np.abs(self.cells.rho))), 1e-100)
+        return by_grid / spread, by_step / spread, 0.0
+
+    def _diffusivity(self) -> Array:
+        """How fast the species spreads in each cell, by all its means."""
+        flights = timescales.flight_diffusivity(self.store.equation, self.species)
+        return np.asarray(self.faces.terms.diffusivity.values + flights)

@@ -1,0 +1,88 @@
+"""The particles that come in from reservoirs during a step, and are still inside at its end.
+
+Their density at x is the reservoir's, times the chance that a path which runs back in time from x
+touches the wall. So candidates are drawn at that density, and those whose path does are kept.
+"""
+
+import numpy as np
+
+from dkrun.models.species import Species
+from dkrun.numerics import streams
+from dkrun.numerics.buffers import Array
+from dkrun.solvers.discretisation.coefficients import TermsOnCells, sense_open_faces
+from dkrun.solvers.discretisation.particle_store import ParticleStore
+from dkrun.solvers.processes.base import Process
+from dkrun.solvers.sensing.cell_formula import refresh
+
+#: Candidates lie within this many standard deviations of a step from the wall.
+_DEPTH = 5.0
+
+
+class Reservoirs(Process[ParticleStore]):
+    """D and the drift at the wall are those of a field on the grid."""
+
+    @classmethod
+    def acts_on(cls, store: ParticleStore, species: Species) -> bool:
+        return "reservoir" in store.equation.wall_kinds
+
+    def __init__(self, store: ParticleStore, index: int) -> None:
+        super().__init__(store, index)
+        equation, grid, N = store.equation, store.grid, store.settings.N or 1
+        self._terms = TermsOnCells(equation, index, store.grid_sensor())
+        walls = self._terms.coefficients.open_faces
+        self._spacing, self._length = np.array(grid.spacing), np.array(grid.length)
+        self._axis, self._is_low = walls.way // 2, walls.way % 2 == 1
+        self._corners = np.array(np.unravel_index(walls.cell, grid.shape)) * self._spacing[:, None]
+        self._per_depth = N * walls.outside * grid.cell_volume / self._spacing[self._axis]
+        self._open = [
+            (axis, bool(side))
+            for axis, pair in enumerate(equation.walls)
+            for side in (0, 1)
+            if pair[side].is_open
+        ]
+
+    def step(self, key: int, dt: float) -> None:
+        store = self.store
+        generator = store.generator(key, self.index, streams.ENTRIES)
+        store.add(self.index, self._entering(store.time, dt, generator))
+
+    def _entering(self, time: float, dt: float, generator: np.random.Generator) -> Array:
+        """The positions of the particles that enter, with a row for each axis."""
+        D, backward = self._motion(time)
+        deviation, shift = np.sqrt(2 * dt * np.maximum(D, 1e-300)), dt * backward
+        depth = np.clip(_DEPTH * deviation - shift, 0, self._length[self._axis])
+        face = np.repeat(np.arange(D.size), generator.poisson(self._per_depth * depth))
+        normal, is_low, deviation = (
+            (self._axis[face], np.arange(face.size)),
+            self._is_low[face],
+            deviation[face],
+        )
+        within = generator.random((len(self._length), face.size))
+        x = self._corners[:, face] + within * self._spacing[:, None]
+        inwards = within[normal] * depth[face]
+        x[normal] = np.where(is_low, inwards, self._length[normal[0]] - inwards)
+        back = x + deviation * generator.standard_normal(x.shape)
+        back[normal] += np.where(is_low, 1, -1) * shift[face]
+        own, touched = np.zeros(face.size, bool), np.zeros(face.size)
+        for axis, is_high in self._open:
+            wall = is_high * self._length[axis]
+            product = 2 * (x[axis] - wall) * (back[axis] - wall)
+            touches = product <= generator.standard_exponential(face.size) * deviation**2
+            own |= touches & (normal[0] == axis) & (is_low != is_high)
+            touched += touches
+        # In a corner, each wall that the path touches has an equal claim to it.
+        return np.asarray(x[:, own & (generator.random(face.size) * touched < 1)])
+
+    def _motion(self, time: float) -> tuple[Array, Array]:
+        """D at each face, and the inward velocity of paths that run backwards.
+
+        That velocity is minus the particles' own, and rids Euler's steps of an error of order √dt.
+        """
+        terms = self._terms.coefficients
+        self._terms.update(time)
+        refresh(terms.diffusivity, time)
+        sense_open_faces(terms, time)
+        walls = terms.open_faces
+        D = walls.diffusivity.values
+        growth = terms.diffusivity.values[walls.cell] - D
+        return D, ((terms.ito - 1) * growth - walls.rise) / (self._spacing[self._axis] / 2)

@@ -1,0 +1,1 @@
+"""Mass-action reactions."""

@@ -1,0 +1,1 @@
+"""Self-propulsion along a heading that turns."""

@@ -1,0 +1,238 @@
+"""Swimmers as a Gaussian field, or as one without noise.
+
+Swimming is a centred flux, which neither diffuses nor damps the noise. Steps are the third-order
+Runge-Kutta ones of Delong, Griffith, Vanden-Eijnden and Donev (Phys. Rev. E 87, 033302, 2013).
+Their two noises are drawn at the start of the step, which keeps them Itô's.
+
+The face rates take a drift upwind where D is small. Swimmers need not suffer the diffusion that
+this adds, as they spread by themselves. So the smooth part of a drift, as far as their own
+diffusivity outweighs it, leaves the table of face rates and joins the centred flux.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dkrun.numerics.buffers import BLOCK, Array, zeros
+from dkrun.numerics.compiled import inner, kernel
+from dkrun.numerics.random import gaussians
+from dkrun.numerics.streams import HEADINGS
+from dkrun.numerics.vectors import largest
+from dkrun.solvers.discretisation.cell_store import CellStore
+from dkrun.solvers.processes.motion.cells import measure_rates
+from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields, swimming_diffusivity
+from dkrun.solvers.stepping import clock
+from dkrun.solvers.stepping.bounds import Bounds
+
+#: For each stage, the weight of the step's start and that of the second noise.
+_STAGES = (
+    (0.0, (2 * 2**0.5 + 3**0.5) / 5),
+    (3 / 4, (3 * 3**0.5 - 4 * 2**0.5) / 5),
+    (1 / 3, (2**0.5 - 2 * 3**0.5) / 10),
+)
+#: The kinds of hop, each of which has a stream for its noise. Those through the faces follow.
+_TUMBLE, _TURN, _FIRST_WAY, _KINDS = 0, 1, 2, 8
+
+
+class Transport(NamedTuple):
+    """What `_stage` needs beside the face rates. The first two have the axes (way, cell)."""
+
+    #: The velocity out through the face that the centred flux carries beside the swimming.
+    drift: Array
+    #: h² times the rate at which the neighbour this way hops back into the cell.
+    returning: Array
+    #: Room for each cell's mean over the headings.
+    means: Array
+
+
+@kernel
+def _centre_drift(
+    fields: HeadingFields, rises: Array, drift: Array, persistence: tuple[float, float]
+) -> float:
+    """Move a part of each face's rise Δ into `drift`, and return the largest |drift|.
+
+    The smooth part of Δ is s, the median of Δ on this face and on the two beside it, which is 0 at
+    a jump. Of that, the share min(1, (D_swim/s)²) is moved.
+    """
+    for axis in range(len(rises)):
+        rise, forward, backward = rises[axis], drift[2 * axis], drift[2 * axis + 1]
+        ahead, behind = fields.beside[2 * axis], fields.beside[2 * axis + 1]
+        inverse_h = np.sqrt(fields.cells.inverse_h2[axis])
+        for c in range(rise.size):
+            before, after = 0.0 if behind[c] == c else rise[behind[c]], rise[ahead[c]]
+            smooth = min(max(rise[c], min(before, after)), max(before, after))
+            speed = (abs(fields.speed[c]) + abs(fields.speed[ahead[c]])) / 2
+            D = swimming_diffusivity(speed, persistence)
+            forward[c] = smooth if abs(smooth) <= D else D * D / smooth
+        for c in range(rise.size):
+            rise[c], forward[c] = rise[c] - forward[c], -forward[c] * inverse_h
+        for c in range(rise.size):
+            backward[c] = 0.0 if behind[c] == c else -forward[behind[c]]
+    return largest(drift.reshape(-1))
+
+
+@kernel
+def _find_returning(fields: HeadingFields, returning: Array) -> None:
+    """At a wall, what returns is the cell's own mirrored heading."""
+    rates, last = fields.cells.rates, len(fields.cells.rates) - 1
+    for way in range(len(returning)):
+        own, opposite, out = rates[min(way, last)], rates[min(way ^ 1, last)], returning[way]
+        for c, j in enumerate(fields.beside[way]):
+            out[c] = own[c] if j == c else opposite[j]
+
+
+@inner
+def _average(values: Array, means: Array) -> None:
+    """The mean over the headings, in each cell."""
+    means[:] = 0
+    for row in values:
+        for c in range(means.size):
+            means[c] += row[c] / len(values)
+
+
+@kernel
+def _noise(
+    fields: HeadingFields, key: int, dt: float, which: int, hops: bool, means: Array, out: Array
+) -> None:
+    """The first or the second noise of a step. Each kind of hop moves √(rate·ρ·dt/(N·V))·ξ.
+
+    Without `hops`, the face rates are all 0.
+    """
+    cells, rho, flat = fields.cells, fields.amounts, out.reshape(-1)
+    (count, size), xi = rho.shape, cells.scratch[0, 0].view(np.float32)
+    step, stream = int(cells.clock[clock.STEP]), cells.stream + HEADINGS + _KINDS * which
+    scale, row = dt * fields.particle, (size // BLOCK + 1) * BLOCK
+    flat[:] = 0
+    _average(rho, means)
+    for kind in range(_FIRST_WAY + len(fields.ahead) if hops else _FIRST_WAY):
+        if (kind == _TUMBLE and not fields.tumble) or (kind == _TURN and not fields.spin):
+            continue
+        for m in range(count):
+            own, turned = out[m], (m + 1) % count
+            for start in range(0, size, BLOCK):
+                stop = min(start + BLOCK, size)
+                gaussians(xi, key, step, stream + kind, m * row + start, stop - start)
+                if kind == _TUMBLE:
+                    for c in range(start, stop):
+                        variance = scale * fields.tumble * max(rho[m, c] + means[c], 0.0)
+                        own[c] = np.sqrt(variance) * xi[c - start]
+                elif kind == _TURN:
+                    for c in range(start, stop):
+                        variance = scale * fields.spin * max(rho[m, c] + rho[turned, c], 0.0)
+                        moved = np.sqrt(variance) * xi[c - start]
+                        own[c] -= moved
+                        out[turned, c] += moved
+                else:
+                    way = kind - _FIRST_WAY
+                    weight, ahead = scale * cells.inverse_h2[way // 2], fields.ahead[way, m]
+                    rates = cells.rates[min(way, len(cells.rates) - 1)]
+                    for c in range(start, stop):
+                        moved = np.sqrt(weight * rates[c] * max(rho[m, c], 0.0)) * xi[c - start]
+                        own[c] -= moved
+                        flat[ahead[c]] += moved
+        if kind == _TUMBLE:  # A tumble keeps a particle in its cell.
+            _average(out, means)
+            for m in range(count):
+                for c in range(size):
+                    out[m, c] -= means[c]
+
+
+@kernel
+def _stage(
+    fields: HeadingFields,
+    transport: Transport,
+    now: Array,
+    noises: Array,
+    dt: float,
+    keep: float,
+    second: float,
+    out: Array,
+) -> None:
+    """out = keep·start + (1 − keep)·(now + dt·∂ρ/∂t + noises[0] + second·noises[1])."""
+    cells, flat, v, means = fields.cells, now.reshape(-1), fields.speed, transport.means
+    count, size = now.shape
+    _average(now, means)
+    for m in range(count):
+        rho, rate, left, right = now[m], out[m], now[(m + count - 1) % count], now[(m + 1) % count]
+        for c in range(size):
+            turning = fields.spin * (left[c] + right[c] - 2 * rho[c])
+            rate[c] = turning + fields.tumble * (means[c] - rho[c])
+        for way in range(len(fields.ahead)):
+            inverse_h2, e = cells.inverse_h2[way // 2], fields.outward[way, m]
+            half, ahead, beside = np.sqrt(inverse_h2) / 2, fields.ahead[way, m], fields.beside[way]
+            leaving, returning = (
+                cells.rates[min(way, len(cells.rates) - 1)],
+                transport.returning[way],
+            )
+            drift = transport.drift[way]
+            for c in range(size):
+                there = flat[ahead[c]]
+                carried = e * (v[c] * rho[c] + v[beside[c]] * there) + drift[c] * (rho[c] + there)
+                rate[c] += (
+                    inverse_h2 * (returning[c] * there - leaving[c] * rho[c]) - half * carried
+                )
+        start = fields.amounts[m]
+        for c in range(size):
+            rate[c] = rho[c] + dt * rate[c]
+        if fields.particle:
+            for c in range(size):
+                rate[c] += noises[0, m, c] + second * noises[1, m, c]
+        for c in range(size):
+            rate[c] += keep * (start[c] - rate[c])
+
+
+class GaussianSwimming(CellSwimming):
+    def __init__(self, store: CellStore, index: int) -> None:
+        super().__init__(store, index)
+        shape, faces = self.fields.amounts.shape, self.fields.beside.shape
+        self._transport = Transport(zeros(*faces), zeros(*faces), zeros(store.grid.size))
+        self._stages, self._noises = (store.temporary(n, 2, *shape) for n in ("stages", "noises"))
+
+    def _share_out(self, initial: Mapping[str, Array], generator: np.random.Generator) -> None:
+        """The headings get shot noise wherever the total has it."""
+        rho, total, particle = self.fields.amounts, self.cells.rho, self.store.particle
+        rho[:] = total / len(rho)
+        if particle and initial.get("sampling") == "independent":
+            rho[:] = particle * self._drawn(np.rint(total / particle), generator)
+        elif particle and "N" in initial:  # It is where a noisy run ended.
+            noise = np.sqrt(particle * np.maximum(rho, 0)) * generator.standard_normal(rho.shape)
+            rho += noise - noise.mean(axis=0)
+
+    def _bounds(self, speed: float) -> Bounds:
+        call, fields, drift = self.store.call, self.fields, 0.0
+        if not self.faces.only_diffuses:
+            drift = call(
+                _centre_drift, fields, self.faces.rise, self._transport.drift, self.persistence
+            )
+        found = call(measure_rates, self.update, self.terms.flow)
+        call(_find_returning, fields, self._transport.returning)
+        self._hops = found.leaving > 0
+        noisy = bool(fields.particle)
+        return self._rule.runge_kutta(found, speed, drift, fields.spin, fields.tumble, noisy)
+
+    def _move(self, key: int, dt: float) -> None:
+        call, fields, transport = self.store.call, self.fields, self._transport
+        if fields.particle:
+            for which, noise in enumerate(self._noises):
+                call(_noise, fields, key, dt, which, self._hops, transport.means, noise)
+        now = fields.amounts
+        for number, (keep, second) in enumerate(_STAGES):
+            out = self._stages[number % 2]
+            call(_stage, fields, transport, now, self._noises, dt, keep, second, out)
+            now = out
+        fields.amounts[:] = now
+
+    def _follow_reactions(self, lost: Array, gained: Array, generator: np.random.Generator) -> None:
+        rho, particle = self.fields.amounts, self.store.particle
+        before = rho.sum(axis=0)
+        share = np.minimum(np.divide(lost, before, out=np.zeros(before.shape), where=before > 0), 1)
+        variance = particle * (share * np.maximum(rho, 0) + gained / len(rho))
+        rho *= 1 - share
+        if particle:
+            rho += np.sqrt(variance) * generator.standard_normal(rho.shape)
+        rho += (self.cells.rho - rho.sum(axis=0)) / len(rho)
+
+    def added_diffusion(self) -> tuple[float, float, float]:
+        """Unlike Euler's steps, these take nothing from D under a drift."""
+        return super().added_diffusion()[0], 0.0, 0.0

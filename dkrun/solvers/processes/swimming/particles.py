@@ -1,0 +1,170 @@
+"""Swimming particles. Their speed along the heading adds to their push before they move."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from dkrun.formula.program import evaluate
+from dkrun.models.species import Species
+from dkrun.numerics.buffers import BLOCK, Array, zeros
+from dkrun.numerics.compiled import inline, kernel
+from dkrun.numerics.elementary import on_circle, sin_turns
+from dkrun.numerics.random import gaussians, philox, unit_interval
+from dkrun.numerics.streams import HEADINGS, NEW_HEADINGS
+from dkrun.numerics.vectors import largest
+from dkrun.solvers.discretisation.particle_store import ParticleStore, SpeciesArrays
+from dkrun.solvers.processes.base import Process
+from dkrun.solvers.stepping import clock
+from dkrun.solvers.stepping.bounds import Bounds
+from dkrun.solvers.stepping.particle_bounds import per_speed, swimming_bounds
+
+
+@inline
+def _random_heading(heading: Array, i: int, u: float, v: float) -> None:
+    """Give particle i a uniform heading, from two uniform numbers."""
+    z = 2 * v - 1 if len(heading) == 3 else 0.0
+    if len(heading) == 1:
+        heading[0, i] = 1.0 if u < 0.5 else -1.0
+    else:
+        heading[0, i] = np.sqrt(1 - z * z) * sin_turns(u + 0.25)
+        heading[1, i] = np.sqrt(1 - z * z) * sin_turns(u)
+    if len(heading) == 3:
+        heading[2, i] = z
+
+
+@kernel
+def _draw_headings(particles: SpeciesArrays, key: int, stream: int, lo: int, hi: int) -> None:
+    for i in range(lo, hi):
+        one, other = philox(key, int(particles.clock[clock.STEP]), particles.stream + stream, i)
+        _random_heading(particles.heading, i, unit_interval(one), unit_interval(other))
+
+
+@kernel
+def _swim(
+    particles: SpeciesArrays,
+    speed: Array,
+    rotational_diffusivity: float,
+    tumble_rate: float,
+    key: int,
+    dt: float,
+    part: int,
+    lo: int,
+    hi: int,
+) -> None:
+    """push += v·e. Then e turns by √(2D_r·dt)·ξ, and tumbles with the chance 1 − e^(−λ·dt)."""
+    heading, step, stream = (
+        particles.heading,
+        int(particles.clock[clock.STEP]),
+        particles.stream + HEADINGS,
+    )
+    variance, tumbling = 2 * rotational_diffusivity * dt, -np.expm1(-tumble_rate * dt)
+    xi, luck = particles.noise[part], particles.jumps[part, 0]
+    for start in range(lo, hi, BLOCK):
+        n, v = min(BLOCK, hi - start), speed[start:]
+        for axis in range(len(heading)):
+            push, e = particles.push[axis][start:], heading[axis][start:]
+            for i in range(n):
+                push[i] += v[i] * e[i]
+        if variance and len(heading) == 2:
+            gaussians(xi, key, step, stream, start, n)
+            x, y = heading[0][start:], heading[1][start:]
+            turns, sines = np.float32(np.sqrt(variance) / (2 * np.pi)), luck.view(np.float32)
+            for i in range(n):
+                xi[i], sines[i] = on_circle(turns * xi[i])
+            for i in range(n):
+                a, b = xi[i] * x[i] - sines[i] * y[i], sines[i] * x[i] + xi[i] * y[i]
+                unit = 1.5 - 0.5 * (a * a + b * b)
+                x[i], y[i] = unit * a, unit * b
+        elif variance:
+            _turn_on_sphere(particles, variance, key, part, start, n)
+        if tumbling:
+            for i in range(n):
+                luck[i] = unit_interval(philox(key, step, stream + 3, start + i)[0])
+            for i in range(n):
+                if luck[i] < tumbling:
+                    one, other = philox(key, step, stream + 4, start + i)
+                    _random_heading(heading, start + i, unit_interval(one), unit_interval(other))
+
+
+@inline
+def _turn_on_sphere(
+    particles: SpeciesArrays, variance: float, key: int, part: int, start: int, n: int
+) -> None:
+    """Turn 3D headings along great circles, by a Gaussian step in the tangent plane.
+
+    The step's variance is reduced so that ⟨e(dt)·e(0)⟩ is exact to second order in dt.
+    """
+    xi, kicks, deviation = (
+        particles.noise[part],
+        particles.jumps[part],
+        np.sqrt(variance / (1 + variance / 6)),
+    )
+    for axis in range(3):
+        gaussians(
+            xi, key, int(particles.clock[clock.STEP]), particles.stream + HEADINGS + axis, start, n
+        )
+        for i in range(n):
+            kicks[axis, i] = deviation * xi[i]
+    x, y, z = (
+        particles.heading[0][start:],
+        particles.heading[1][start:],
+        particles.heading[2][start:],
+    )
+    for i in range(n):
+        along = kicks[0, i] * x[i] + kicks[1, i] * y[i] + kicks[2, i] * z[i]
+        a, b, c = kicks[0, i] - along * x[i], kicks[1, i] - along * y[i], kicks[2, i] - along * z[i]
+        angle = np.sqrt(a * a + b * b + c * c) + 1e-30
+        sin, cos = sin_turns(angle / (2 * np.pi)) / angle, sin_turns(angle / (2 * np.pi) + 0.25)
+        a, b, c = cos * x[i] + sin * a, cos * y[i] + sin * b, cos * z[i] + sin * c
+        unit = 1.5 - 0.5 * (a * a + b * b + c * c)
+        x[i], y[i], z[i] = unit * a, unit * b, unit * c
+
+
+class ParticleSwimming(Process[ParticleStore]):
+    @classmethod
+    def acts_on(cls, store: ParticleStore, species: Species) -> bool:
+        return bool(species.speed)
+
+    def __init__(self, store: ParticleStore, index: int) -> None:
+        super().__init__(store, index)
+        species, speed = self.species, self.species.terms["speed"]
+        self._turning = species.constant("rotational_diffusivity"), species.constant("tumble_rate")
+        self._program = store.compile(speed.expression) if speed.variables else None
+        self._constant = 0.0 if speed.variables else species.constant("speed")
+        self._per_speed = 0.0 if store.settings.dt else per_speed(store.equation, species)
+        self._speeds = zeros(0)
+
+    def load(self, initial: Mapping[str, Array], key: int) -> None:
+        """Draw the headings, unless the particles have brought theirs from the last point."""
+        particles, number = self.store.species[self.index], int(self.store.numbers[self.index])
+        if not particles.heading[:, :number].any():
+            self.store.call(_draw_headings, particles, key, NEW_HEADINGS, 0, number)
+
+    def bounds(self, until: float) -> Bounds:
+        store, top = self.store, abs(self._constant)
+        if self._speeds.size != store.capacity:
+            self._speeds = np.full(store.capacity, self._constant)
+        if self._program is not None:
+            particles, speeds = store.species[self.index], self._speeds[: store.numbers[self.index]]
+            store.call(evaluate, self._program, particles.x, particles.sensed, store.time, speeds)
+            top = largest(speeds)
+        if not math.isfinite(top):
+            store.clock[clock.FAULT] = clock.NOT_FINITE
+        return swimming_bounds(self.species, top * self._per_speed)
+
+    def step(self, key: int, dt: float) -> None:
+        self.store.each(self.index, _swim, self._speeds, *self._turning, key, dt)
+
+
+class NewbornHeadings(Process[ParticleStore]):
+    """Gives a random heading to each swimmer that a reaction has made in this step."""
+
+    @classmethod
+    def acts_on(cls, store: ParticleStore, species: Species) -> bool:
+        return bool(species.speed and store.equation.reactions)
+
+    def step(self, key: int, dt: float) -> None:
+        store, s = self.store, self.index
+        newborn = int(store.first_newborn[s]), int(store.numbers[s])
+        store.call(_draw_headings, store.species[s], key, NEW_HEADINGS + 1, *newborn)

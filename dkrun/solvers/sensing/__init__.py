@@ -1,0 +1,1 @@
+"""The densities and convolutions that formulas and forces read, on the grid or at particles."""

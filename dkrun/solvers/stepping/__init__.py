@@ -1,0 +1,1 @@
+"""The clock, and every bound on the time step with its constant."""

@@ -1,0 +1,48 @@
+"""The named bounds on the time step, which every process returns."""
+
+from math import inf
+from typing import NamedTuple
+
+from numba.cpython.unsafe.tuple import tuple_setitem
+
+from dkrun.numerics.compiled import inline
+
+
+class Bounds(NamedTuple):
+    """The longest steps that a process allows in the present state. It names those that it has.
+
+    dt: auto is the least of all but the first. docs/methods.md lists them for users.
+    """
+
+    #: The step from which errors grow without bound. A given dt is held against it.
+    unstable_from: float = inf
+    #: A safe fraction of the stability limit of explicit steps on the grid.
+    stability: float = inf
+    diffusion: float = inf
+    drift: float = inf
+    external_potential: float = inf
+    interactions: float = inf
+    open_walls: float = inf
+    reactions: float = inf
+    swimming: float = inf
+    turning: float = inf
+    flights: float = inf
+    time_dependence: float = inf
+    error_control: float = inf
+
+
+#: What can set a step, as users read it. Between the ends, these line up with `Bounds`.
+NAMES = ("output times", *(name.replace("_", " ") for name in Bounds._fields[1:]), "given")
+OUTPUT_TIMES, GIVEN = 0, len(NAMES) - 1
+#: The index of each bound, by its name.
+INDEX = Bounds(*range(len(Bounds._fields)))
+_UNBOUNDED = Bounds()
+
+
+@inline
+def bounds_in_kernel(*pairs: tuple[float, float]) -> Bounds:
+    """`Bounds` from pairs such as (INDEX.drift, 0.1), as Numba cannot fill in a tuple's defaults."""
+    bounds = _UNBOUNDED
+    for index, step in pairs:
+        bounds = tuple_setitem(bounds, index, step)
+    return bounds

@@ -1,0 +1,165 @@
+"""The bounds on dt for densities on cells: finite volumes, the lattice, and their processes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dkrun.models.equation import Equation
+from dkrun.models.species import Species
+from dkrun.numerics.compiled import kernel
+from dkrun.solvers.stepping import timescales
+from dkrun.solvers.stepping.bounds import INDEX, Bounds, bounds_in_kernel
+from dkrun.solvers.stepping.timescales import time_for
+
+#: dt: auto as a fraction of the stability limit: for finite volumes, for the published scheme with
+#: its plain Euler noise, and for the lattice.
+_GAUSSIAN_SAFETY, _PUBLISHED_SAFETY, _LATTICE_SAFETY = 0.9, 0.2, 0.8
+#: The lattice's, where motion depends on a cell's own count: the variance is biased in proportion.
+_LOCAL_LATTICE_SAFETY = 0.2
+#: Steps between two estimates of how steeply the D of a single species rises with ρ.
+_STIFFNESS_STEPS = 16
+#: dt as a fraction of the time of the interactions' fastest mode.
+_INTERACTION_STEP = 0.1
+#: dt·b²/D under a drift b. Euler's step takes half that share from the diffusion along the flow.
+_FLOW_STEP = 0.04
+#: The bound of a drift stops at this share of the stable step, which offsets the grid's own error.
+_SHORTEST_FLOW_STEP = 0.25
+#: A step carries a swimmer over this share of the range on which its speed senses the density.
+_SENSING_STEP = 0.1
+#: For swimmers' Runge-Kutta steps, dt times the fastest rate of decay, and the Courant number.
+_DECAY_STEP, _COURANT = 1.0, 0.8
+#: Such a step damps a wave by (ω·dt)⁴/12. That may be this share of the damping that the noise
+#: offsets, but the Courant number is never lowered below the second number for it.
+_DAMPING, _LEAST_COURANT = 0.03, 0.04
+#: On the lattice, dt times the rate at which a swimmer forgets its heading.
+_TURNING_STEP = 0.02
+#: dt times the rate at which flights damp the finest wave.
+_FLIGHT_STEP = 0.5
+#: For implicit finite volumes, dt over ρ_G's response time. It biases s(k) by half as much.
+_KERNEL_STEP = 0.03
+#: Their dt in explicit limits, at the typical D and at the largest; beyond, fine modes ring long.
+_TYPICAL_REACH, _LONGEST_REACH = 4.0, 32.0
+
+
+class HoppingRule(NamedTuple):
+    """What is known of one species' bounds before the run."""
+
+    #: dt: auto as a fraction of the stability limit.
+    safety: float
+    #: The bound that the interactions set in the uniform state.
+    interactions: float
+    #: The factor by which a dependence of D on ρ_G raises the fastest decay rate.
+    kernel_stiffening: float
+    #: The fastest rate of the pair interaction, per unit of density.
+    pair_response: float
+    stiffness_steps: int
+
+
+class Extremes(NamedTuple):
+    """What the present state adds to a `HoppingRule`. Each is the largest over the cells."""
+
+    diffusivity: float
+    #: The rate at which mass leaves a cell.
+    leaving: float
+    #: The factor by which the dependence of D on the densities raises the fastest decay rate.
+    stiffening: float
+    pair_rate: float
+    #: b², for the drift b.
+    flow: float
+
+
+def hopping_rule(
+    equation: Equation, species: Species, *, whole_particles: bool, published: bool
+) -> HoppingRule:
+    safety = _PUBLISHED_SAFETY if published else _GAUSSIAN_SAFETY
+    if whole_particles:
+        safety = _LOCAL_LATTICE_SAFETY if equation.local else _LATTICE_SAFETY
+    elif species.flies:  # Held noise is exact only if nothing else damps the finest waves.
+        safety /= 2
+    pair_response = max(map(timescales.fastest_response, species.pair_potentials))
+    rate = timescales.kernel_rate(equation) + pair_response / equation.grid.volume
+    return HoppingRule(
+        safety,
+        time_for(_INTERACTION_STEP, rate),
+        timescales.kernel_stiffening(equation, species, equation.grid.difference_laplacian()),
+        pair_response,
+        # In a mixture, one species' D can stiffen at once where another arrives.
+        _STIFFNESS_STEPS if len(equation.species) == 1 else 1,
+    )
+
+
+@kernel
+def hopping_bounds(rule: HoppingRule, found: Extremes) -> Bounds:
+    """For Euler's steps of hops between cells."""
+    # No mode decays faster than twice the largest rate of leaving a cell (Gershgorin's theorem).
+    stable = 1 / (found.leaving * found.stiffening + found.pair_rate / 2)
+    drift = np.inf
+    if found.flow:
+        drift = max(_FLOW_STEP * found.diffusivity / found.flow, _SHORTEST_FLOW_STEP * stable)
+    return bounds_in_kernel(
+        (INDEX.unstable_from, stable),
+        (INDEX.stability, rule.safety * stable),
+        (INDEX.drift, drift),
+        (INDEX.interactions, rule.interactions),
+    )
+
+
+class SwimmingRule:
+    """A swimming species has the bounds of its hops, and these on top."""
+
+    def __init__(self, equation: Equation, species: Species, hopping: HoppingRule) -> None:
+        grid, self._hopping, self._turning_rate = equation.grid, hopping, species.turning_rate
+        inverse_h = 1 / np.array(grid.spacing)
+        self._sum_h, self._sum_h2 = float(inverse_h.sum()), float(inverse_h @ inverse_h)
+        self._range = math.inf
+        if sensed := species.terms["speed"].variables & equation.densities.keys():
+            kernels = [equation.densities[name].kernels for name in sensed]
+            self._range = min(G[0].radius if G else 2 * min(grid.spacing) for G in kernels)
+
+    def runge_kutta(
+        self, found: Extremes, speed: float, drift: float, spin: float, tumble: float, noisy: bool
+    ) -> Bounds:
+        """For a field. `speed` and `drift` are the largest velocities that its fluxes centre."""
+        decay = 2 * found.leaving * found.stiffening + 4 * spin + tumble + found.pair_rate
+        advection = speed * math.sqrt(self._sum_h2) + drift * self._sum_h
+        gentle = math.inf
+        if noisy and advection > 1e-60:
+            damping = self._turning_rate / 2 + 2 * found.diffusivity * self._sum_h2
+            gentle = (24 * _DAMPING * damping / advection**4) ** (1 / 3)
+            gentle = max(gentle, _LEAST_COURANT / advection)
+        hopping = hopping_bounds(self._hopping, found)
+        return hopping._replace(
+            unstable_from=time_for(1, decay / 2.5 + advection / 1.7),
+            stability=min(
+                hopping.stability, time_for(1, decay / _DECAY_STEP + advection / _COURANT)
+            ),
+            swimming=min(gentle, time_for(_SENSING_STEP * self._range, speed)),
+        )
+
+    def lattice(
+        self, found: Extremes, speed: float, drift: float, spin: float, tumble: float
+    ) -> Bounds:
+        """For whole particles, whose chances to hop, turn or tumble must sum to less than 1."""
+        leaving = 2 * found.diffusivity * found.stiffening * self._sum_h2 + found.pair_rate / 2
+        leaving += 2 * spin + tumble + speed * math.sqrt(self._sum_h2) + 2 * drift * self._sum_h
+        hopping = hopping_bounds(self._hopping, found)
+        return hopping._replace(
+            unstable_from=time_for(1, leaving),
+            stability=min(hopping.stability, time_for(_LATTICE_SAFETY, leaving)),
+            swimming=time_for(_SENSING_STEP * self._range, speed),
+            turning=time_for(_TURNING_STEP, self._turning_rate),
+        )
+
+
+def flight_bounds(fastest_decay: float) -> Bounds:
+    return Bounds(flights=time_for(_FLIGHT_STEP, fastest_decay))
+
+
+def implicit_bounds(typical: float, top: float, kernel_rate: float, explicit_rate: float) -> Bounds:
+    """For implicit finite volumes, from the typical and the largest D, and two rates per unit D."""
+    reach = max(typical / _TYPICAL_REACH, top / _LONGEST_REACH)
+    return Bounds(
+        diffusion=time_for(1, reach * explicit_rate),
+        interactions=time_for(_KERNEL_STEP, typical * kernel_rate),
+    )
