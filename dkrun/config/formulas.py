@@ -2,29 +2,37 @@
 
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
+from dkrun.config.model import Model
 from dkrun.config.section import Problem
-from dkrun.config.sections import Output
+from dkrun.config.sections import Grid, Initial, Output, Time
 from dkrun.config.terms import POSITION
 from dkrun.config.values import suggestion
 from dkrun.config.walls import reservoir_formulas
 from dkrun.formula.syntax import check_name, names_in, parse
 
-if TYPE_CHECKING:
-    from dkrun.config.schema import Config
-
 MAX_OBSERVED = 100
-#: What a condition may use beside the observed names.
+#: The variables that time.stop_when may use besides the names in output.observe.
 BUILT_IN = ("t", "mass", "pattern_power")
+
+
+class Sections(NamedTuple):
+    """The sections of a config that hold these formulas, or give them their variables."""
+
+    model: Model
+    grid: Grid
+    time: Time
+    initial: Initial
+    output: Output
 
 
 def observed_variables(dimension: int) -> tuple[str, ...]:
     return (*POSITION[:dimension], "t", "rho")
 
 
-def _formulas(config: "Config") -> Iterator[tuple[tuple[str, ...], str, Sequence[str]]]:
-    """Each one's key, its text and its variables."""
+def _formulas(config: Sections) -> Iterator[tuple[tuple[str, ...], str, Sequence[str]]]:
+    """The key, the text and the allowed variables of each formula."""
     grid, output, d = config.grid, config.output, len(config.grid.shape)
     for name, observed in output.observe.items():
         yield ("output", "observe", name), observed.of, observed_variables(d)
@@ -37,7 +45,7 @@ def _formulas(config: "Config") -> Iterator[tuple[tuple[str, ...], str, Sequence
         yield from ((("grid", "boundary"), text, ()) for text in _texts(density))
 
 
-def _species_named(config: "Config") -> Iterator[tuple[tuple[str, ...], str]]:
+def _species_named(config: Sections) -> Iterator[tuple[tuple[str, ...], str]]:
     for name, observed in config.output.observe.items():
         if observed.species is not None:
             yield ("output", "observe", name, "species"), observed.species
@@ -49,15 +57,15 @@ def _texts(value: str | Mapping[str, str] | None) -> list[str]:
     return [] if value is None else [value] if isinstance(value, str) else list(value.values())
 
 
-def names_used(config: "Config") -> frozenset[str]:
-    """All that these formulas mention, once they are known to be valid."""
+def names_used(config: Sections) -> frozenset[str]:
+    """The variables and parameters that the formulas mention. The formulas must be valid."""
     constants = config.model.constants()
     trees = (parse(text, [*variables, *constants]) for _, text, variables in _formulas(config))
     return frozenset().union(*map(names_in, trees))
 
 
-def problems(config: "Config") -> Iterator[Problem]:
-    """With their keys from the top of the config."""
+def problems(config: Sections) -> Iterator[Problem]:
+    """What is wrong with the formulas and measurements, by key from the top of the config."""
     grid, time, output = config.grid, config.time, config.output
     constants, d = config.model.constants(), len(grid.shape)
     everyone = list(config.model.written_out(d, 1.0).shares())

@@ -91,7 +91,7 @@ class Config(Section):
         """A custom model's parameters that no formula mentions."""
         if not isinstance(self.model, Custom):
             return []
-        used = formulas.names_used(self)
+        used = formulas.names_used(self._sections())
         used = used.union(*map(self.model.names_in, self.model.written()))
         return [name for name in self.model.parameters if name not in used]
 
@@ -138,6 +138,9 @@ class Config(Section):
         )
         return single
 
+    def _sections(self) -> formulas.Sections:
+        return formulas.Sections(self.model, self.grid, self.time, self.initial, self.output)
+
     def _dump(self, *, exclude_unset: bool) -> dict[str, Any]:
         data = self.model_dump(mode="json", exclude_none=True, exclude_unset=exclude_unset)
         for key in self._only_swept:
@@ -177,7 +180,7 @@ class Config(Section):
             data = assigned(data, split_key(key), value)
         config = handler(data)
         config._only_swept = tuple(stand_ins)
-        refuse(*formulas.problems(config))
+        refuse(*formulas.problems(config._sections()))
         refuse(*config._idle_sweeps())
         return config._with_dependent_defaults()
 

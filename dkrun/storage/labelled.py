@@ -1,34 +1,45 @@
-"""A result as one xarray dataset."""
+"""Several series as one xarray dataset."""
 
-from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dkrun.errors import InputError
 
 if TYPE_CHECKING:
     import xarray
 
-    from dkrun.storage.result import Result
+
+class Datasets(Protocol):
+    """Arrays by name, with named axes. An array whose only axis has its name is a coordinate."""
+
+    def __iter__(self) -> Iterator[str]: ...
+    def __contains__(self, name: str) -> bool: ...
+    def __getitem__(self, name: str) -> NDArray[Any]: ...
+    def axes(self, name: str) -> tuple[str, ...]: ...
+    def length(self, axis: str) -> int: ...
 
 
-def labelled(result: "Result", datasets: Collection[str] | None) -> "xarray.Dataset":
+def labelled(
+    every: Sequence[Datasets],
+    rows: Sequence[Mapping[str, Any]],
+    outer: Sequence[str],
+    datasets: Collection[str] | None,
+) -> "xarray.Dataset":
+    """Stack the series along the `outer` columns of their summary rows, padding with NaN."""
     try:
         import xarray
     except ImportError:
         raise InputError("to_xarray needs xarray; install it with: pip install xarray") from None
-    rows = result.summary()
-    outer = [*result.series[0].values, *["branch"] * (result.kind == "sweep"), "framework"]
     labels = {key: list(dict.fromkeys(row[key] for row in rows)) for key in outer}
     places = [tuple(labels[key].index(row[key]) for key in outer) for row in rows]
     shape = [len(values) for values in labels.values()]
 
-    axes = {name: series.axes(name) for series in result.series for name in series}
-    if unknown := [name for name in datasets or () if name not in axes]:
-        raise InputError(f"{result.path} has no dataset {unknown[0]!r}; it has {', '.join(axes)}")
+    axes = {name: series.axes(name) for series in every for name in series}
     coordinates = {
-        name: _joined([series[name] for series in result.series if name in series])
+        name: _joined([series[name] for series in every if name in series])
         for name in axes
         if axes[name] == (name,)
     }
@@ -36,11 +47,9 @@ def labelled(result: "Result", datasets: Collection[str] | None) -> "xarray.Data
     for name in datasets or axes:
         if name in coordinates:
             continue
-        found = [(p, s, s[name]) for p, s in zip(places, result.series, strict=True) if name in s]
+        found = [(p, s, s[name]) for p, s in zip(places, every, strict=True) if name in s]
         sizes = [
-            len(coordinates[axis])
-            if axis in coordinates
-            else max(s.length(axis) for s in result.series)
+            len(coordinates[axis]) if axis in coordinates else max(s.length(axis) for s in every)
             for axis in axes[name]
         ]
         whole = np.full(shape + sizes, np.nan)
@@ -58,7 +67,7 @@ def labelled(result: "Result", datasets: Collection[str] | None) -> "xarray.Data
             if row[column] is not None:
                 cells[place] = row[column]
         variables[f"summary_{column}"] = (outer, cells.astype(str) if text else cells)
-    return xarray.Dataset(variables, labels | coordinates, {"config": result.attrs["config"]})
+    return xarray.Dataset(variables, labels | coordinates)
 
 
 def _joined(values: list[Any]) -> Any:

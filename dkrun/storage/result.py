@@ -56,7 +56,7 @@ class Series:
         return config_from_yaml(self.attrs["config"], self._result.attrs["format_version"])
 
     def read(self, function: Callable[[h5py.Group], Found]) -> Found:
-        """What a function finds in the series' HDF5 group."""
+        """Call a function on the series' HDF5 group, and return its value."""
 
         def within(file: h5py.File) -> Found:
             if self._opened != self._result.times_opened:
@@ -100,11 +100,11 @@ class Series:
         return self.read(part)
 
     def length(self, axis: str) -> int:
-        """0 for an axis that the series does not have."""
+        """The number of entries along an axis; 0 if the series does not have that axis."""
         return self.read(lambda group: len(group[axis]) if axis in group else 0)
 
     def axes(self, name: str) -> tuple[str, ...]:
-        """The names of a dataset's axes. A coordinate is its own."""
+        """The names of a dataset's axes. A coordinate's axis has the coordinate's name."""
         scales = self.read(
             lambda group: [each[0].name if len(each) else name for each in group[name].dims]
         )
@@ -115,7 +115,7 @@ class Series:
 
 
 class Result:
-    """An open result. It never disturbs the run, and on a local disk shows it as it was."""
+    """An open result file. On a local disk it stays as it was when opened, while a run goes on."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path, self.times_opened = at_home(path), 0
@@ -183,10 +183,18 @@ class Result:
         It is read into memory, so name the `datasets` if the file is large. The summary's columns
         are there as `summary_NAME`. What a series lacks is NaN.
         """
-        return labelled(self, datasets)
+        known = dict.fromkeys(name for series in self.series for name in series)
+        if unknown := [name for name in datasets or () if name not in known]:
+            raise InputError(
+                f"{self.path} has no dataset {unknown[0]!r}; it has {', '.join(known)}"
+            )
+        outer = [*self.series[0].values, *["branch"] * (self.kind == "sweep"), "framework"]
+        stacked = labelled(self.series, self.summary(), outer, datasets)
+        stacked.attrs["config"] = self.attrs["config"]
+        return stacked
 
     def read(self, function: Callable[[h5py.File], Found]) -> Found:
-        """What a function finds in the file. What HDF5 cannot read is reported as damage.
+        """Call a function on the file, and return its value. HDF5's errors are reported as damage.
 
         A network file system drops a file that is replaced, so then its next version is read.
         """
