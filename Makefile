@@ -19,7 +19,7 @@ lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports --no-cache
+	$(BIN)/lint-imports --no-cache pyproject.toml .ci/import-cycles.toml
 
 check-install: $(BIN)/pip
 	$(BIN)/python -m scripts.check_install
