@@ -12,7 +12,7 @@ from dkrun.models.building import build_equation
 from dkrun.models.family import families
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.shells import Shells
-from dkrun.theory import linear
+from dkrun.theory import linear, scope
 from dkrun.theory.threshold import Threshold, find_threshold
 from dkrun.theory.uniform import uniform_state
 
@@ -36,7 +36,8 @@ class LinearTheory:
 def linear_theory(config: Source, k: ArrayLike | None = None) -> LinearTheory:
     """Growth rates and s(k), by default on the shells of the result's `k`.
 
-    A config's sweep is left aside. Raises InputError if the model has no uniform state.
+    A config's sweep is left aside. Raises InputError if the model has a term that linear theory
+    does not know, or no uniform steady state.
     """
     loaded = load_config(config)
     equation = build_equation(loaded)
@@ -45,18 +46,18 @@ def linear_theory(config: Source, k: ArrayLike | None = None) -> LinearTheory:
         if k is None
         else np.asarray(k, float)
     )
-    rates, state = linear.growth_rate(equation, wavenumbers), uniform_state(equation)
-    if rates is None or state is None:
+    if unknown := " or ".join(equation.terms_beyond(scope.LINEAR)):
+        raise InputError(f"linear theory of a uniform steady state does not cover {unknown}")
+    if (state := uniform_state(equation)) is None:
         raise InputError(
             "linear theory needs a uniform steady state, which this model's terms, walls or "
             "reactions do not leave it"
         )
-    if not equation.is_plain and (values := linear.eigenvalue(equation, wavenumbers)).imag.any():
-        rates = values
-    partial = linear.partial_structure(equation, loaded.N, wavenumbers) if loaded.N else None
+    rates = state.eigenvalue(wavenumbers)
+    partial = state.partial_structure(loaded.N, wavenumbers) if loaded.N else None
     return LinearTheory(
         wavenumbers,
-        rates,
+        rates if rates.imag.any() else rates.real,
         None if partial is None else partial.sum(axis=(-2, -1)),
         linear.pattern_wavelength(equation),
         find_threshold(families(loaded)),

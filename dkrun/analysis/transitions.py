@@ -12,10 +12,11 @@ from dkrun.storage.result import Result, Series
 from dkrun.theory import linear
 from dkrun.theory.fluctuations import uniform_level
 from dkrun.theory.threshold import find_threshold
+from dkrun.theory.uniform import SAME_RATE
 
 #: A pattern that loses this share of its power within the window may be on its way out.
 _MELTING = 0.3
-#: In D_c/D, how far the grid and the step may shift a threshold, and what counts as near one.
+#: In units of the margin: how far the grid and the step may shift a threshold, and what is near it.
 _SHIFT, _NEAR = 0.01, 0.3
 #: Keys along which the system stays the same.
 _NOT_CONTROLS = ("seed", "realizations", "output.")
@@ -28,7 +29,7 @@ class State(NamedTuple):
     #: Undecided is an unstable state without a pattern yet, or a stable one that is losing it.
     phase: Literal["uniform", "patterned", "undecided"]
     power: float
-    #: The least D_c(k)/D of the uniform state, which is negative where that is unstable.
+    #: The least softness of the uniform state: 1 without interactions, and negative if unstable.
     margin: float
     drifting: bool
     #: Whether its power still rises by a tenth within the window.
@@ -67,7 +68,7 @@ class Branch(NamedTuple):
 
 
 def classify(series: Series, value: float) -> State | None:
-    """None for a point that is not complete or has no s(k)."""
+    """None for a point that is not complete, has no s(k), or has no linear theory."""
     attrs, subject = series.attrs, Subject(series.config, series.framework)
     if series.status != "complete" or "structure_peak" not in attrs:
         return None
@@ -75,7 +76,8 @@ def classify(series: Series, value: float) -> State | None:
         power, wavenumber = attrs["pattern_power"], attrs["pattern_k"]
     else:
         power, wavenumber = power_from_shells(subject, series["structure_function"])
-    level = uniform_level(subject.equation, wavenumber, subject.average)
+    if (level := uniform_level(subject.equation, wavenumber, subject.average)) is None:
+        return None
     drift = attrs.get("pattern_power_drift", 0.0)
     state = State(
         value, "undecided", power, level.margin, bool(drift or attrs["drifting"]), drift > 0.1
@@ -147,7 +149,7 @@ def describe_transitions(result: Result) -> list[str]:
     if key.startswith(_NOT_CONTROLS):
         return []
     branches = [b for b in find_branches(result) if len(b.states) + len(b.missing) > 1]
-    if all(state.margin == 1 for branch in branches for state in branch.states):
+    if all(abs(state.margin - 1) < SAME_RATE for branch in branches for state in branch.states):
         return []
     total = " of the total density" * bool(getattr(branches[0].config.model, "species", None))
     lines = [

@@ -11,7 +11,7 @@ from dkrun.models.equation import Equation
 from dkrun.models.family import families
 from dkrun.runner.estimate import CheckReport
 from dkrun.runner.planning.resources import format_bytes
-from dkrun.theory import linear
+from dkrun.theory import linear, scope
 from dkrun.theory.threshold import find_threshold
 from dkrun.theory.uniform import uniform_state
 
@@ -72,11 +72,13 @@ def _oscillation(frequency: float) -> str:
 
 
 def _uniform_state(equation: Equation) -> Iterator[Row]:
-    """What is less plain than for one passive species: the steady state, and its waves."""
-    if equation.is_plain or not equation.homogeneous:
+    """For several species, reactions, swimmers or flights: the steady state and its waves."""
+    if len(equation.species) == 1 and equation.uses.keys().isdisjoint(
+        ("reactions", "speed", "levy")
+    ):
         return
     if (state := uniform_state(equation)) is None:
-        if equation.reactions:
+        if equation.reactions and equation.homogeneous and scope.covers(scope.LINEAR, equation):
             yield "uniform state", "none found; from this start it may die out or grow without end"
         return
     if equation.reactions:
@@ -84,18 +86,14 @@ def _uniform_state(equation: Equation) -> Iterator[Row]:
         yield "uniform state", ", ".join(f"rho_{name} = {rho:.5g}" for name, rho in densities)
     # The mode k = 0 matters only where reactions can change it.
     k = np.unique(equation.grid.padded.wavenumbers())[0 if equation.reactions else 1 :]
-    rates = linear.eigenvalue(equation, k := k[:2000])
+    rates = state.eigenvalue(k := k[:2000])
     if (top := rates[best := int(rates.real.argmax())]).real > 0 or top.imag:
         verb = "grows" if top.real > 0 else "decays" if top.real else "stays"
         yield (
             "leading wave",
             f"k = {k[best]:.4g} {verb} at the rate {abs(top.real):.4g}{_oscillation(top.imag)}",
         )
-    if (
-        (S := linear.partial_structure(equation, 1, k[k > 0][0])) is not None
-        and top.real <= 0
-        and np.isfinite(S).all()
-    ):
+    if top.real <= 0 and np.isfinite(S := state.partial_structure(1, k[k > 0][0])).all():
         names = equation.names
         pairs = [
             f"{a}-{b} {round(S[i, i + j], 9) + 0.0:.4g}"

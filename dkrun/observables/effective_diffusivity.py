@@ -8,6 +8,7 @@ import numpy as np
 from dkrun.config import Config
 from dkrun.numerics.buffers import Array
 from dkrun.observables.base import Measured, Observable, Reading, Summary
+from dkrun.theory.exact import is_nonlinear_diffusion
 
 
 def effective_diffusivity(mean: Array, variance: Array) -> float:
@@ -24,11 +25,8 @@ class EffectiveDiffusivity(Observable):
 
     def applies(self) -> bool:
         subject = self.subject
-        return (
-            subject.equation.local
-            and subject.equation.is_plain
-            and (subject.realizations > 1 or not subject.noisy)
-        )
+        has_variance = subject.realizations > 1 or not subject.noisy
+        return has_variance and is_nonlinear_diffusion(subject.equation)
 
     def summarise(self, measured: Measured) -> Summary:
         final = measured.ensemble_at(len(self.subject.timeline.snapshots) - 1)

@@ -9,7 +9,7 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.shells import shells_of
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
-from dkrun.theory import linear
+from dkrun.theory.uniform import uniform_state
 
 
 def fits(run: Run) -> bool:
@@ -40,16 +40,23 @@ def _wavenumbers(run: Run) -> Array:
 
 
 def _theory(run: Run, shell: int, lags: Array) -> Array | None:
-    """The shell's mean of s(k)·exp(−k²·D_c·τ), where the uniform state is stable."""
+    """The shell's mean of s(k)·exp(λτ)·cos(k·bτ), for the growth rate λ and the drift b.
+
+    None unless the uniform state is stable and a wave has a single amplitude.
+    """
     equation = run.equation
     grid, shells = equation.grid, shells_of(equation.grid)
-    rates = linear.growth_rate(equation, grid)
-    s = linear.structure_function(equation, run.config.N or 1, grid)
-    if rates is None or s is None or not equation.is_plain or not np.isfinite(s.ravel()[1:]).all():
+    if (state := uniform_state(equation)) is None or state.size > 1:
+        return None
+    rates, s = (
+        state.eigenvalue(grid).real,
+        state.partial_structure(run.config.N or 1, grid)[..., 0, 0],
+    )
+    if not np.isfinite(s.ravel()[1:]).all():
         return None
     drift = [
         float(equation.sole.on_grid(equation.sole.drift.get(a)).flat[0]) for a in grid.periodic_axes
     ]
-    turning = sum(k * b for k, b in zip(grid.periodic_part.wavevectors(), drift, strict=True))
-    modes = (s * np.exp(rates * lag) * np.cos(turning * lag) for lag in lags)
+    frequency = sum(k * b for k, b in zip(grid.periodic_part.wavevectors(), drift, strict=True))
+    modes = (s * np.exp(rates * lag) * np.cos(frequency * lag) for lag in lags)
     return np.array([shells.average(each)[shell] for each in modes])

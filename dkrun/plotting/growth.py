@@ -11,6 +11,7 @@ from dkrun.observables.structure import ROUNDING_PEAK
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
 from dkrun.theory import linear
+from dkrun.theory.uniform import uniform_state
 
 #: Waves count as small while the density's relative variance is below this.
 _SMALL_VARIANCE = 1e-3
@@ -30,14 +31,12 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
         fine = np.linspace(0, highest, 400)
         axes.axhline(0, color=style.GUIDE, linewidth=0.6)
         for curve in style.curves(panel.runs):
-            rate = linear.growth_rate(curve.run.equation, fine)
-            style.draw_theory(axes, fine, rate, "linear theory")
-            if not curve.run.equation.is_plain:
-                frequency = linear.eigenvalue(curve.run.equation, fine).imag
-                if frequency.any():
-                    axes.plot(
-                        fine, frequency, ":", color=style.THEORY, label="its angular frequency"
-                    )
+            if state := uniform_state(curve.run.equation):
+                rate = state.eigenvalue(fine)
+                style.draw_theory(axes, fine, rate.real, "linear theory")
+                if rate.imag.any():
+                    label = "its angular frequency"
+                    axes.plot(fine, rate.imag, ":", color=style.THEORY, label=label)
             k, measured = measured_rates(curve.run)
             if (shown := k <= highest).any():
                 note = "between the first two samples"
@@ -50,8 +49,9 @@ def measured_rates(run: Run) -> tuple[Array, Array]:
     """The mean |k| and the rate of the shells that show one. Noise or large waves leave none."""
     shells, time = shells_of(run.equation.grid), run.series["time"]
     k = shells.average(run.equation.grid.periodic_part.wavenumbers())
-    # With several amplitudes to a wave, the start is no single mode.
-    if run.noisy or len(time) < 2 or len(run.equation.species) > 1 or run.equation.is_active:
+    state = uniform_state(run.equation)
+    # A wave with several amplitudes starts as a mix of eigenmodes, and so shows no single rate.
+    if run.noisy or len(time) < 2 or not state or state.size > 1:
         return k[:0], k[:0]
     first, second = pair = np.array([run.series.frame("structure_history", i) for i in (0, 1)])
     efolds = np.log(np.maximum(second, ROUNDING_PEAK) / np.maximum(first, ROUNDING_PEAK))

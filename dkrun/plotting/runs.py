@@ -76,11 +76,8 @@ class Run:
     @property
     def spreads(self) -> bool:
         """Whether this is a front moving out, so that averages over time make no sense."""
-        return (
-            self.equation.local
-            and self.equation.is_plain
-            and self.config.initial.kind in ("barenblatt", "gaussian")
-        )
+        localised = self.config.initial.kind in ("barenblatt", "gaussian")
+        return localised and exact.is_nonlinear_diffusion(self.equation)
 
     def barenblatt(self, time: float) -> Array | None:
         """The exact profile, if the run started on it and its front is still inside the box."""
@@ -96,7 +93,7 @@ class Run:
 
     @functools.cached_property
     def snapshot_times(self) -> Array:
-        """As far as the first realization has come before it stopped."""
+        """The times of the snapshots that the first realization took before it stopped."""
         times = self.series["snapshot_time"]
         if self.has("first_passage_time"):
             times = times[~(times > self.series.frame("first_passage_time", 0))]
@@ -104,11 +101,10 @@ class Run:
 
     @functools.cached_property
     def wanders(self) -> bool:
-        """Whether it has a pattern that could as well lie anywhere else in the box."""
-        free = linear.can_pattern(self.equation)
-        return free and (
-            self.series.attrs.get("pattern_power", 0) > 0.2
-            or (not self.equation.is_plain and linear.fastest_growth(self.equation) > 0)
+        """Whether the run has or grows a pattern that could as well lie anywhere in the box."""
+        strong = self.series.attrs.get("pattern_power", 0) > 0.2
+        return linear.can_pattern(self.equation) and (
+            strong or linear.fastest_growth(self.equation) > 0
         )
 
     @functools.cached_property

@@ -5,21 +5,35 @@ import math
 import numpy as np
 from scipy import special
 
-from dkrun.models.equation import Equation
+from dkrun.models.equation import Equation, KnownTerms
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import Grid
+from dkrun.theory import scope
 
-#: The largest grid, by dimension, whose relaxation rate is found in a moment.
+#: The most cells in 1D, 2D and 3D for which the relaxation rate is cheap to compute.
 _MOST_CELLS = 10**5, 2**15, 2**13
+
+
+def _one_closed_species(known: KnownTerms, equation: Equation) -> bool:
+    """Whether the equation is one species in a closed box, with no terms but the known ones."""
+    return (
+        len(equation.species) == 1 and scope.is_closed(equation) and scope.covers(known, equation)
+    )
+
+
+def is_nonlinear_diffusion(equation: Equation) -> bool:
+    """Whether one species drifts and diffuses, with a D that depends on the local density."""
+    one = len(equation.species) == 1
+    return one and equation.local and scope.covers(scope.DRIFT_DIFFUSION, equation)
 
 
 def steady_profile(equation: Equation) -> Array | None:
     """The flux-free state of independent particles: ρ ∝ D^(α − 1)·exp(−∫dU/D)."""
-    grid, species = equation.grid, equation.species[0]
-    if not (equation.linear and equation.conserves_mass) or equation.changes_in_time:
+    if not _one_closed_species(scope.INDEPENDENT, equation):
         return None
+    grid, species = equation.grid, equation.sole
     D, U = species.on_grid(species.diffusivity), species.on_grid(species.external_potential)
-    if not equation.is_plain or not np.all(D > 0):
+    if not np.all(D > 0):
         return None
     if grid.dimension == 1 and grid.walled_axes:
         b = species.on_grid(species.drift.get(0))
@@ -40,7 +54,7 @@ def relaxation_rate(equation: Equation) -> float | None:
     from scipy import sparse
     from scipy.sparse.linalg import eigsh
 
-    # In terms of ρ/√steady, hops that keep the steady profile have a symmetric matrix.
+    # Hopping rates that obey detailed balance have a symmetric matrix in terms of ρ/√steady.
     D, cells = equation.sole.on_grid(equation.sole.diffusivity).ravel(), np.arange(grid.size)
     root, matrix = np.sqrt(np.maximum(steady.ravel(), 1e-300)), sparse.csc_array((grid.size,) * 2)
     for axis, h in enumerate(grid.spacing):
@@ -59,14 +73,10 @@ def relaxation_rate(equation: Equation) -> float | None:
 
 def free_displacement(equation: Equation, time: Array) -> Array | None:
     """The mean square displacement without forces or walls, where D and v are constant."""
+    if not scope.covers(scope.FREE_DISPLACEMENT, equation):
+        return None
     total, d = np.zeros(time.shape), equation.grid.dimension
     for species in equation.species:
-        if (
-            species.flies
-            or species.diffusivity.variables
-            or (species.speed and species.speed.variables)
-        ):
-            return None
         z = np.maximum(species.turning_rate * time, 1e-5)
         swum = 2 * (species.constant("speed") * time / z) ** 2 * (z + np.expm1(-z))
         total += species.share * (2 * d * species.constant("diffusivity") * time + swum)
@@ -75,7 +85,7 @@ def free_displacement(equation: Equation, time: Array) -> Array | None:
 
 def cell_variance(equation: Equation, N: int, density: Array) -> Array | None:
     """ρ(1 − ρh)/(Nh), the variance of a cell of volume h for independent particles."""
-    if not (equation.linear and equation.conserves_mass):
+    if not _one_closed_species(scope.INDEPENDENT, equation):
         return None
     h = equation.grid.cell_volume
     return np.asarray(density * (1 - density * h) / (N * h))
@@ -126,15 +136,10 @@ def gaussian(grid: Grid, width: float) -> Array:
 
 def power_law(equation: Equation) -> tuple[float, float] | None:
     """c and n, if the whole model is D = c·ρⁿ with n ≥ 0."""
-    if (
-        equation.nonlocal_
-        or equation.has_drift
-        or not equation.homogeneous
-        or not equation.is_plain
-    ):
+    if not _one_closed_species(scope.BARENBLATT, equation):
         return None
     rho = 2.0 ** np.arange(-8, 9)
-    D = equation.sole.diffusivity(rho=rho, rho_A=rho)
+    D = equation.sole.diffusivity(**dict.fromkeys(["rho", *equation.densities_used], rho))
     if not np.all(np.isfinite(D) & (D > 0)):
         return None
     c, n = float(D[8]), math.log2(D[9] / D[8])

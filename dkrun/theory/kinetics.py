@@ -12,7 +12,7 @@ from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 
 #: The most evaluations of the rates that the search may take.
-_PATIENCE = 4000
+_MOST_EVALUATIONS = 4000
 
 
 class _GaveUp(Exception):
@@ -29,7 +29,7 @@ def uniform_value(equation: Equation, term: Term, local: Array, smoothed: Array)
 
 
 def fluxes(equation: Equation, local: Array, smoothed: Array) -> Array:
-    """How often each reaction happens."""
+    """How often each reaction happens per volume and time: its rate times its reactants' ρ."""
     return np.array(
         [
             uniform_value(equation, each.rate, local, smoothed)
@@ -39,8 +39,8 @@ def fluxes(equation: Equation, local: Array, smoothed: Array) -> Array:
     )
 
 
-def changes(equation: Equation) -> Array:
-    """With the axes (species, reaction)."""
+def stoichiometry(equation: Equation) -> Array:
+    """How many particles each reaction adds, with the axes (species, reaction)."""
     count = len(equation.species)
     return np.array(
         [[r.change(s) for r in equation.reactions] for s in range(count)], float
@@ -48,11 +48,12 @@ def changes(equation: Equation) -> Array:
 
 
 def steady_densities(equation: Equation) -> Array | None:
-    """None where the population dies out or explodes. Of a cycle, it is the point within it."""
-    start, nu = (
-        np.array([s.share for s in equation.species]) / equation.grid.volume,
-        changes(equation),
-    )
+    """Each species' density at the fixed point that the rate equations approach or circle.
+
+    None where the population dies out or explodes.
+    """
+    start = np.array([s.share for s in equation.species]) / equation.grid.volume
+    nu = stoichiometry(equation)
     flux, calls = fluxes(equation, start, start), [0]
     if not np.all(np.isfinite(flux)):
         return None
@@ -61,7 +62,7 @@ def steady_densities(equation: Equation) -> Array | None:
 
     def slope(rho: Array) -> Array:
         calls[0] += 1
-        if calls[0] > _PATIENCE or not np.abs(rho).sum() < 1e12 * start.sum():
+        if calls[0] > _MOST_EVALUATIONS or not np.abs(rho).sum() < 1e12 * start.sum():
             raise _GaveUp
         return np.asarray(nu @ fluxes(equation, *[np.maximum(rho, 0)] * 2))
 
@@ -71,6 +72,7 @@ def steady_densities(equation: Equation) -> Array | None:
 
 
 def _follow(slope: Callable[[Array], Array], start: Array, nu: Array, span: float) -> Array | None:
+    """Integrate dρ/dt = slope(ρ) over ever longer spans, until ρ nears or circles a root."""
     from scipy import integrate, linalg, optimize
 
     basis, rho = linalg.orth(nu), start  # Reactions cannot leave this subspace.

@@ -1,183 +1,102 @@
 """Small waves on the uniform state: how they grow, and how strongly noise excites them."""
 
+import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from dkrun.models.equation import Equation
-from dkrun.models.interaction import Interaction
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import Grid
-from dkrun.theory.uniform import UniformState, uniform_state
-
-#: Wavenumbers, or the half spectrum of the box's periodic axes.
-Waves = Array | float | Grid
+from dkrun.theory.uniform import SAME_RATE, UniformState, Waves, uniform_state, wavenumbers
+from dkrun.theory.uniform import collective_diffusivity as collective_diffusivity
 
 
 def applies(equation: Equation) -> bool:
-    """Whether there is a uniform steady state. The functions below are for one that has it."""
-    return equation.homogeneous if equation.is_plain else uniform_state(equation) is not None
+    """Whether linear theory knows all the terms, and they leave a uniform steady state."""
+    return uniform_state(equation) is not None
 
 
 def can_pattern(equation: Equation) -> bool:
-    """Whether any wave could be less stable than others."""
-    coupled = len(equation.species) > 1 and not equation.linear
-    return (equation.nonlocal_ or coupled or (equation.is_active and equation.local)) and applies(
-        equation
-    )
+    """Whether linear theory applies, and there is a coupling that could make a pattern.
 
-
-def _state(equation: Equation) -> UniformState:
-    if (state := uniform_state(equation)) is None:
-        raise LookupError("the equation has no uniform state")
-    return state
-
-
-def _wavenumbers(waves: Waves) -> Array:
+    That is an interaction at a distance, a speed that depends on a density, or a term that tells
+    one species from another. A mere D(ρ) treats all waves alike.
+    """
+    named = any(len(d.sources) < len(equation.species) for d in equation.densities_used.values())
+    differ = len({each.diffusivity.expression for each in equation.species}) > 1
+    coupled = len(equation.species) > 1 and (equation.reactions or named or differ)
+    sensing = any(each.speed and each.speed.variables for each in equation.species)
     return (
-        waves.periodic_part.wavenumbers() if isinstance(waves, Grid) else np.asarray(waves, float)
+        bool(equation.nonlocal_ or sensing or coupled) and not equation.linear and applies(equation)
     )
-
-
-def _transform(function: Interaction, waves: Waves) -> Array:
-    return function.on_modes(waves.padded) if isinstance(waves, Grid) else function.transform(waves)
-
-
-def _of_matrices(
-    equation: Equation,
-    waves: Waves,
-    function: Callable[[Array, Array], Array],
-    *,
-    bare: bool = False,
-) -> Array:
-    """A function of L and Q for each wave, found once for those that are alike."""
-    k, count = _wavenumbers(waves), len(equation.species)
-    known = {each: _transform(each, waves).ravel() for each in equation.interactions if not bare}
-    columns = np.column_stack([k.ravel(), *known.values()])
-    _, chosen, which = np.unique(
-        columns.astype(np.float32), return_index=True, return_inverse=True, axis=0
-    )
-    functions = [equation.kernel, *(W for each in equation.species for W in each.pair_potentials)]
-    G, *W = (known[f][chosen] if f in known else np.zeros(len(chosen)) for f in functions)
-    matrices = _state(equation).matrices(
-        k.ravel()[chosen], G, np.transpose(W).reshape(-1, count, count), bare=bare
-    )
-    values = function(*matrices)
-    return values[which.ravel()].reshape(k.shape + values.shape[1:])
-
-
-def eigenvalue(equation: Equation, waves: Waves, *, bare: bool = False) -> Array:
-    """The leading one. Its imaginary part is the frequency of a wave that travels or oscillates."""
-    return _of_matrices(equation, waves, lambda L, _: _state(equation).leading(L), bare=bare)
-
-
-def collective_diffusivity(equation: Equation, waves: Waves, *, bare: bool = False) -> Array:
-    """D_c(k): a small wave grows at −k²·D_c(k). `bare` is without reactions and distant action."""
-    if not equation.is_plain:
-        with np.errstate(all="ignore"):
-            return np.asarray(
-                -eigenvalue(equation, waves, bare=bare).real / _wavenumbers(waves) ** 2
-            )
-    species = equation.sole
-    D, local, smoothed = species.uniform_response
-    result = np.full(np.shape(_wavenumbers(waves)), D + local)
-    if equation.kernel and not bare:
-        result += smoothed * _transform(equation.kernel, waves)
-    if species.pair_potential and not bare:
-        result += _transform(species.pair_potential, waves) / equation.grid.volume
-    return result
-
-
-def free_diffusivity(equation: Equation, k: Array) -> Array:
-    """About what D_c would be for particles that ignored each other."""
-    state = None if equation.is_plain else uniform_state(equation)
-    if state is None:
-        return np.full(k.shape, np.mean([each.uniform_response[0] for each in equation.species]))
-    return np.asarray(state.free_rate(k) / np.maximum(k, 1e-150) ** 2)
 
 
 def steady_mass(equation: Equation) -> float:
-    return _state(equation).mass if equation.reactions and applies(equation) else 1.0
+    """The mass that reactions lead to; where that is not known, the start's mass of 1."""
+    return state.mass if equation.reactions and (state := uniform_state(equation)) else 1.0
 
 
 def growth_rate(equation: Equation, waves: Waves) -> Array | None:
-    if not applies(equation):
-        return None
-    if not equation.is_plain:
-        return np.asarray(eigenvalue(equation, waves).real)
-    return np.asarray(-np.square(_wavenumbers(waves)) * collective_diffusivity(equation, waves))
+    state = uniform_state(equation)
+    return np.asarray(state.eigenvalue(waves).real) if state else None
 
 
 def fastest_growth(equation: Equation) -> float:
-    """The growth rate of the box's most unstable wave; 0 if none grows."""
+    """The growth rate of the box's most unstable wave; 0 if none is known to grow."""
     rates = growth_rate(equation, equation.grid) if equation.grid.periodic_axes else None
     return 0.0 if rates is None else max(float(rates.max()), 0.0)
 
 
 def partial_structure(equation: Equation, N: int, waves: Waves) -> Array | None:
     """s(k) of the uniform state, with two last axes for the species; NaN where it is unstable."""
-    if not applies(equation):
-        return None
-    if not equation.is_plain:
-        return _of_matrices(equation, waves, _state(equation).covariances) / N
-    collective = collective_diffusivity(equation, waves)
-    stable = np.where(collective > 0, collective, np.nan)
-    return np.asarray(equation.sole.uniform_response[0] / (N * stable))[..., None, None]
+    state = uniform_state(equation)
+    return state.partial_structure(N, waves) if state else None
 
 
 def structure_function(equation: Equation, N: int, waves: Waves) -> Array | None:
+    """s(k) of the total density in the uniform state; NaN where it is unstable."""
     partial = partial_structure(equation, N, waves)
     return None if partial is None else np.asarray(partial.sum(axis=(-2, -1)))
 
 
-def softness(equation: Equation, waves: Waves) -> Array:
-    """D_c over its bare value: 1 where nothing softens a wave, and negative where it grows."""
-    collective, bare = (collective_diffusivity(equation, waves, bare=b) for b in (False, True))
-    scale = np.maximum(np.abs(bare), 1e-3 * free_diffusivity(equation, _wavenumbers(waves)))
-    with np.errstate(all="ignore"):  # A wave that neither grows nor decays is not soft.
-        return np.where(
-            (collective == 0) & (bare == 0), 1.0, collective / np.maximum(scale, 1e-300)
-        )
-
-
 def _scale(equation: Equation) -> float:
-    """The wavenumber of the interactions' patterns; without any, one that the grid resolves."""
+    """The wavenumber of the interactions' patterns; without interactions, 1/(cell width)."""
     return max(
         (f.wavenumber for f in equation.interactions), default=1 / max(equation.grid.spacing)
     )
 
 
-def softest_mode(equation: Equation) -> tuple[float, float]:
-    """The wavenumber at which the softness is lowest, and that value."""
-    if not all(f.has_own_range for f in equation.interactions):
-        return softest_in_box(equation)
-    scale = _scale(equation)
-    if equation.is_plain:
-        k = np.linspace(0, 8 * scale, 1000)
-        k[0] = 1e-9 * k[1]  # A transform may have no value at 0.
-    else:
-        k = np.append(np.geomspace(1e-4, 0.2, 40)[:-1], np.linspace(0.2, 4, 80)) * scale
+def has_infinite_limit(equation: Equation) -> bool:
+    """Whether the interactions have a meaning without the box, and so a transform for every k."""
+    return all(f.has_own_range for f in equation.interactions)
+
+
+@functools.lru_cache(maxsize=16)
+def softest_mode(state: UniformState) -> tuple[float, float]:
+    """The wavenumber with the lowest softness in an infinite system, and that softness."""
+    if not has_infinite_limit(state.equation):
+        return softest_in_box(state)
+    k = state.scan(_scale(state.equation))
     for _ in range(5):
-        values = softness(equation, k)
+        values = state.softness(k)
         best = int(np.argmin(values))
         found = float(k[best]), float(values[best])
-        k = np.linspace(
-            k[max(best - 1, 0)], k[min(best + 1, k.size - 1)], 21 if equation.is_plain else 9
-        )
+        k = np.linspace(k[max(best - 1, 0)], k[min(best + 1, k.size - 1)], 21)
     return found
 
 
-def softest_in_box(equation: Equation) -> tuple[float, float]:
-    """The same among the box's own modes, which between walls are cosines."""
-    grid = equation.grid
-    waves: Waves = grid
-    if grid.walled_axes or (
-        not equation.is_plain and all(f.has_own_range for f in equation.interactions)
-    ):
-        every = np.unique(grid.padded.wavenumbers())
-        waves = every[: max(np.count_nonzero(every <= 4 * _scale(equation)), 2)]
-    k, values = _wavenumbers(waves).ravel(), softness(equation, waves).ravel()
+def softest_in_box(state: UniformState, near: float = 0.0) -> tuple[float, float]:
+    """The wavenumber with the lowest softness among the box's modes, and that softness.
+
+    Between walls the modes are cosines. Waves far shorter than both the interactions' range and
+    the wave with the wavenumber `near` are left out.
+    """
+    equation = state.equation
+    waves: Waves = equation.grid
+    if has_infinite_limit(equation):
+        every = np.unique(equation.grid.padded.wavenumbers())
+        waves = every[: max(np.count_nonzero(every <= max(4 * _scale(equation), 2 * near)), 2)]
+    k, values = wavenumbers(waves).ravel(), state.softness(waves).ravel()
     best = 1 + int(np.argmin(values[1:]))
     return float(k[best]), float(values[best])
 
@@ -185,23 +104,24 @@ def softest_in_box(equation: Equation) -> tuple[float, float]:
 def pattern_wavelength(equation: Equation) -> float | None:
     """The wavelength that turns unstable first.
 
-    Under attraction that is the longest one, so the fastest growing one is given instead.
+    Under attraction that is far longer than the box and the interactions' range. Then the fastest
+    growing wavelength is given instead, if there is one.
     """
-    if not can_pattern(equation):
+    if not (can_pattern(equation) and (state := uniform_state(equation))):
         return None
     scale = _scale(equation)
-    k, lowest = softest_mode(equation)
-    if lowest >= 1 - 1e-6:
+    k, lowest = softest_mode(state)
+    if lowest >= 1 - SAME_RATE:
         return None
-    if k > 1e-3 * scale:
+    if k > max(1e-3 * scale, min(0.02 * scale, 1 / max(equation.grid.length))):
         return 2 * math.pi / k
     if lowest >= 0:
         return None
-    ks = np.linspace(0, 2 * scale, 4001 if equation.is_plain else 801)[1:]
-    fastest = int(np.argmin(ks**2 * collective_diffusivity(equation, ks)))
-    return (
-        2 * math.pi / float(ks[fastest]) if 0 < fastest < len(ks) - 1 or equation.is_plain else None
-    )
+    ks = np.linspace(0, 2 * scale, 4001)[1:]
+    coarse = 10 * int(np.argmax(state.eigenvalue(ks[::10]).real))
+    nearby = ks[max(coarse - 10, 0) : coarse + 11]
+    fastest = float(nearby[np.argmax(state.eigenvalue(nearby).real)])
+    return 2 * math.pi / fastest if ks[0] < fastest < ks[-1] else None
 
 
 def narrowest_cluster(equation: Equation) -> float:

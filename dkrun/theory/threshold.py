@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dkrun.models.family import Family
-from dkrun.theory.linear import applies, can_pattern, eigenvalue, softest_in_box, softest_mode
+from dkrun.theory.linear import can_pattern, has_infinite_limit, softest_in_box, softest_mode
+from dkrun.theory.uniform import UniformState, uniform_state
 
 
 class Threshold(NamedTuple):
@@ -31,32 +32,34 @@ def find_threshold(families: Iterable[Family]) -> Threshold | None:
 
 
 def _threshold_in(family: Family) -> Threshold | None:
-    at = functools.cache(family.at)
+    @functools.cache
+    def at(value: float) -> UniformState | None:
+        state = uniform_state(equation) if (equation := family.at(value)) else None
+        moves = state and state.diffusivities.min() >= 0 and state.free_diffusivity(np.ones(1)) > 0
+        return state if moves else None
 
-    def margin(value: float, in_box: bool) -> float:
-        equation = at(value)
-        if not (equation and applies(equation)):
-            return math.nan
-        if equation.is_plain and not equation.sole.uniform_response[0] > 0:
-            return math.nan
-        return (softest_in_box if in_box else softest_mode)(equation)[1]
+    def margin(value: float) -> float:
+        return softest_mode(state)[1] if (state := at(value)) else math.nan
 
-    infinite = _root(lambda value: margin(value, False), family.value)
-    box = _root(lambda value: margin(value, True), infinite[0] if infinite else family.value)
+    @functools.cache
+    def margin_in_box(value: float) -> float:
+        return softest_in_box(state, near)[1] if (state := at(value)) else math.nan
+
+    infinite = _root(margin, family.value)
+    near = softest_mode(state)[0] if infinite and (state := at(infinite[0])) else 0.0
+    box = _root(margin_in_box, infinite[0] if infinite else family.value)
     found = infinite or box
     critical = at(found[0]) if found else None
-    if not (found and critical and can_pattern(critical)):
+    if not (found and critical and can_pattern(critical.equation)):
         return None
-    unbounded = infinite and all(f.has_own_range for f in critical.interactions)
-    wavenumber = (softest_mode if unbounded else softest_in_box)(critical)[0]
-    frequency = 0.0 if critical.is_plain else float(eigenvalue(critical, wavenumber).imag)
+    wavenumber = near if infinite else softest_in_box(critical)[0]
     return Threshold(
         family.key,
-        found[0] if unbounded else None,
+        found[0] if infinite and has_infinite_limit(critical.equation) else None,
         box[0] if box else None,
         wavenumber,
         found[1],
-        frequency,
+        float(critical.eigenvalue(wavenumber).imag),
     )
 
 
@@ -74,7 +77,7 @@ def _root(margin: Callable[[float], float], start: float) -> tuple[float, bool] 
         for side, value in enumerate(values):
             (low, below), (high, above) = sorted([ends[side], (value, there := margin(value))])
             if below * above <= 0:
-                with contextlib.suppress(ValueError):  # Somewhere between, there is no state.
+                with contextlib.suppress(ValueError):  # The margin is NaN somewhere between.
                     return brentq(margin, low, high, xtol=1e-10 * (high - low)), above < below
             ends[side] = value, there
     return None
