@@ -103,11 +103,6 @@ class Equation:
         return any(species.speed for species in self.species)
 
     @cached_property
-    def is_plain(self) -> bool:
-        first, *others = self.species
-        return not (others or self.reactions or first.speed or first.flies)
-
-    @cached_property
     def counts_in_cells(self) -> bool:
         """Whether particles act on those in their own cell, which makes it part of the model."""
         sensed = any(not each.smoothed for each in self.densities_used.values())
