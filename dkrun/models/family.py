@@ -11,6 +11,9 @@ from dkrun.errors import InputError
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 
+#: Terms that cannot by themselves make one species' uniform state unstable to a pattern.
+_WITHOUT_THRESHOLD = {"diffusivity", "external_potential", "drift", "levy"}
+
 
 class Family(NamedTuple):
     """The equations that differ from a config's in one dotted key of its model."""
@@ -52,9 +55,7 @@ def families(config: Config, key: str | None = None) -> Iterator[Family]:
     its other parameters.
     """
     model = config.model.written_out(len(config.grid.shape), math.prod(config.grid.length))
-    if not any(
-        (model.kernel, model.pair_potential, model.pair_transform, model.species, model.speed)
-    ):
+    if not model.species and {key for key, _, _ in model.formulas()} <= _WITHOUT_THRESHOLD:
         return
     if key:
         keys = [key]

@@ -7,8 +7,14 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
-from dkrun.theory.uniform import SAME_RATE, UniformState, Waves, uniform_state, wavenumbers
-from dkrun.theory.uniform import collective_diffusivity as collective_diffusivity
+from dkrun.theory.uniform import (
+    SAME_RATE,
+    UniformState,
+    Waves,
+    collective_diffusivity,
+    uniform_state,
+    wavenumbers,
+)
 
 
 def applies(equation: Equation) -> bool:

@@ -18,7 +18,8 @@ import dkrun
 from dkrun.config.terms import FORMULAS, Levy, Terms
 from dkrun.errors import InputError
 from dkrun.models.building import build_equation
-from dkrun.runner.estimate import check
+from dkrun.numerics.grid import Grid
+from dkrun.runner import api
 from dkrun.solvers import choice
 from tests.systems import SIGMAS
 
@@ -224,14 +225,16 @@ class Outcome(NamedTuple):
 
 def outcome(method, config, folder, frame=PLAIN):
     """Of a whole run by this method, whichever `auto` would prefer. For a sweep, of its end."""
+    warnings, refined = [], Grid.refined
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(choice, "SOLVERS", (method.solver,))
-        warnings = check(config, timed=False).warnings
+        patch.setattr(api.log, "warning", lambda text, *values: warnings.append(text % values))
+        # Looking at each term on a grid of 2¹⁸ points would take most of the time.
+        patch.setattr(Grid, "refined", lambda grid, most=0: refined(grid, 2**12))
         run = dkrun.sweep if config.sweep else dkrun.simulate
         with run(config, folder / "run.h5", workers=1, quiet=True, force=True) as result:
             series = result.series[-1]
             density = frame.restored(series["density"][-1])
-            warnings += series.attrs["warnings"].splitlines()
     return Outcome(
         density,
         np.inf if method.framework == "deterministic" else config.N * 0.75 / density.size,

@@ -47,7 +47,7 @@ BASES = {
     "strong drift": ({"diffusivity": "0.01", "drift": ("0.5", "0")}, {"end": 0.02}),
     "open walls": ({"diffusivity": "0.5", "drift": ("1", "0")}, {"walls": (2.0, "absorbing")}),
 }
-#: Particles whose D follows the count in their cell take thousands of steps.
+#: Particles take thousands of steps on most of these bases.
 SLOW = pytest.mark.validate
 
 

@@ -32,7 +32,8 @@ from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.spectral_bounds import SpectralRule, steps_between_bounds
 from dkrun.starts.sampling import Part
-from dkrun.theory.linear import collective_diffusivity, narrowest_cluster
+from dkrun.theory.linear import narrowest_cluster
+from dkrun.theory.uniform import collective_diffusivity
 
 
 class Spectral(Solver):

@@ -41,7 +41,7 @@ _UNBOUNDED = Bounds()
 
 @inline
 def bounds_in_kernel(*pairs: tuple[float, float]) -> Bounds:
-    """`Bounds` from pairs such as (INDEX.drift, 0.1), as Numba cannot fill in a tuple's defaults."""
+    """`Bounds` from pairs such as (INDEX.drift, 0.1), as Numba knows no defaults in tuples."""
     bounds = _UNBOUNDED
     for index, step in pairs:
         bounds = tuple_setitem(bounds, index, step)

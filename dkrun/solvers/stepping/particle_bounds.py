@@ -31,7 +31,7 @@ _GRADIENT_STEP, _CURVATURE_STEP = 2e-4, 5e-3
 #: dt as a fraction of the pair interaction's time, for second-order steps and for Euler's.
 _PAIR_STEP, _EULER_PAIR_STEP = 0.12, 0.008
 #: Second-order steps misstate the rates of the fastest waves long before they do a steady state.
-#: So they may be stretched by the first factor, while the second number of them fit between outputs.
+#: They may be stretched by the first factor, while the second number of them fit between outputs.
 _MOST_STRETCH, _STEPS_PER_OUTPUT = 3.0, 16
 _PAIR_TERMS = {"diffusivity", "pair_potential", "pair_transform", "nearest_image"}
 #: dt as a fraction of the times of drift, and of diffusion, across the features of U.

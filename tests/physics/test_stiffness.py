@@ -1,0 +1,67 @@
+"""dt: auto stays stable however D depends on the densities, and backward diffusion is warned of."""
+
+import numpy as np
+import pytest
+
+from dkrun.checks.review import review
+from dkrun.starts.profiles import initial_state
+from tests.systems import configure, custom, formula, mixture, started
+
+STEP = "1 + 0.05*(x < 0.5)"
+RATIO = mixture(A={"diffusivity": "(2*rho_A/rho)**4"}, B={"diffusivity": 0.1})
+
+
+@pytest.mark.parametrize("framework", ["deterministic", "lattice"])
+@pytest.mark.parametrize(
+    ("model", "density"),
+    [
+        (custom("rho**3", speed=1e-6, tumble_rate=1), STEP),
+        (custom("rho**3", speed=1, tumble_rate=1), STEP),
+        (RATIO, {"A": STEP}),
+        (
+            mixture(
+                A={"diffusivity": "exp(1 - 1.8*rho_B)"}, B={"diffusivity": "exp(1 - 1.8*rho_A)"}
+            ),
+            {"A": STEP},
+        ),
+        (
+            mixture({"kernel": "r < 0.03"}, A={"diffusivity": "(2*rho_G_A/rho_G)**4"}, B={}),
+            {"A": STEP},
+        ),
+    ],
+)
+def test_a_stiff_diffusivity_relaxes_to_the_flat_state(model, density, framework):
+    config = configure(model, [32], N=10**10, initial=formula(density))
+    solver = started(config, framework)
+    solver.advance(1.0)
+    for rho in solver.densities():
+        assert np.ptp(rho) < 1e-3
+
+
+def test_a_species_that_only_listens_to_another_keeps_its_full_step():
+    """Its D adds no eigenvalue of its own, so a stable given step must not be refused."""
+    model = mixture(A={"diffusivity": "exp(2 - 4*rho_B)"}, B={"diffusivity": 0.1})
+    assert started(configure(model, [32]), "deterministic").stable_dt == pytest.approx(0.5 / 32**2)
+
+
+@pytest.mark.parametrize(
+    ("model", "warned"),
+    [
+        (custom("exp(-2*rho)", reactions={"A -> 0": 1e-9}), True),
+        (custom("exp(-2*rho)", speed=1), True),
+        (custom("exp(-2*rho)", species=["a", "b"]), True),
+        (custom("exp(-0.9*rho)", species=["a", "b"]), False),
+        (mixture(a={"diffusivity": "exp(-3*rho_b)"}, b={"diffusivity": "exp(-3*rho_a)"}), True),
+        (mixture(a={"diffusivity": "exp(-3*rho_b)"}, b={}), False),
+        (mixture(a={"diffusivity": "(rho/rho_a)**4"}, b={}), True),
+        (RATIO, False),
+    ],
+)
+def test_backward_diffusion_is_warned_of_exactly_where_the_finest_wave_grows(model, warned):
+    config = configure(model, [32], initial={"perturbation": 1e-6})
+    text = " ".join(review(config, "deterministic", initial_state(config, "deterministic")))
+    assert ("backward diffusion" in text) == warned
+    solver = started(config, "deterministic")
+    before = np.abs(np.fft.rfft(solver.densities())[:, -2]).max()
+    solver.advance(60 * solver.dt)
+    assert (np.abs(np.fft.rfft(solver.densities())[:, -2]).max() > 2 * before) == warned
