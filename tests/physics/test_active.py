@@ -5,7 +5,8 @@ import pytest
 
 import dkrun
 from dkrun.errors import InputError
-from dkrun.solvers.choice import choose
+from dkrun.solvers.choice import choose, make_solver
+from dkrun.solvers.processes.base import Process
 from tests.systems import (
     FRAMEWORKS,
     NOISY,
@@ -110,31 +111,54 @@ def test_the_run_and_tumble_profile_in_a_trap(framework):
         )
 
 
+FREE_SWIMMERS = [([64], 0), ([12, 10], 0), ([12, 10], 0.05)]
+
+
+def free_swimmers(shape, D, N):
+    model = custom(D, speed=2, **TURNING[len(shape)])
+    return configure(model, shape, N=N, boundary="reflecting" if D else "periodic")
+
+
+def variances(solver):
+    """The variance among the cells at each time. Poisson's is (cells − 1)/N."""
+    rho = series(solver, np.arange(1, 6, 0.05))
+    return ((rho - 1) ** 2).reshape(len(rho), -1).mean(axis=1)
+
+
 @pytest.mark.parametrize("framework", NOISY)
-@pytest.mark.parametrize(("shape", "D"), [([64], 0), ([12, 10], 0), ([12, 10], 0.05)])
+@pytest.mark.parametrize(("shape", "D"), FREE_SWIMMERS)
 def test_free_swimmers_have_poissons_variance(framework, shape, D):
     N, cells = 1000 if framework == "particles" else 200_000, np.prod(shape)
-    config = configure(
-        custom(D, speed=2, **TURNING[len(shape)]),
-        shape,
-        N=N,
-        boundary="reflecting" if D else "periodic",
-    )
+    config = free_swimmers(shape, D, N)
     for each, right in (config, True), (with_wrong_noise(config), False):
-        rho = series(started(each, framework), np.arange(1, 6, 0.05))
-        assert agrees(((rho - 1) ** 2).reshape(len(rho), -1).mean(axis=1), (cells - 1) / N) is right
+        assert agrees(variances(started(each, framework)), (cells - 1) / N) is right
 
 
-def test_an_upwind_flux_would_fail_that():
-    """With the same tumbles and their noise, in NumPy."""
-    rng, rho, dt, found = np.random.default_rng(1), np.full((2, 64), 0.5), 0.1 / 128, []
-    for _ in range(4000):
-        turned = 2.5 * dt * (rho[0] - rho[1]) + np.sqrt(
-            2.5 * dt * rho.sum(axis=0) * 64e-5
-        ) * rng.normal(size=64)
-        rho += 0.1 * (np.array([np.roll(rho[0], 1), np.roll(rho[1], -1)]) - rho) + [-turned, turned]
-        found.append(rho.sum(axis=0).var())
-    assert np.mean(found[2000:]) < 0.3 * 63e-5
+class Upwinding(Process):
+    """What an upwind flux adds to a centred one: −|v·e|·(ρ in the next cell − ρ)/2 on each face."""
+
+    def step(self, key, dt):
+        grid, amounts = self.store.grid, self.store.by_heading[0]
+        rho = amounts.reshape(-1, *grid.shape)
+        angles = 2 * np.pi * (np.arange(len(rho)) + (grid.dimension - 1) / 2) / len(rho)
+        for axis, h in enumerate(grid.spacing):
+            speed = self.species.constant("speed") * np.abs(np.cos(angles - axis * np.pi / 2))
+            ends = [(1, 1) if each == axis + 1 else (0, 0) for each in range(rho.ndim)]
+            padded = np.pad(rho, ends, "wrap" if grid.periodic[axis] else "edge")
+            bend = np.diff(padded, 2, axis + 1).reshape(amounts.shape)
+            amounts += dt * speed[:, None] / (2 * h) * bend
+        self.store.collect(0)
+
+
+@pytest.mark.parametrize(("shape", "D"), FREE_SWIMMERS)
+def test_with_an_upwind_flux_they_would_fall_short_of_poissons_variance(shape, D):
+    """It diffuses without any noise to match."""
+    config = free_swimmers(shape, D, 200_000)
+    solver, poisson = make_solver(config, "dk"), (np.prod(shape) - 1) / config.N
+    solver.processes.append(Upwinding(solver.store, 0))
+    found = variances(started(config, "dk", solver=solver))
+    assert not agrees(found, poisson)
+    assert 0 < found.mean() < poisson
 
 
 def quorum(strength):
