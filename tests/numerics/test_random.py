@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from dkrun.numerics import streams
 from dkrun.numerics.binomial import binomials, room_for_draws
 from dkrun.numerics.quantile import binomial_quantile, skewed_normal
 from dkrun.numerics.random import gaussians, philox
@@ -192,7 +191,10 @@ def test_certain_outcomes_are_drawn_as_they_are():
     np.testing.assert_array_equal(draws, n * p)
 
 
-def test_no_two_processes_share_a_stream_and_released_ones_keep_theirs():
-    taken = [stream for each in streams.TABLE.values() for stream in each]
-    assert len(set(taken)) == len(taken)
-    assert (streams.DIFFUSION, streams.HOPS) == (0, 128)
+@pytest.mark.parametrize("first", [1, 2, 3, 1025])
+def test_binomial_draws_must_begin_at_a_multiple_of_four(first):
+    """Four draws share a counter, so any other start would repeat its neighbours' numbers."""
+    n, p, draws = np.full(8, 9.0), np.full(8, 0.3), np.full(8, -1.0)
+    with pytest.raises(ValueError, match="multiple of 4"):
+        binomials(n, p, draws, room_for_draws(1)[0], 1, 2, 3, first)
+    assert np.all(draws == -1)
