@@ -12,6 +12,7 @@ from tests.systems import (
     model_iv,
     started,
     structure_series,
+    within_error,
 )
 
 FRAMEWORKS = ["particles", "dk", "deterministic"]
@@ -26,6 +27,10 @@ def peak(config, framework, since):
     mean, error = mean_and_error(s, blocks=10)
     best = np.argmax(mean)
     return mean[best], error[best], round(k[best] / (2 * np.pi))
+
+
+def upper_branch(D_tilde, N):
+    return configure(model_iv(D_tilde), [100, 100], end=200, N=N, initial={"kind": "hexagonal"})
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
@@ -64,17 +69,31 @@ def test_the_lattice_has_the_particles_onset_in_model_iii(p, clusters):
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize("D_tilde", [0.08, 0.091, 0.095])
-def test_the_lattice_and_the_field_have_the_particles_upper_branch(D_tilde):
-    config = configure(
-        model_iv(D_tilde), [100, 100], end=200, N=20_000, initial={"kind": "hexagonal"}
-    )
+@pytest.mark.parametrize(("D_tilde", "N"), [(0.08, 80_000), (0.091, 20_000), (0.095, 20_000)])
+def test_the_lattice_and_the_field_have_the_particles_upper_branch(D_tilde, N):
+    """The sharpest crystal has the emptiest voids, so the Gaussian field needs more particles."""
+    config = upper_branch(D_tilde, N)
     particles, error, _ = peak(config, "particles", 50)
     for framework in "lattice", "dk":
         value, other_error, _ = peak(config, framework, 50)
         # On this grid a cluster is four cells wide, which the lattice may bias by 3%.
         bias = 0.03 * particles if framework == "lattice" else 0
         assert abs(value - particles) < SIGMAS * np.hypot(error, other_error) + bias
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(("N", "documented"), [(5000, 0.044), (10_000, 0.013)])
+def test_gaussian_noise_lowers_the_peak_where_cells_are_nearly_empty(N, documented):
+    """The limit in docs/methods.md, whose sizes come from longer runs with another seed.
+
+    The noise is drawn for max(ρ, 0), which is too much where the voids go negative.
+    """
+    config = upper_branch(0.08, N)
+    particles, error, _ = peak(config, "particles", 50)
+    field, other_error, _ = peak(config, "dk", 50)
+    deficit, error = 1 - field / particles, np.hypot(error, other_error) / particles
+    assert deficit > SIGMAS * error
+    assert within_error(deficit, documented, error)
 
 
 @pytest.mark.validate
