@@ -64,6 +64,7 @@ class _Batch(NamedTuple):
     readings: dict[str, Reading]
     profiles: dict[str, Array]
     warnings: list[str]
+    can_hold_defects: bool
 
 
 def converge(
@@ -106,6 +107,11 @@ class _Study:
         for warning in given[0].warnings:
             if not any(warning in line for line in said):
                 log.warning("%s: %s", self.framework, warning)
+        if any(batch.can_hold_defects for batch in given):
+            self._note(
+                "the pattern can hold defects. The changes and their errors are those of the "
+                "patterns that formed, and leave out defects too rare to have occurred"
+            )
         for refinement, changes in self._refinements(
             resolved=not any(map(_doubts_the_grid, given[0].warnings))
         ):
@@ -239,7 +245,8 @@ class _Study:
             if equation.is_mixture:
                 each = zip(equation.names, series["species_mean_density"], strict=True)
                 profiles |= {f"mean_density of {name}": rho for name, rho in each if rho.any()}
-        return _Batch(readings, profiles, series.attrs["warnings"].splitlines())
+        defects = bool(series.attrs.get("can_hold_defects"))
+        return _Batch(readings, profiles, series.attrs["warnings"].splitlines(), defects)
 
     def _compare(
         self, judge: Judge, given: list[_Batch], refined: list[_Batch]

@@ -4,6 +4,7 @@ from collections import Counter
 
 from dkrun.analysis.transitions import describe_transitions
 from dkrun.observables.base import Reading
+from dkrun.observables.errors import REALIZATIONS_FOR_DEFECTS
 from dkrun.observables.registry import columns_for, observables_for
 from dkrun.runner.planning.plan import describe
 from dkrun.storage.result import Result, Series
@@ -47,16 +48,26 @@ def _readings(series: Series) -> list[Reading]:
 
 
 def _missing_errors(result: Result) -> list[str]:
-    lone = (s for s in result.series if s.framework != "deterministic" and s.status == "complete")
-    for series in lone:
-        if series.attrs["realizations_done"] == 1:
-            columns = columns_for(series.config)
-            if any(r.error is None and f"{r.name}_error" in columns for r in _readings(series)):
-                return [
-                    "Where no error is given, one realization cannot know it; "
-                    "`realizations: 8` or more will."
-                ]
+    """Advice on the realizations that would give the errors which are left out."""
+    noisy = [s for s in result.series if s.framework != "deterministic" and s.status == "complete"]
+    if any(s.attrs.get("can_hold_defects") and _lacks_an_error(s) for s in noisy):
+        return [
+            "A pattern can hold rare defects, which a few realizations miss. Where no error is "
+            f"given, `realizations: {REALIZATIONS_FOR_DEFECTS}` or more will give one."
+        ]
+    if any(s.attrs["realizations_done"] == 1 and _lacks_an_error(s) for s in noisy):
+        return [
+            "Where no error is given, one realization cannot know it; "
+            "`realizations: 8` or more will."
+        ]
     return []
+
+
+def _lacks_an_error(series: Series) -> bool:
+    if series.attrs["realizations_done"] >= REALIZATIONS_FOR_DEFECTS:
+        return False
+    columns = columns_for(series.config)
+    return any(r.error is None and f"{r.name}_error" in columns for r in _readings(series))
 
 
 def _run_line(series: Series) -> str:

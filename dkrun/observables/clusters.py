@@ -18,6 +18,7 @@ from dkrun.numerics.grid import Grid
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.regions import centres_of, connected_regions, smoothed
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
+from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error
 
 #: A cluster's peak is at least this many times the mean density.
@@ -129,7 +130,13 @@ class Clusters(Observable):
         if count := summary.get("cluster_count"):
             scatter = Moments.unpack(between)[_COUNT]
             summary |= mean_with_error(
-                "cluster_count", self.subject, history[:, _COUNT], scatter, 0, count
+                "cluster_count",
+                self.subject,
+                history[:, _COUNT],
+                scatter,
+                0,
+                count,
+                defects=can_hold_defects(self, measured),
             )
         return {
             name: value

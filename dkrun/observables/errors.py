@@ -1,10 +1,16 @@
 """The standard error of a mean over the window, where it can be known.
 
-Realizations are independent, so their scatter always gives it. One realization's time series gives
-it only if the state forgets itself many times within the window. The series cannot show that: it
-looks the same with a defect, or an orientation, that is frozen in and differs from seed to seed. So
-theory must vouch for it.
+Realizations are independent, so their scatter gives it. One realization's time series gives it only
+if the state forgets itself many times within the window. The series cannot show that: it looks the
+same with a defect, or an orientation, that is frozen in and differs from seed to seed. So theory
+must vouch for it.
+
+The scatter misleads where a pattern can hold defects. A defect in one realization of a hundred can
+cause most of the variance, and a run that has none then shows far too little scatter. No number of
+realizations rules out a still rarer defect, so the error allows for one that the run has missed.
 """
+
+import math
 
 import numpy as np
 
@@ -19,6 +25,12 @@ from dkrun.theory import exact, linear
 _DECAY_TIMES, _INDEPENDENT = 25, 10
 #: From this many realizations on, their scatter alone gives the error.
 _MANY_REALIZATIONS = 10
+#: A pattern that can hold defects always gets an error from this many realizations on. With fewer,
+#: the allowance for a missed defect can be many times the true error.
+REALIZATIONS_FOR_DEFECTS = 30
+#: The share by which a defect is taken to change one realization's value. In model IV's crystals a
+#: typical one lowers the pattern power by 7 to 14%, and the peak of s(k) by 14 to 38%.
+DEFECT_SHARE, DEFECT_SHARE_OF_PEAK = 0.2, 0.4
 
 
 def uniform_rates(observable: Observable, measured: Measured) -> Array | None:
@@ -47,12 +59,21 @@ def slowest_rate(observable: Observable, measured: Measured) -> float:
 
 
 def mean_with_error(
-    name: str, subject: Subject, history: Array, between: Moments, rate: float, size: float
+    name: str,
+    subject: Subject,
+    history: Array,
+    between: Moments,
+    rate: float,
+    size: float,
+    *,
+    defects: bool,
+    defect_share: float = DEFECT_SHARE,
 ) -> Summary:
     """`name`, `name_error` and `name_drift` of a series that is averaged over the realizations.
 
     `between` has the moments of each realization's mean. `rate` is the slowest at which the
     quantity's correlations decay, or 0 if that is not known. A drift is a share of `size`.
+    `defects` says whether the state can hold any; one changes a value by `defect_share` of `size`.
     """
     change, errors = drift(history, size, noisy=subject.noisy), []
     if between.count > 1:
@@ -61,8 +82,26 @@ def mean_with_error(
     if subject.noisy and forgets and not change and between.count < _MANY_REALIZATIONS:
         error = standard_error(history)
         errors += [error] if history.var() >= _INDEPENDENT * error**2 else []
-    return {
+    summary: Summary = {
         name: float(history.mean()),
         f"{name}_error": max(errors, default=None),
         f"{name}_drift": change,
     }
+    if defects:
+        summary[f"{name}_error"] = error_with_defects(between, defect_share * size)
+        summary["can_hold_defects"] = 1
+    return summary
+
+
+def error_with_defects(between: Moments, shift: float) -> float | None:
+    """√(σ²/n + (Δ/n)²) for n realizations of variance σ², or None if they are too few.
+
+    Δ is the `shift` of one realization's value by a defect, which moves the mean by Δ/n. A few
+    realizations are enough only if they differ so much that their scatter is the larger term.
+    """
+    if between.count < 2:
+        return None
+    scatter, allowance = math.sqrt(between.variance / between.count), shift / between.count
+    if between.count < REALIZATIONS_FOR_DEFECTS and scatter <= allowance:
+        return None
+    return math.hypot(scatter, allowance)

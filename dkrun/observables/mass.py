@@ -11,6 +11,7 @@ from dkrun.models.building import build_equation
 from dkrun.numerics.buffers import Record
 from dkrun.numerics.moments import Moments
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
+from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error
 
 #: Negative mass above these shares of the total is worth a warning.
@@ -48,7 +49,8 @@ class Mass(Observable):
             self.in_window(measured, "mass"),
             Moments.unpack(measured.total(self.name)),
         )
-        return mean_with_error("mass", self.subject, history, between, 0, float(history.mean()))
+        size, defects = float(history.mean()), can_hold_defects(self, measured)
+        return mean_with_error("mass", self.subject, history, between, 0, size, defects=defects)
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         if "mass" in summary and "front_speed" not in summary:  # An invader's only grows.

@@ -13,6 +13,7 @@ from dkrun.numerics.grid import AXES
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
+from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error
 from dkrun.observables.mean_density import MeanDensity
 
@@ -44,9 +45,12 @@ class SpeciesMass(Observable):
             self.in_window(measured, self.name),
             Moments.unpack(measured.total(self.name)),
         )
-        for s, column in enumerate(self.columns(self.config)[::2]):
+        columns = self.columns(self.config)[::2]
+        defects = bool(columns) and can_hold_defects(self, measured)
+        for s, column in enumerate(columns):
+            size = float(history[:, s].mean())
             summary |= mean_with_error(
-                column, self.subject, history[:, s], between[s], 0, float(history[:, s].mean())
+                column, self.subject, history[:, s], between[s], 0, size, defects=defects
             )
         return summary
 

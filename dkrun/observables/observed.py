@@ -17,6 +17,7 @@ from dkrun.numerics.grid import AXES
 from dkrun.numerics.jumps import find_fault
 from dkrun.numerics.moments import Moments
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
+from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error, slowest_rate
 
 #: This many realizations are written at once.
@@ -121,6 +122,7 @@ class Observed(Observable):
     def summarise(self, measured: Measured) -> Summary:
         between, rate = Moments.unpack(measured.total(self.name)), slowest_rate(self, measured)
         density = np.abs(Moments.unpack(measured.total("density")).mean)
+        defects = can_hold_defects(self, measured)
         summary: Summary = {}
         for index, (row, term) in enumerate(self._terms.items()):
             # A mean near 0 is no measure of its own changes, but ∫|f|·ρ dx is.
@@ -131,7 +133,9 @@ class Observed(Observable):
             history = self.in_window(measured, row)
             # What depends on time or on the density is not known to forget at the state's rate.
             known = rate * (row in self._fixed_weights)
-            summary |= mean_with_error(row, self.subject, history, between[index], known, size)
+            summary |= mean_with_error(
+                row, self.subject, history, between[index], known, size, defects=defects
+            )
             summary[f"{row}_size"] = size
         return summary
 

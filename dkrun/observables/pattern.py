@@ -15,6 +15,7 @@ from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
+from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error, uniform_rates
 from dkrun.observables.structure import ROUNDING_PEAK, UNIFORM_PEAK
 from dkrun.theory.fluctuations import RING, chance_level, in_ring, pattern_wavenumber
@@ -103,7 +104,15 @@ class Pattern(Observable):
         rate = 0.0 if rates is None else 2 * float(rates[modes].min())
         between = Moments.unpack(measured.total(self.name))[ring]
         size = self._size(float(history[:, ring].mean()), wavenumber)
-        summary = mean_with_error("pattern_power", subject, history[:, ring], between, rate, size)
+        summary = mean_with_error(
+            "pattern_power",
+            subject,
+            history[:, ring],
+            between,
+            rate,
+            size,
+            defects=can_hold_defects(self, measured),
+        )
         return summary | {"pattern_k": wavenumber}
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:

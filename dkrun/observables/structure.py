@@ -15,7 +15,8 @@ from dkrun.numerics.moments import Moments
 from dkrun.numerics.series import DRIFT_SHARE
 from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
-from dkrun.observables.errors import mean_with_error, uniform_rates
+from dkrun.observables.defects import can_hold_defects
+from dkrun.observables.errors import DEFECT_SHARE_OF_PEAK, mean_with_error, uniform_rates
 from dkrun.theory.fluctuations import chance_level
 
 #: Without noise, a peak below the first is a uniform state, and one below the second is rounding.
@@ -60,9 +61,16 @@ class Structure(Observable):
         stands_out = peak > (floor if subject.noisy else UNIFORM_PEAK)
         rate = 2 * shells.least(rates)[shell] if stands_out and rates is not None else 0.0
         summary = mean_with_error(
-            "structure_peak", subject, history[:, shell], between[shell], rate, peak
+            "structure_peak",
+            subject,
+            history[:, shell],
+            between[shell],
+            rate,
+            peak,
+            defects=can_hold_defects(self, measured),
+            defect_share=DEFECT_SHARE_OF_PEAK,
         )
-        if between.count > 1 and not stands_out:
+        if summary["structure_peak_error"] is not None and not stands_out:
             summary["structure_peak_error"] = _error_of_maximum(between)
         drifting = bool(summary.pop("structure_peak_drift"))
         if not (subject.noisy or stands_out):

@@ -112,11 +112,17 @@ def whole_points() -> Iterator[Row]:
 
 def _halving(config: Config) -> tuple[float, float]:
     """The relative change of the steady peak of one crystal, and its standard error."""
-    sweep = {"parameters": {"time.dt_scale": [1, 0.5]}}
-    short = {"time.end": config.time.end / 8, "realizations": 4, "output": {}, "sweep": sweep}
+    scales, seeds = [1, 0.5], [1, 2, 3, 4]
+    sweep = {"parameters": {"time.dt_scale": scales, "seed": seeds}}
+    short = {"time.end": config.time.end / 8, "realizations": 1, "output": {}, "sweep": sweep}
     with scratch() as directory:
         whole_run(config.updated(short), directory / "halving.h5")
         with dkrun.open_result(directory / "halving.h5") as result:
-            whole, half = sorted(result.summary(), key=lambda row: -row["time.dt_scale"])
-    error = np.hypot(whole["structure_peak_error"], half["structure_peak_error"])
-    return half["structure_peak"] / whole["structure_peak"] - 1, error / half["structure_peak"]
+            rows = result.summary()
+    # Every run starts from the same crystal, with the same defects, so their scatter is the error.
+    whole, half = (
+        np.array([row["structure_peak"] for row in rows if row["time.dt_scale"] == scale])
+        for scale in scales
+    )
+    error = np.sqrt((whole.var(ddof=1) + half.var(ddof=1)) / len(seeds))
+    return half.mean() / whole.mean() - 1, error / whole.mean()

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
+import dkrun
 from dkrun.cli.summary import closing_summary
+from dkrun.observables.base import Subject
 from tests.systems import configure, custom, finished, kuramoto, model_iv, within_error
 
 SEEDS = {"parameters": {"seed": list(range(30))}}
@@ -68,6 +70,7 @@ def test_an_ideal_gas_has_no_power_and_no_peak_to_print(tmp_path):
 
 
 CRYSTAL = configure(model_iv(0.07, R=0.2), [32, 32], end=40, N=5000)
+PERFECT = CRYSTAL.updated({"initial.kind": "hexagonal", "time.end": 20})
 
 
 @pytest.mark.parametrize(
@@ -80,7 +83,8 @@ CRYSTAL = configure(model_iv(0.07, R=0.2), [32, 32], end=40, N=5000)
         pytest.param(configure(kuramoto(4), [16], end=0.6), 4, True, id="ordered, several"),
         pytest.param(configure(custom(), [64], end=0.5), 4, True, id="ideal gas, several"),
         pytest.param(CRYSTAL, 1, False, id="crystal"),
-        pytest.param(CRYSTAL, 6, True, id="crystal, several", marks=pytest.mark.validate),
+        pytest.param(CRYSTAL, 6, False, id="crystal, several"),
+        pytest.param(PERFECT, 4, True, id="perfect crystal, several", marks=pytest.mark.validate),
     ],
 )
 def test_seeds_scatter_as_much_as_the_stated_error(tmp_path, config, realizations, stated):
@@ -96,7 +100,90 @@ def test_seeds_scatter_as_much_as_the_stated_error(tmp_path, config, realization
             assert 0.6 < np.std([row[name] for row in rows], ddof=1) / np.median(errors) < 1.6
         else:
             assert errors == []
-            assert "`realizations: 8` or more will" in text
+            assert f"`realizations: {30 if config is CRYSTAL else 8}` or more will" in text
+
+
+@pytest.mark.validate
+def test_a_crystals_error_covers_its_rare_defects(tmp_path):
+    """One or two realizations in a hundred have a defect, so over half of these runs have none."""
+    seeds = {"parameters": {"seed": list(range(20))}}
+    with finished(CRYSTAL, tmp_path, framework="dk", realizations=30, sweep=seeds) as result:
+        rows = result.summary()
+
+    def column(name):
+        return np.array([row[name] for row in rows])
+
+    for name in "pattern_power", "structure_peak":
+        values, errors = column(name), column(f"{name}_error")
+        assert values.std(ddof=1) / np.median(errors) < 1.6
+        assert within_error(values, values.mean(), errors)
+    # Without the allowance for a missed defect, the errors are too small.
+    peaks, errors = column("structure_peak"), column("structure_peak_error")
+    assert peaks.std(ddof=1) / np.median(np.sqrt(errors**2 - (0.4 * peaks / 30) ** 2)) > 1.6
+
+
+ROW = configure(model_iv(0.04, R=0.2), [32], end=20, N=2000, framework="dk")
+
+
+def test_a_pattern_gets_errors_from_30_realizations_and_they_allow_for_a_defect(tmp_path):
+    output = {"observe": {"wave": "cos(8*pi*x)"}, "measure": ["clusters"], "samples": 11}
+    names = "pattern_power", "structure_peak", "cluster_count"
+    with finished(ROW, tmp_path, realizations=6, output=output) as result:
+        # The row of clusters lies anywhere, so the wave scatters more than a defect could move it.
+        assert "observed_wave_error" in result.series[0].attrs
+        assert not any(f"{name}_error" in result.series[0].attrs for name in names)
+        assert "`realizations: 30` or more will" in closing_summary(result)
+    with finished(ROW, tmp_path, realizations=30, output=output) as result:
+        (series,), text = result.series, closing_summary(result)
+        attrs = series.attrs
+        each = series["observed_wave"][:, Subject(series.config, "dk").timeline.window :].mean(1)
+    assert "realizations: " not in text
+    assert attrs["observed_wave_error"] == pytest.approx(
+        np.hypot(each.std(ddof=1) / np.sqrt(30), 0.2 * attrs["observed_wave_size"] / 30)
+    )
+    for name, share in ("pattern_power", 0.2), ("structure_peak", 0.4), ("cluster_count", 0.2):
+        assert attrs[f"{name}_error"] >= share * attrs[name] / 30
+
+
+TURING = custom(
+    species={"A": {"diffusivity": "0.0005"}, "B": {"diffusivity": "0.02"}},
+    reactions={"0 -> A": 0.1, "A -> 0": 1, "0 -> B": 0.9, "2 A + B -> 3 A": 1},
+)
+WALLS = {"grid.boundary": "reflecting"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "defects"),
+    [
+        pytest.param({}, True, id="crystal"),
+        pytest.param({"model": model_iv(0.3, R=0.2)}, False, id="fluid"),
+        pytest.param({"model": kuramoto(4), "time.end": 0.6}, False, id="one cluster"),
+        pytest.param({"initial.kind": "hexagonal"}, False, id="perfect start"),
+        pytest.param(
+            {"initial": {"kind": "hexagonal", "wavelength": 0.5}}, True, id="start that rearranges"
+        ),
+        pytest.param(WALLS, True, id="crystal between walls"),
+        pytest.param(WALLS | {"model": model_iv(0.3, R=0.2)}, False, id="fluid between walls"),
+        pytest.param(
+            {"model": custom("0.01", external_potential="0.02*cos(8*pi*x)")},
+            False,
+            id="imposed pattern",
+        ),
+        pytest.param({"model": TURING}, True, id="Turing pattern"),
+        pytest.param(WALLS | {"model": TURING}, True, id="Turing pattern between walls"),
+    ],
+)
+def test_which_states_can_hold_defects(tmp_path, changes, defects):
+    config = ROW.updated(changes | {"output.observe": {"x": "x"}})
+    with finished(config, tmp_path, realizations=3) as result:
+        attrs = result.series[0].attrs
+    assert ("can_hold_defects" in attrs) == defects
+    assert defects or "observed_x_error" in attrs
+
+
+def test_converge_says_that_it_leaves_out_rare_defects():
+    report = dkrun.converge(ROW, workers=1, quiet=True)
+    assert any("can hold defects" in note for note in report.notes)
 
 
 def test_an_instability_below_a_decaying_peak_is_a_drift(tmp_path, caplog):

@@ -48,7 +48,8 @@ def test_the_table_has_a_row_for_each_point_branch_and_framework(loop):
     ]
     for row, series in zip(rows, loop.series, strict=True):
         assert float(row["structure_peak"]) == pytest.approx(series["structure_function"].max())
-        assert bool(row["structure_peak_error"]) == (row["framework"] != "deterministic")
+        if "can_hold_defects" not in series.attrs:
+            assert bool(row["structure_peak_error"]) == (row["framework"] != "deterministic")
         assert (row["N"], row["front_position"]) == (str(series.config.N), "")
 
 

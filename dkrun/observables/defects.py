@@ -1,0 +1,100 @@
+"""Whether a run's state is a pattern that can hold defects.
+
+A pattern that grows from noise can freeze with a cluster too few, a dislocation or another
+orientation. That needs room for more than one wavelength: a single cluster that fills the box, as
+in Kuramoto's model, can only be shifted. The functions here do not look for defects, because the
+realizations of a run may happen to have none.
+"""
+
+import math
+
+import numpy as np
+
+from dkrun.models.equation import Equation
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.moments import Moments
+from dkrun.numerics.shells import shells_of
+from dkrun.observables.base import Measured, Observable
+from dkrun.theory import linear
+from dkrun.theory.fluctuations import chance_level, pattern_wavenumber
+
+#: A box with this many wavelengths along its longest side has room for a defect.
+_WAVELENGTHS = 1.5
+#: A pattern's s(k) is at least this many times that of the uniform state.
+_CONTRAST = 3
+#: Realizations share one lattice if their mean density has this share of their peak of s(k).
+_SHARED = 2 / 3
+#: Noise can nucleate a crystal where D_c(k)/D is below this. Model IV's crystal melts at 0.15.
+_NEARLY_UNSTABLE = 0.2
+
+
+def can_hold_defects(observable: Observable, measured: Measured) -> bool:
+    """Judged by the measured s(k) where the model is alike everywhere, and otherwise by theory."""
+    equation, grid = observable.subject.equation, observable.grid
+    coupled = (len(equation.species) > 1 or equation.is_active) and not equation.linear
+    if not (observable.subject.noisy and (equation.nonlocal_ or coupled)):
+        return False
+    density = Moments.unpack(measured.total("density")).mean
+    if equation.homogeneous and grid.periodic_axes:
+        structure = observable.in_window(measured, "structure").mean(axis=0)
+        return _shows_pattern(observable, structure, density) and not _keeps_lattice(
+            observable, measured, structure, density
+        )
+    return _favours_pattern(equation, density)
+
+
+def _shows_pattern(observable: Observable, structure: Array, density: Array) -> bool:
+    """Whether s(k) has a peak that no uniform state explains, from waves shorter than the box."""
+    subject, grid = observable.subject, observable.grid
+    equation, shells, N = subject.equation, shells_of(grid), subject.N or 1
+    shell = int(structure.argmax())
+    uniform = float(density.mean()) * grid.volume / N
+    if (s := linear.structure_function(equation, N, grid)) is not None:
+        uniform = max(uniform, shells.average(np.nan_to_num(s))[shell])
+    if structure[shell] <= max(_CONTRAST * uniform, chance_level(equation, subject.average)[shell]):
+        return False
+    wavenumber = float(shells.k[shell])
+    # Clusters that merge move the peak to the longest wave, but some realizations may keep several.
+    if linear.fastest_growth(equation) > 0:
+        wavenumber = max(wavenumber, pattern_wavenumber(equation) or 0.0)
+    return wavenumber * max(grid.periodic_part.length) > 2 * math.pi * _WAVELENGTHS
+
+
+def _keeps_lattice(
+    observable: Observable, measured: Measured, structure: Array, density: Array
+) -> bool:
+    """Whether the realizations started as a perfect crystal, and still have it in the same place.
+
+    Crystals that melted and formed again lie anywhere, so they cancel in the mean density.
+    """
+    from dkrun.numerics.spectrum import Spectrum  # It loads Numba, which plots must do without.
+
+    if observable.config.initial.kind != "hexagonal":
+        return False
+    grid, shell = observable.grid, int(structure.argmax())
+    if observable.series(measured, "structure")[0].argmax() != shell:
+        return False
+    shared = shells_of(grid).average(Spectrum(grid).of_density(density).power())
+    return bool(shared[shell] > _SHARED * structure[shell])
+
+
+def _favours_pattern(equation: Equation, density: Array) -> bool:
+    """Whether waves shorter than the box could grow, between walls or in an external potential."""
+    grid = equation.grid
+    least = 2 * math.pi * _WAVELENGTHS / max(grid.length)
+    if not equation.is_plain:
+        if not linear.applies(equation):  # No theory can rule a crystal out.
+            return equation.nonlocal_
+        wavelength = linear.pattern_wavelength(equation) or math.inf
+        return 2 * math.pi / wavelength > least and linear.softest_in_box(equation)[1] < 0
+    k = np.linspace(least, math.pi / min(grid.spacing), 400)
+    softness = (
+        linear.softness(equation, k)
+        if grid.walled_axes
+        else linear.softness(equation, grid)[grid.wavenumbers() > least]
+    )
+    # Pair forces are stronger where a trap crowds the particles, by ⟨ρ²⟩/⟨ρ⟩².
+    crowding = 1.0
+    if equation.pair_potentials and density.any():
+        crowding = float(np.mean(density**2) / density.mean() ** 2)
+    return bool(np.any(1 + crowding * (softness - 1) < _NEARLY_UNSTABLE))
