@@ -15,8 +15,9 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable
-from dkrun.theory import linear
+from dkrun.theory import linear, scope
 from dkrun.theory.fluctuations import chance_level, pattern_wavenumber
+from dkrun.theory.uniform import collective_diffusivity, uniform_state
 
 #: A box with this many wavelengths along its longest side has room for a defect.
 _WAVELENGTHS = 1.5
@@ -82,17 +83,19 @@ def _favours_pattern(equation: Equation, density: Array) -> bool:
     """Whether waves shorter than the box could grow, between walls or in an external potential."""
     grid = equation.grid
     least = 2 * math.pi * _WAVELENGTHS / max(grid.length)
-    if not equation.is_plain:
-        if not linear.applies(equation):  # No theory can rule a crystal out.
+    if len(equation.species) > 1 or not scope.covers(scope.DRIFT_DIFFUSION, equation):
+        if (state := uniform_state(equation)) is None:  # No theory can rule a crystal out.
             return equation.nonlocal_
         wavelength = linear.pattern_wavelength(equation) or math.inf
-        return 2 * math.pi / wavelength > least and linear.softest_in_box(equation)[1] < 0
-    k = np.linspace(least, math.pi / min(grid.spacing), 400)
-    softness = (
-        linear.softness(equation, k)
-        if grid.walled_axes
-        else linear.softness(equation, grid)[grid.wavenumbers() > least]
-    )
+        return 2 * math.pi / wavelength > least and linear.softest_in_box(state)[1] < 0
+    # Walls and traps leave no uniform state, but its D_c(k) is still a guide.
+    if grid.walled_axes:
+        k = np.linspace(least, math.pi / min(grid.spacing), 400)
+        collective = collective_diffusivity(equation, k)
+    else:
+        collective = collective_diffusivity(equation, grid)[grid.wavenumbers() > least]
+    D, local, _ = equation.sole.uniform_response
+    softness = collective / max(abs(D + local), 1e-3 * D, 1e-300)
     # Pair forces are stronger where a trap crowds the particles, by ⟨ρ²⟩/⟨ρ⟩².
     crowding = 1.0
     if equation.pair_potentials and density.any():

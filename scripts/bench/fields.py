@@ -8,7 +8,6 @@ import numpy as np
 import dkrun
 from dkrun.config import Config
 from dkrun.numerics.shells import Shells
-from dkrun.numerics.spectrum import Spectrum
 from dkrun.theory import linear
 from scripts.bench import peers
 from scripts.bench.measure import (
@@ -20,6 +19,7 @@ from scripts.bench.measure import (
     scratch,
     started,
     stepping,
+    structure_samples,
     times,
     whole_run,
 )
@@ -67,10 +67,7 @@ def fft_floor() -> Iterator[Row]:
     ours, floor = in_turns(
         stepping(solver, 128), peers.bare_transforms(solver.grid.shape, 128), rounds=31
     )
-    spectrum, shells, samples = Spectrum(solver.grid), Shells(solver.grid), []
-    for _ in range(300):
-        solver.advance(solver.time + 1)
-        samples.append(shells.average(spectrum.of_density(solver.density()).power()))
+    shells, samples = Shells(solver.grid), structure_samples(solver, 300, 1)
     ratio = np.mean(samples, axis=0) / linear.structure_function(
         solver.equation, config.N, shells.k
     )

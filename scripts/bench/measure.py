@@ -11,8 +11,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 import dkrun
 from dkrun.config import Config, Framework, load_config
+from dkrun.numerics.buffers import Array
+from dkrun.numerics.shells import Shells
+from dkrun.numerics.spectrum import Spectrum
 from dkrun.solvers.base import Solver
 from dkrun.solvers.choice import make_solver
 from dkrun.starts.profiles import initial_state
@@ -63,6 +68,15 @@ def started(config: Config, threads: int = 1) -> Solver:
     solver = make_solver(config, framework, threads)
     solver.start(initial_state(config, framework), config.time.start, key=1)
     return solver
+
+
+def structure_samples(solver: Solver, count: int, interval: float) -> Array:
+    """A field's s(k) on the shells, after each of `count` intervals."""
+    spectrum, shells, samples = Spectrum(solver.grid), Shells(solver.grid), []
+    for _ in range(count):
+        solver.advance(solver.time + interval)
+        samples.append(shells.average(spectrum.of_density(solver.density()).power()))
+    return np.array(samples)
 
 
 def timer(work: Callable[[], object], units: float = 1) -> Timer:

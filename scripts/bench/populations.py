@@ -10,10 +10,6 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config, load_config
-from dkrun.numerics.buffers import Array
-from dkrun.numerics.shells import Shells
-from dkrun.numerics.spectrum import Spectrum
-from dkrun.solvers.base import Solver
 from scripts.bench.measure import (
     MissingPeer,
     Row,
@@ -24,6 +20,7 @@ from scripts.bench.measure import (
     scratch,
     started,
     stepping,
+    structure_samples,
     timer,
     times,
 )
@@ -188,22 +185,13 @@ def _grid(size: int) -> dict[str, Any]:
     return {"shape": [{1: 100, 10: 320}[size]] * 2}
 
 
-def _long_waves(solver: Solver) -> Array:
-    """s(k) in shells 2 to 6, for each of 100 times."""
-    spectrum, shells, samples = Spectrum(solver.grid), Shells(solver.grid), []
-    for _ in range(100):
-        solver.advance(solver.time + 0.5)
-        samples.append(shells.average(spectrum.of_density(solver.density()).power())[1:6])
-    return np.array(samples)
-
-
 def species() -> Iterator[Row]:
     for framework, size in ("dk", 1), ("dk", 10), ("particles", 1):
         solvers = [started(_mixture(count, framework, size)) for count in (4, 1)]
         four, single = in_turns(*(stepping(each, 32 // size) for each in solvers), rounds=31)
         right, check = True, ""
         if size == 1:  # The species are alike, so that their sum is the one.
-            mixed, alone = map(_long_waves, solvers)
+            mixed, alone = (structure_samples(each, 100, 0.5)[:, 1:6] for each in solvers)
             ratios = (mixed / alone.mean(axis=0)).mean(axis=1)
             right, check = _within(
                 ratios.mean(), 1, ratios.std() * (2 / len(ratios)) ** 0.5, "s(k)"
