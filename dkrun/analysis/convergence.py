@@ -296,7 +296,7 @@ class _Study:
 
 @contextlib.contextmanager
 def _without_warnings() -> Iterator[None]:
-    """Those of the run as it is given are said once, and the others would only confuse."""
+    """Silence the refined runs. The run as given has shown its warnings already."""
     level = log.level
     log.setLevel(logging.ERROR)
     try:

@@ -38,7 +38,7 @@ def load_config(source: Source, overrides: Overrides = ()) -> Config:
             return source
         draft = _Draft(source.as_written())
     elif isinstance(source, Mapping):
-        draft = _Draft({key: _plain(value) for key, value in source.items()})
+        draft = _Draft({key: _as_mapping(value) for key, value in source.items()})
     else:
         draft = _Draft.from_file(at_home(source))
     draft.override(overrides)
@@ -82,7 +82,7 @@ def warn_of_replaced(config: Config, settings: Sequence[str]) -> None:
             )
 
 
-def _plain(value: Any) -> Any:
+def _as_mapping(value: Any) -> Any:
     """A section object as a mapping, so that overrides can reach into it."""
     if isinstance(value, Section):
         named = {"name": value.name} if hasattr(value, "name") else {}
@@ -123,7 +123,7 @@ class _Draft:
     def override(self, overrides: Overrides) -> None:
         if isinstance(overrides, Mapping):
             for key, value in overrides.items():
-                self.tree = assigned(self.tree, split_key(key), _plain(value))
+                self.tree = assigned(self.tree, split_key(key), _as_mapping(value))
             return
         for setting in [overrides] if isinstance(overrides, str) else overrides:
             for message in self._set(setting):
@@ -179,5 +179,5 @@ def _without_lines(value: Any) -> Any:
 
 
 def at_home(source: str | os.PathLike[str]) -> Path:
-    """With a leading ~ written out, which a shell does not do after `--output=`."""
+    """The path with a leading ~ written out, which a shell does not do after `--output=`."""
     return Path(os.path.expanduser(source))  # noqa: PTH111

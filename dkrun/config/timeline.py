@@ -38,7 +38,7 @@ def build_timeline(config: Config) -> Timeline:
 
 
 def shortest_interval(config: Config) -> float:
-    """Between the first few samples or snapshots, as later ones lie no closer but for an end."""
+    """The shortest time between samples or between snapshots, apart from the one at an end."""
     first_end = (*config.time.extended_from, config.time.end)[0]
     timeline = build_timeline(config)
     firsts = timeline.samples[:3], timeline.snapshots[:3]

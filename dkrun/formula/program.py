@@ -74,7 +74,7 @@ def compile_formula(
 
 
 def _lower(node: Call) -> Expression | None:
-    """The same value from operations that the kernel has, or has faster."""
+    """A call rewritten in operations that the kernel has, or has faster; None if it is one."""
 
     def f(operation: str, *arguments: Expression) -> Call:
         return Call(operation, arguments)

@@ -85,7 +85,7 @@ def build_equation(config: Config) -> Equation:
 def _own_terms(
     section: Terms, whose: str, names: list[str], constants: Mapping[str, float]
 ) -> dict[str, Term]:
-    """Those that are no interactions, and that have an effect."""
+    """A species' terms apart from the interactions, without those that have no effect."""
     terms = {}
     for key, part, text in section.formulas():
         if key not in ("kernel", *PAIR_KEYS):
@@ -110,7 +110,7 @@ def _own_terms(
 
 
 def _interaction(key: str, term: Term, grid: Grid, nearest_image: bool) -> Interaction | None:
-    """None for one that is 0. Where it has decayed within the box, it is known exactly."""
+    """A kernel or pair potential, or None if it is 0. One that fits the box is radial."""
     normalise, side = key == "kernel", min(grid.padded.length)
     function: RadialFunction | Spanning | GivenTransform
     if key == "pair_transform":
@@ -121,7 +121,7 @@ def _interaction(key: str, term: Term, grid: Grid, nearest_image: bool) -> Inter
         if (nearest_image or grid.walled_axes) and function.reach > side / 2 * (1 + 1e-9):
             raise TooWide
     except TooWide:
-        if grid.periodic_axes and not nearest_image:  # It must still decay along those.
+        if grid.periodic_axes and not nearest_image:  # It must decay along periodic axes.
             shortest = min(grid.periodic_part.length)
             _radial(term, grid.dimension, shortest, normalise=normalise)
         function = _spanning(term, grid, normalise=normalise)

@@ -133,7 +133,7 @@ class Equation:
 
     @cached_property
     def changing_terms(self) -> list[tuple[str, Term]]:
-        """Those that depend on t, with their keys."""
+        """The terms that depend on t, with their keys."""
         terms = [pair for species in self.species for pair in species.terms.items()]
         terms += [("reactions", reaction.rate) for reaction in self.reactions]
         return [(key, term) for key, term in terms if "t" in term.variables]

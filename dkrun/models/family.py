@@ -30,7 +30,7 @@ class Family(NamedTuple):
         return float(model.parameters[name] if isinstance(model, Custom) else getattr(model, name))
 
     def at(self, value: float) -> Equation | None:
-        """None for a value that the model cannot take."""
+        """The equation at this value of the key, or None if the model cannot take it."""
         model, name = self.config.model, self.key.rsplit(".", 1)[1]
         if self.key.startswith("model.species."):
             with contextlib.suppress(InputError):
@@ -49,7 +49,7 @@ class Family(NamedTuple):
 
 
 def families(config: Config, key: str | None = None) -> Iterator[Family]:
-    """Those in which a threshold may lie.
+    """The families of equations in which a threshold may lie.
 
     Without a key, that is the model's control parameter; for a custom model, the swept and then
     its other parameters.

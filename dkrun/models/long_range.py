@@ -38,7 +38,7 @@ class Spanning(Interaction):
         half = max(self._torus.length) / 2
         cut = substituted(term.expression, {"r": Call("min", ("r", half))})
         inner = Term(term.role, term.text, Call("sub", (cut, float(term(r=half)))))
-        #: Its part within a ball, less the constant that makes that end at 0.
+        #: The function within a ball, shifted by a constant so that it is 0 at the ball's edge.
         self.core = RadialFunction(inner, self.dimension, 2 * half, normalise=False)
         self.jumps, self.is_top_hat, self.factor = self.core.jumps, False, 1.0
         if not np.all(np.isfinite(self._sampled[1])):
@@ -76,7 +76,7 @@ class Spanning(Interaction):
         return self.factor * resampled(spectrum, fine, torus)
 
     def transform(self, k: Array | float) -> Array:
-        """Between the box's modes it is interpolated, and those of one |k| are averaged."""
+        """The transform, interpolated between the box's modes and averaged over equal |k|."""
         return np.asarray(np.interp(np.abs(k), *self._by_wavenumber))
 
     @functools.cached_property
@@ -99,7 +99,7 @@ class GivenTransform(Interaction):
 
     @functools.cached_property
     def radius(self) -> float:
-        """From where k²·|Ŵ| peaks or levels off; Coulomb's has none but the box's."""
+        """The range, from where k²·|Ŵ| peaks or levels off. For Coulomb's it is the box's size."""
         response = self._k**2 * np.abs(self.transform(self._k))
         knee = self._k[np.argmax(response >= 0.8 * response.max())]
         return float(min(1.3 * math.sqrt(self.dimension + 2) / knee, max(self.box.length) / 2))
@@ -112,7 +112,7 @@ class GivenTransform(Interaction):
 
     @functools.cached_property
     def _spectrum(self) -> Array:
-        """Between walls, W is that of unbounded space, cut off at the box's extent.
+        """Ŵ on the modes. Between walls, W is that of unbounded space, cut off at the box.
 
         It is found in a far larger box whose images alternate in sign. That has no mode k = 0, and
         so no neutralising background to bend a long-range potential.

@@ -78,7 +78,7 @@ class RadialFunction(Interaction):
 
     @functools.cached_property
     def radius(self) -> float:
-        """That of the top hat with the same mean square distance, unless the core is narrower."""
+        """The radius of a top hat with the same mean square distance, or less for a sharp core."""
         r, weights = self._quadrature(0.0)
         mean_square = np.sum(np.abs(weights) * r**2) / np.sum(np.abs(weights))
         equivalent = math.sqrt(mean_square * (self.dimension + 2) / self.dimension)

@@ -1,4 +1,4 @@
-"""A reaction happens rate·Πρ times per volume and time, in units of N."""
+"""Reactions follow mass action: `A + B -> C: k` adds k·ρ_A·ρ_B to ∂ρ_C/∂t."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class Reaction:
 
     @cached_property
     def consumed(self) -> tuple[bool, ...]:
-        """For each reactant, whether it goes. One that is on both sides stays."""
+        """For each reactant, whether it is used up. A catalyst, on both sides, is not."""
         return tuple(
             self.reactants[:i].count(s) >= self.products.count(s)
             for i, s in enumerate(self.reactants)

@@ -113,7 +113,7 @@ class Species:
         return not (self.external_potential or self.variables & {*AXES, "t"})
 
     def refined(self, most: int = 2**20) -> "Species":
-        """The same terms on a grid that shows what lies between the cell centres."""
+        """This species on a finer grid, which shows what lies between the cell centres."""
         return replace(self, grid=self.grid.refined(most))
 
     def at(self, time: float) -> "Species":

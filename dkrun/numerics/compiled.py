@@ -58,7 +58,7 @@ def _cache_path() -> str | None:
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """It only saves time, so what is damaged is made again, and what cannot be saved is not."""
+    """Numba's cache, but a damaged entry is compiled again, and a failure to save is no error."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

@@ -34,7 +34,7 @@ _LOG32_SERIES = tuple(float32(2 / n) for n in range(7, 0, -2))
 
 @inline
 def polynomial(coefficients: tuple[Any, ...], x: Any) -> Any:
-    """From the highest power down, in the precision of x. Odd and even terms run side by side."""
+    """The polynomial with these coefficients, highest power first, in the precision of x."""
     square, one, other = x * x, coefficients[0], coefficients[1]
     for index in range(2, len(coefficients)):
         one, other = other, fma(one, square, coefficients[index])
@@ -70,7 +70,7 @@ def log(x: float) -> float:
 
 @inline
 def exp32(x: float32) -> float32:
-    """For |x| < 87."""
+    """e^x, for |x| < 87."""
     n = np.rint(x * float32(1 / math.log(2)))
     r = fma(n, float32(0.693359375 - math.log(2)), fma(n, float32(-0.693359375), x))
     return float32(polynomial(_EXP32_SERIES, r) * float32_from_bits(int32(int32(n) + 127 << 23)))
@@ -78,7 +78,7 @@ def exp32(x: float32) -> float32:
 
 @inline
 def log32(x: float32) -> float32:
-    """For a positive x that is neither denormal nor infinite."""
+    """ln x, for a positive x that is neither denormal nor infinite."""
     exponent = int32(int32(float32_bits(x) - int32(0x3F3504F3)) >> int32(23))
     m = float32_from_bits(int32(float32_bits(x) - int32(exponent << int32(23))))
     # With m in [1/√2, √2) and s = (m − 1)/(m + 1), ln m = 2(s + s³/3 + s⁵/5 + …).
@@ -104,7 +104,7 @@ def sin_turns(turns: float) -> float:
 
 @inline
 def cos_sin32(x: float32) -> tuple[float32, float32]:
-    """For |x| ≤ π/2."""
+    """cos x and sin x, for |x| ≤ π/2."""
     return polynomial(_COS32_SERIES, x * x), polynomial(_SIN32_SERIES, x * x) * x
 
 

@@ -11,7 +11,7 @@ _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def available_cores() -> int:
-    """Those that it may run on, or fewer where a container has a quota of processor time."""
+    """The cores that this process may use, or fewer under a container's quota of CPU time."""
     cores = [
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     ]
@@ -24,7 +24,7 @@ def available_cores() -> int:
 
 
 def available_memory() -> int:
-    """For all processes: the machine's, or less where a batch system or container sets a limit."""
+    """The bytes for all processes together: the machine's, or a batch system's lower limit."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for folder in _groups("memory"):
         for name in "memory.max", "memory.limit_in_bytes":

@@ -27,7 +27,7 @@ class Moments:
         return cls(int(record["count"]), record["mean"], record["m2"])
 
     def __getitem__(self, index: int) -> "Moments":
-        """Those of one element."""
+        """The moments of one element of the array."""
         return Moments(self.count, self.mean[index], self.m2[index]) if self.count else Moments()
 
     def pack(self) -> Record:

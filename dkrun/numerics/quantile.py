@@ -32,7 +32,7 @@ def skewed_normal(w: Any, deviation: Any, p: Any) -> tuple[Any, Any]:
 
 @inline
 def _normal_quantile(tail: float) -> float:
-    """For a lower tail of at most ½: a rough start, and two of Halley's steps."""
+    """The w ≤ 0 with this lower tail, from a rough start and two of Halley's steps."""
     t = math.sqrt(-2 * math.log(tail))
     w = (2.30753 + 0.27061 * t) / (1 + t * (0.99229 + 0.04481 * t)) - t
     for _ in range(2):

@@ -34,5 +34,5 @@ class Shells:
 
 @functools.lru_cache(maxsize=4)
 def shells_of(grid: Grid) -> Shells:
-    """Those of its periodic axes."""
+    """The shells of the modes along the grid's periodic axes."""
     return Shells(grid.periodic_part)

@@ -40,7 +40,7 @@ PER_SPECIES = 1 << 20
 
 
 def realization_key(seed: int, framework: str, realization: int, *origin: str) -> int:
-    """With the digest of an `origin`, a run that goes on from another draws other numbers."""
+    """A realization's key. `origin`, an initial file's digest, sets it apart from that run's."""
     return derive_seed(seed, framework, realization, *origin)
 
 
@@ -50,7 +50,7 @@ def placement(key: int) -> np.random.Generator:
 
 
 def generator(key: int, step: int, stream: int) -> np.random.Generator:
-    """For a process that draws with NumPy, outside the kernels."""
+    """One step's generator for a process that draws with NumPy, outside the kernels."""
     return np.random.default_rng([key, step, stream])
 
 

@@ -68,7 +68,7 @@ class Samples:
     times: Sequence[float]
     #: ρ, with the axes (sample, x…).
     density: Array
-    #: The same for each species, with the axes (sample, species, x…).
+    #: Each species' ρ, with the axes (sample, species, x…).
     by_species: Array
     #: For particles, each sample's (particle, axis), if an observable `needs_positions`.
     positions: Sequence[Array]

@@ -43,7 +43,7 @@ OBSERVABLES: tuple[type[Observable], ...] = (
 def observables_for(
     config: Config, framework: Framework, equation: Equation | None = None
 ) -> list[Observable]:
-    """Those that apply. `equation` is the config's, if the caller has it."""
+    """The observables that apply. `equation` is the config's, if the caller has it."""
     subject = Subject(config, framework, equation or build_equation(config))
     return [each for each in (kind(subject) for kind in OBSERVABLES) if each.applies()]
 

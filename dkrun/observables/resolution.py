@@ -26,7 +26,7 @@ class Resolution(Observable):
         self.probe = operator.methodcaller("added_diffusion")
 
     def applies(self) -> bool:
-        """Mere diffusion makes nothing narrower, and particles do not feel the grid."""
+        """For fields that more than diffuse, as diffusion alone makes no peak narrower."""
         equation = self.subject.equation
         shaped = equation.nonlocal_ or equation.has_drift or equation.is_active
         return shaped and self.subject.framework != "particles"

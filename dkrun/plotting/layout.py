@@ -86,7 +86,9 @@ def finish(figure: Figure, panels: Sequence[Axes], heading: str, *, each: bool =
         room = max(1, int(figure.get_figwidth() / (0.8 + longest / 16)))
         rows = math.ceil(len(entries) / room)
         columns = math.ceil(len(entries) / rows)
-        _plain(figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns))
+        _without_math(
+            figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
+        )
         _heighten(figure, rows * max(label.count("\n") + 1 for label in entries))
     return figure
 
@@ -101,7 +103,7 @@ def _legend_below_each(figure: Figure, panels: Sequence[Axes]) -> None:
             "bbox_to_anchor": (0.5, 0),
             "bbox_transform": axes.transAxes + below,
         }
-        _plain(axes.legend(entries.values(), entries, loc="upper center", **place))
+        _without_math(axes.legend(entries.values(), entries, loc="upper center", **place))
         lines = max(lines, sum(label.count("\n") + 1 for label in entries))
     _heighten(figure, rows * lines)
 
@@ -117,7 +119,7 @@ def _entries(panels: Sequence[Axes], inches: float) -> dict[str, Any]:
     return dict(sorted(entries.items(), key=lambda entry: not entry[0].startswith(FRAMEWORKS)))
 
 
-def _plain(legend: Legend) -> None:
+def _without_math(legend: Legend) -> None:
     for text in legend.get_texts():
         text.set_parse_math(False)
 

@@ -82,7 +82,7 @@ _MEASURED = {
 
 
 def _quantities(runs: Sequence[Run]) -> dict[str, Quantity]:
-    """In the order in which they serve as the default."""
+    """The quantities that can be drawn, with the preferred default first."""
     observed = dict.fromkeys(name for run in runs for name in run.config.output.observe)
     passage = _column("first_passage_time", "mean first-passage time")._replace(logarithmic=True)
     quantities = QUANTITIES | {name: _column(name, label) for name, label in _MEASURED.items()}

@@ -84,12 +84,9 @@ def solver_bytes(config: Config, framework: Framework, equation: Equation | None
     count, rates = len(equation.species), len(equation.reactions)
     if framework != "particles":
         fields = sum(equation.headings if each.speed else 1 for each in equation.species)
-        padded = (
-            equation.grid.padded.size
-            * count
-            * (count + 6)
-            * bool(equation.grid.walled_axes and equation.nonlocal_)
-        )
+        padded = 0
+        if equation.grid.walled_axes and equation.nonlocal_:
+            padded = equation.grid.padded.size * count * (count + 6)
         return 8 * (cells * (fields * (16 + 5 * d) + rates) + padded)
     nodes = mesh_nodes(equation, _settings(config, framework, 1))
     each = (

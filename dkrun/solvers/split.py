@@ -14,7 +14,7 @@ from dkrun.solvers.stepping.bounds import Bounds
 
 
 class SplitSolver(Solver):
-    """It knows no term by name. A subclass makes a store, and hands that to `_set_up`."""
+    """A solver that knows no term by name. A subclass hands its store to `_set_up`."""
 
     #: The kinds of process that it can have, in the order in which they act.
     kinds: ClassVar[Sequence[type[Process[Any]]]]

@@ -13,7 +13,7 @@ from dkrun.numerics.buffers import Array, Record
 
 
 def _from_version_1(state: Record, _: Record) -> Record:
-    """It had an empty array where no noise was held, three clock slots fewer, and one species."""
+    """Version 1 had one species, three clock slots fewer, and empty arrays for unused noise."""
     kept = {name: array for name, array in state.items() if array.size}
     if "positions" in state:
         kept["numbers"] = np.array(state["positions"].shape[1:])
@@ -21,7 +21,7 @@ def _from_version_1(state: Record, _: Record) -> Record:
 
 
 def _from_version_2(state: Record, own: Record) -> Record:
-    """Its clock held two settings, and in slot 5 the particles' pair rate or D's stiffening.
+    """Version 2's clock held two settings, and in slot 5 the pair rate or D's stiffening.
 
     The held noise of finite volumes was one array for all species.
     """

@@ -124,7 +124,7 @@ def _profile(config: Config, equation: Equation) -> Array:
 
 
 def formulas_of(config: Config, equation: Equation) -> list[Term]:
-    """One for each species. One that `initial.density` does not name is uniform."""
+    """Each species' initial density. A species that `initial.density` leaves out is uniform."""
     given, constants = config.initial.density, config.model.constants()
     texts = [
         given.get(name, "1") if isinstance(given, dict) else str(given) for name in equation.names

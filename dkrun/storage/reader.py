@@ -8,7 +8,7 @@ from typing import Any
 
 
 class Reader(io.RawIOBase):
-    """It takes no lock, and keeps its own position: forked processes share the system's."""
+    """A file without a lock and with its own position, as forked processes share the system's."""
 
     def __init__(self, path: Path) -> None:
         self._file, self._position = path.open("rb", buffering=0), 0

@@ -237,7 +237,7 @@ class UniformState:
         return L, Q
 
     def _eigenvalues(self, L: Array) -> Array:
-        """Those of each matrix. A real part that is mere rounding of the densities' rates is 0."""
+        """Each matrix's eigenvalues, with real parts that are mere rounding set to 0."""
         values = np.linalg.eigvals(np.nan_to_num(L))
         rounding = 1e-13 * np.abs(L[:, self._first]).max(axis=(1, 2))[:, None]
         values = np.where(np.abs(values.real) > rounding, values.real, 0) + 1j * values.imag

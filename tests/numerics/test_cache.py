@@ -14,7 +14,9 @@ PACKAGE = Path(dkrun.__file__).parent
 DECORATORS = {"kernel", "large_kernel", "inner", "inline"}
 
 
-@pytest.mark.parametrize("file", ["numerics/buffers.py", "numerics/streams.py", "solvers/clock.py"])
+@pytest.mark.parametrize(
+    "file", ["numerics/buffers.py", "numerics/streams.py", "solvers/stepping/clock.py"]
+)
 def test_a_change_to_a_constant_changes_the_hash(tmp_path, file):
     copy = shutil.copytree(PACKAGE, tmp_path / "copy", ignore=shutil.ignore_patterns("__pycache__"))
     assert fingerprint(copy) == fingerprint(PACKAGE)

@@ -5,7 +5,7 @@ import pytest
 
 import dkrun
 from dkrun.cli.summary import closing_summary
-from dkrun.observables.base import Subject
+from dkrun.config.timeline import build_timeline
 from tests.systems import configure, custom, finished, kuramoto, model_iv, within_error
 
 SEEDS = {"parameters": {"seed": list(range(30))}}
@@ -136,7 +136,7 @@ def test_a_pattern_gets_errors_from_30_realizations_and_they_allow_for_a_defect(
     with finished(ROW, tmp_path, realizations=30, output=output) as result:
         (series,), text = result.series, closing_summary(result)
         attrs = series.attrs
-        each = series["observed_wave"][:, Subject(series.config, "dk").timeline.window :].mean(1)
+        each = series["observed_wave"][:, build_timeline(series.config).window :].mean(1)
     assert "realizations: " not in text
     assert attrs["observed_wave_error"] == pytest.approx(
         np.hypot(each.std(ddof=1) / np.sqrt(30), 0.2 * attrs["observed_wave_size"] / 30)

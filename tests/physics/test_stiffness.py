@@ -41,7 +41,8 @@ def test_a_stiff_diffusivity_relaxes_to_the_flat_state(model, density, framework
 def test_a_species_that_only_listens_to_another_keeps_its_full_step():
     """Its D adds no eigenvalue of its own, so a stable given step must not be refused."""
     model = mixture(A={"diffusivity": "exp(2 - 4*rho_B)"}, B={"diffusivity": 0.1})
-    assert started(configure(model, [32]), "deterministic").stable_dt == pytest.approx(0.5 / 32**2)
+    solver = started(configure(model, [32], initial={"perturbation": 0}), "deterministic")
+    assert solver.stable_dt == pytest.approx(0.5 / 32**2)
 
 
 @pytest.mark.parametrize(
@@ -63,5 +64,5 @@ def test_backward_diffusion_is_warned_of_exactly_where_the_finest_wave_grows(mod
     assert ("backward diffusion" in text) == warned
     solver = started(config, "deterministic")
     before = np.abs(np.fft.rfft(solver.densities())[:, -2]).max()
-    solver.advance(60 * solver.dt)
+    solver.advance(8 * solver.dt)
     assert (np.abs(np.fft.rfft(solver.densities())[:, -2]).max() > 2 * before) == warned

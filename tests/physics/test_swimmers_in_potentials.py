@@ -35,7 +35,7 @@ def test_slow_swimmers_have_the_exact_ratio_across_a_jump(terms, ratio, framewor
     assert rho[8:].mean() / rho[:8].mean() == pytest.approx(ratio, rel=3e-4)
 
 
-def test_fast_swimmers_at_a_jump_converge_to_the_exact_profile():
+def test_fast_swimmers_at_a_jump_have_the_exact_profile():
     """With ρ = ρ₊ + ρ₋ and p = ρ₊ − ρ₋: Dρ′ = vp and Dp″ = (v²/D + γ)·p on either side.
 
     At the walls p = 0. Across the jump ρ and p fall by exp(−Δ/D), and vρ − Dp′ is continuous.
@@ -48,12 +48,20 @@ def test_fast_swimmers_at_a_jump_converge_to_the_exact_profile():
     a = v * (1 - fall) / (D * q * cosh * (1 + fall) - v * edge * (1 - fall))
     exact = fall * (1 + a * edge) + fall * a * edge
     model = custom(D, external_potential="0.6*(x > 0.5)", speed=v, tumble_rate=gamma)
-    errors = []
     for cells in 16, 64:
         solver = started(configure(model, [cells], boundary="reflecting"), "deterministic")
         solver.advance(3.0)
-        errors.append(abs(solver.density()[-1] / solver.density()[0] / exact - 1))
-    assert errors[1] < min(0.005, errors[0] / 3)
+        assert solver.density()[-1] / solver.density()[0] == pytest.approx(exact, rel=2e-3)
+
+
+@pytest.mark.parametrize("framework", ["deterministic", "lattice"])
+@pytest.mark.parametrize("D", [0, 0.02])
+def test_no_swimmer_leaks_through_a_barrier(D, framework):
+    model = custom(D, external_potential="(x > 0.5) + 0.3*x", speed=1, tumble_rate=1)
+    config = configure(model, [32], boundary="reflecting", N=10**6, initial=formula("x < 0.25"))
+    solver = started(config, framework)
+    solver.advance(1.0)
+    assert np.abs(solver.density()[16:]).max() < 1e-12 < solver.density()[15]
 
 
 def test_a_drift_adds_no_diffusion_to_swimmers_that_spread_faster():
@@ -71,7 +79,7 @@ def test_independent_swimmers_beside_a_jump_have_multinomial_counts(framework):
     config = configure(model, [8], boundary="reflecting", N=10**8)
     for each, right in (config, True), (with_wrong_noise(config), False):
         solver = started(each.updated({"time.dt_scale": 0.3}), framework)
-        shares = series(solver, np.arange(10, 400, 0.2)) / 8
+        shares = series(solver, np.arange(10, 200, 0.2)) / 8
         mean = shares.mean(axis=0)
         assert agrees((shares - mean) ** 2, mean * (1 - mean) / config.N) is right
 

@@ -127,6 +127,12 @@ class Cells:
         run = np.minimum(v / (self.gamma + 1e-100), max(self.grid.length))
         return s * np.minimum(1, v * run / self.grid.dimension / (np.abs(s) + 1e-100)) ** 2
 
+    def own_weight(self, part, axis, sign, h):
+        """θ = (R(Δ − w) − R(Δ + w))/(2w), with R(Δ) = D·B(Δ/D) and w = |v|·h + |part|."""
+        D, v = ((f + self.beyond(f, axis, sign)) / 2 for f in (self.D + 1e-100, np.abs(self.v)))
+        rise, w = self.rise(axis, sign) - part, np.maximum(v * h + np.abs(part), 1e-4 * D)
+        return D * (1 / exprel((rise - w) / D) - 1 / exprel((rise + w) / D)) / (2 * w)
+
 
 def gaussian_step(cells, rho, dt, particle, draws):
     """Three Runge-Kutta stages, with two noises whose amplitudes are those of the start."""
@@ -140,9 +146,11 @@ def gaussian_step(cells, rho, dt, particle, draws):
         change = cells.turn * (np.roll(rho, 1, 0) - 2 * rho + np.roll(rho, -1, 0))
         change += cells.tumble * (rho.mean(axis=0) - rho)
         for (axis, sign, h), rate, part in zip(cells.ways, rates, centred, strict=True):
-            swum = sign * cells.e[axis] * (cells.v * rho + cells.beyond(cells.v * rho, axis, sign))
-            drifted = -part / h * (rho + cells.beyond(rho, axis, sign))
-            change += cells.hop(rate * rho, axis, sign) - (swum + drifted) / (2 * h)
+            theta, carried = cells.own_weight(part, axis, sign, h), 0
+            there, v_there = (cells.beyond(each, axis, sign) for each in (rho, cells.v))
+            for weight, density, v in (theta, rho, cells.v), (1 - theta, there, v_there):
+                carried += weight * density * (sign * cells.e[axis] * v - part / h)
+            change += cells.hop(rate * rho, axis, sign) - carried / h
         return change
 
     def moved(mean, stream):

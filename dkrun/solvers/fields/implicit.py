@@ -120,8 +120,9 @@ def _sweep(
             if adjacent:
                 copy(density[i], 0, rho_layer, first[0], lanes)
                 copy(diagonal[i], 0, D_layer, first[0], lanes)
-            for j in range(0 if adjacent else lanes):
-                density[i, j], diagonal[i, j] = rho_layer[first[j]], D_layer[first[j]]
+            else:
+                for j in range(lanes):
+                    density[i, j], diagonal[i, j] = rho_layer[first[j]], D_layer[first[j]]
         gaussians(xi, key, step, DIFFUSION + axis, batch * xi.size, n * lanes)
         for i in range(n):
             ahead, draws = (i + 1) % n, xi[i * lanes :]
@@ -144,8 +145,9 @@ def _sweep(
                 density[i, j] += noise[behind, j] - noise[i, j]
             if adjacent:
                 copy(rho_layer, first[0], density[i], 0, lanes)
-            for j in range(0 if adjacent else used):
-                rho_layer[first[j]] = density[i, j]
+            else:
+                for j in range(used):
+                    rho_layer[first[j]] = density[i, j]
 
 
 class ImplicitFiniteVolume(Solver):

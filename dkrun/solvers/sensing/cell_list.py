@@ -143,16 +143,21 @@ def _add_pairs(
     forces: bool,
     out: Array,
 ) -> None:
+    """Sum over the `count` neighbours in the buffer, for the targets from `begin` to `end`.
+
+    `inside` more neighbours are known to lie within a top hat.
+    """
     xs, ys, zs, squares = buffer[0], buffer[1], buffer[2], buffer[3]
     table, limit = bins.table, bins.cutoff**2
     scale = (table.size - 2) / bins.cutoff
     for place in range(begin, end):
         i = targets.order[place]
         x, y, z = targets.x[0, place], targets.x[1, place], targets.x[2, place]
-        for axis in range(bins.missing, 3 * bins.nearest_image):
-            others, here, side = buffer[axis], targets.x[axis, place], bins.length[axis]
-            for j in range(count):
-                others[j] -= side * np.rint((others[j] - here) / side)
+        if bins.nearest_image:
+            for axis in range(bins.missing, 3):
+                others, here, side = buffer[axis], targets.x[axis, place], bins.length[axis]
+                for j in range(count):
+                    others[j] -= side * np.rint((others[j] - here) / side)
         if table.size == 1:
             near = inside
             if bins.missing:

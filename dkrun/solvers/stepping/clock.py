@@ -70,7 +70,7 @@ def _even_step(span: float, limit: float) -> float:
 def next_step(clock: Array, until: float) -> float:
     """The step that reaches the output time `until` in equal steps no longer than the limit."""
     limit, scale = clock[LIMIT], clock[SCALE]
-    if scale < 1:  # It also shortens a step that the output times set.
+    if scale < 1:  # `time.dt_scale` also shortens a step that the output times set.
         limit = scale * _even_step(until - clock[LAST_OUTPUT], limit / scale)
     dt = _even_step(until - clock[TIME], limit)
     if not dt > 0:

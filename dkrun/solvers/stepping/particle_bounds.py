@@ -234,7 +234,8 @@ def _drift_scales(equation: Equation, species: Species) -> tuple[float, float, f
     rate = min(float(turning) / speed, speed * k)
     if rate > 0:
         rate *= float(np.clip(0.2 * rate / (D * k**2), 0.2, _HIGHEST_PECLET))
-    for axis, b in flow.items():  # Its layer at a mirror has the depth D/b.
+    # Against a reflecting wall, the drift piles the particles up in a layer of depth D/b.
+    for axis, b in flow.items():
         ends = [end for end in (0, -1) if equation.walls[axis][end].kind == "reflecting"]
         at_walls = float(np.abs(b.take(np.array(ends, int), axis)).max(initial=0))
         rate = max(rate, at_walls * min(at_walls / D, sharpest / 20))

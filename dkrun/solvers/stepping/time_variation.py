@@ -53,7 +53,7 @@ class TimeVariation:
                 term(**self._points(points), t=times[:, None], **self._equation.uniform)
                 for (points, _), times in zip(_SCANS, moments, strict=True)
             ]
-            if key == "external_potential":  # Its level means nothing.
+            if key == "external_potential":  # Only differences of U matter.
                 scans = [values - values[:, :1] for values in scans]
             scans = [np.nan_to_num(values, posinf=0, neginf=0) for values in scans]
             sizes = [np.abs(values).max(axis=1) for values in scans]

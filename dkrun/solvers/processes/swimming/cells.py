@@ -98,6 +98,7 @@ class CellSwimming(CellMotion):
         )
         d = grid.dimension
         self.persistence = 1 / max(d * species.turning_rate, 1e-100), max(grid.length) / d
+        #: The amounts' name in stored states, which every release shares.
         self._name = f"headed_{index}"
         self.state[self._name] = self.fields.amounts
 

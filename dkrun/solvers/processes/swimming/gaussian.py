@@ -6,7 +6,9 @@ Their two noises are drawn at the start of the step, which keeps them Itô's.
 
 The face rates take a drift upwind where D is small. Swimmers need not suffer the diffusion that
 this adds, as they spread by themselves. So the smooth part of a drift, as far as their own
-diffusivity outweighs it, leaves the table of face rates and joins the centred flux.
+diffusivity outweighs it, leaves the table of face rates and joins the centred flux. Where a rise
+stays in the table, as at a jump, the centred flux leans towards the density on its high side, so
+that no swimmer leaks through a barrier.
 """
 
 from collections.abc import Mapping
@@ -15,11 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dkrun.numerics.buffers import BLOCK, Array, zeros
-from dkrun.numerics.compiled import inner, kernel
+from dkrun.numerics.compiled import inline, inner, kernel
+from dkrun.numerics.elementary import bernoulli
 from dkrun.numerics.random import gaussians
 from dkrun.numerics.streams import HEADINGS
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.discretisation.cell_store import CellStore
+from dkrun.solvers.discretisation.face_rates import FaceRates
 from dkrun.solvers.processes.motion.cells import measure_rates
 from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields, swimming_diffusivity
 from dkrun.solvers.stepping import clock
@@ -36,12 +40,14 @@ _TUMBLE, _TURN, _FIRST_WAY, _KINDS = 0, 1, 2, 8
 
 
 class Transport(NamedTuple):
-    """What `_stage` needs beside the face rates. The first two have the axes (way, cell)."""
+    """What `_stage` needs beside the face rates. All but the last have the axes (way, cell)."""
 
     #: The velocity out through the face that the centred flux carries beside the swimming.
     drift: Array
     #: h² times the rate at which the neighbour this way hops back into the cell.
     returning: Array
+    #: Twice the weight of the cell's own density in the centred flux: 1 but for `_low_side_weight`.
+    lean: Array
     #: Room for each cell's mean over the headings.
     means: Array
 
@@ -72,14 +78,37 @@ def _centre_drift(
     return largest(drift.reshape(-1))
 
 
+@inline
+def _low_side_weight(rise: float, D: float, work: float) -> float:
+    """θ, the weight of the lower cell in the centred flux across a face with this rise ≥ 0.
+
+    It is how much the uphill rate R(Δ) = D·B(Δ/D) gains from that flux's `work` w = |velocity|·h:
+    θ = (R(Δ − w) − R(Δ + w))/(2w). That is ½ on level ground, and 0 at a high barrier.
+    """
+    D = max(D, 1e-100)
+    work = max(work, 1e-4 * D)
+    return D * (bernoulli((rise - work) / D) - bernoulli((rise + work) / D)) / (2 * work)
+
+
 @kernel
-def _find_returning(fields: HeadingFields, returning: Array) -> None:
-    """At a wall, what returns is the cell's own mirrored heading."""
-    rates, last = fields.cells.rates, len(fields.cells.rates) - 1
-    for way in range(len(returning)):
-        own, opposite, out = rates[min(way, last)], rates[min(way ^ 1, last)], returning[way]
+def _link_neighbours(fields: HeadingFields, faces: FaceRates, transport: Transport) -> None:
+    """Set `returning` and `lean`. At a wall, the neighbour is the cell's mirror image."""
+    rates, last, v = faces.rates, len(faces.rates) - 1, fields.speed
+    D = faces.terms.diffusivity.values
+    for way in range(len(fields.beside)):
+        own, opposite = rates[min(way, last)], rates[min(way ^ 1, last)]
+        returning, lean, drift = transport.returning[way], transport.lean[way], transport.drift[way]
         for c, j in enumerate(fields.beside[way]):
-            out[c] = own[c] if j == c else opposite[j]
+            returning[c], lean[c] = own[c] if j == c else opposite[j], 1.0
+        if faces.only_diffuses:
+            continue
+        rises, h = faces.rise[way // 2], 1 / np.sqrt(faces.inverse_h2[way // 2])
+        for c, j in enumerate(fields.beside[way]):
+            rise = -rises[j] if way % 2 else rises[c]
+            if rise and j != c:
+                work = ((abs(v[c]) + abs(v[j])) / 2 + abs(drift[c])) * h
+                low = _low_side_weight(abs(rise), (D[c] + D[j]) / 2, work)
+                lean[c] = 2 * low if rise > 0 else 2 - 2 * low
 
 
 @inner
@@ -165,10 +194,11 @@ def _stage(
                 cells.rates[min(way, len(cells.rates) - 1)],
                 transport.returning[way],
             )
-            drift = transport.drift[way]
+            drift, lean = transport.drift[way], transport.lean[way]
             for c in range(size):
                 there = flat[ahead[c]]
-                carried = e * (v[c] * rho[c] + v[beside[c]] * there) + drift[c] * (rho[c] + there)
+                near, far = lean[c] * rho[c], (2 - lean[c]) * there
+                carried = e * (v[c] * near + v[beside[c]] * far) + drift[c] * (near + far)
                 rate[c] += (
                     inverse_h2 * (returning[c] * there - leaving[c] * rho[c]) - half * carried
                 )
@@ -186,7 +216,7 @@ class GaussianSwimming(CellSwimming):
     def __init__(self, store: CellStore, index: int) -> None:
         super().__init__(store, index)
         shape, faces = self.fields.amounts.shape, self.fields.beside.shape
-        self._transport = Transport(zeros(*faces), zeros(*faces), zeros(store.grid.size))
+        self._transport = Transport._make([*zeros(3, *faces), zeros(store.grid.size)])
         self._stages, self._noises = (store.temporary(n, 2, *shape) for n in ("stages", "noises"))
 
     def _share_out(self, initial: Mapping[str, Array], generator: np.random.Generator) -> None:
@@ -195,7 +225,7 @@ class GaussianSwimming(CellSwimming):
         rho[:] = total / len(rho)
         if particle and initial.get("sampling") == "independent":
             rho[:] = particle * self._drawn(np.rint(total / particle), generator)
-        elif particle and "N" in initial:  # It is where a noisy run ended.
+        elif particle and "N" in initial:  # The start is the end of a noisy run.
             noise = np.sqrt(particle * np.maximum(rho, 0)) * generator.standard_normal(rho.shape)
             rho += noise - noise.mean(axis=0)
 
@@ -206,7 +236,7 @@ class GaussianSwimming(CellSwimming):
                 _centre_drift, fields, self.faces.rise, self._transport.drift, self.persistence
             )
         found = call(measure_rates, self.update, self.terms.flow)
-        call(_find_returning, fields, self._transport.returning)
+        call(_link_neighbours, fields, self.faces, self._transport)
         self._hops = found.leaving > 0
         noisy = bool(fields.particle)
         return self._rule.runge_kutta(found, speed, drift, fields.spin, fields.tumble, noisy)
