@@ -222,7 +222,8 @@ class ParticleStore(Store):
 
     def rule(self, species: int, until: float) -> ParticleRule:
         """The fixed part of a species' bounds on dt, up to the output time `until`."""
-        return self._rules_at(self.scan(until).extremes)[species]
+        times = self.scan(until).extremes if self.equation.changing_terms else ()
+        return self._rules_at(times)[species]
 
     def _make_rules(self, times: tuple[float, ...]) -> list[ParticleRule]:
         kind = {"second_order": self.holds_noise, "on_mesh": self.on_mesh}

@@ -49,13 +49,16 @@ class HoppingSolver(SplitSolver):
     def densities(self) -> Array:
         return self.store.sensor.densities()
 
+    def _limit_step(self, until: float) -> None:
+        super()._limit_step(until)
+        self._rates_are_set = True
+
     def _step(self, until: float, last: int) -> None:
         if self._loop and self._rates_are_set and not self.equation.nonlocal_:
             self._loop(self.key, until, last, measure=self.equation.local)
             return
         if not (self._fixed_rates and self._rates_are_set):
             self._limit_step(until)
-            self._rates_are_set = True
         if self._loop:
             self._loop(self.key, until, self.steps + 1, measure=False)
         else:

@@ -6,7 +6,7 @@ from typing import Generic, Self, TypeVar
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array, Record
 from dkrun.solvers.discretisation.store import Store
-from dkrun.solvers.stepping.bounds import Bounds
+from dkrun.solvers.stepping.bounds import UNBOUNDED, Bounds
 
 AnyStore = TypeVar("AnyStore", bound=Store)
 
@@ -40,7 +40,7 @@ class Process(Generic[AnyStore]):
 
     def bounds(self, until: float) -> Bounds:
         """Work out the coefficients of the next step towards `until`, and the steps they allow."""
-        return Bounds()
+        return UNBOUNDED
 
     def step(self, key: int, dt: float) -> None:
         """Act for a time dt, with the random numbers of the realization's `key`."""
@@ -80,5 +80,5 @@ class TimeDependence(SharedProcess[Store]):
 
     def bounds(self, until: float) -> Bounds:
         if self.store.settings.dt:
-            return Bounds()
+            return UNBOUNDED
         return Bounds(time_dependence=self.store.scan(until).longest_step(self.store.time))

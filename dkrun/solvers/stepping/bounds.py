@@ -36,13 +36,13 @@ NAMES = ("output times", *(name.replace("_", " ") for name in Bounds._fields[1:]
 OUTPUT_TIMES, GIVEN = 0, len(NAMES) - 1
 #: The index of each bound, by its name.
 INDEX = Bounds(*range(len(Bounds._fields)))
-_UNBOUNDED = Bounds()
+UNBOUNDED = Bounds()
 
 
 @inline
 def bounds_in_kernel(*pairs: tuple[float, float]) -> Bounds:
     """`Bounds` from pairs such as (INDEX.drift, 0.1), as Numba knows no defaults in tuples."""
-    bounds = _UNBOUNDED
+    bounds = UNBOUNDED
     for index, step in pairs:
         bounds = tuple_setitem(bounds, index, step)
     return bounds
