@@ -176,8 +176,12 @@ def reactions_and_swimmers() -> Iterator[Row]:
 
 
 def _mixture(count: int, framework: str, size: int = 1) -> Config:
-    terms = {"diffusivity": 1e-3, "pair_potential": "exp(-(r/0.1)**3)"}
-    terms |= {"species": list("abcd"[:count])} if count > 1 else {}
+    terms: dict[str, Any] = {"diffusivity": 1e-3, "pair_potential": "exp(-(r/0.1)**3)"}
+    if count > 1:  # Species that felt exactly the same potential would share its convolution.
+        terms["species"] = {
+            name: {"pair_potential": f"{1 + 1e-9 * s}*exp(-(r/0.1)**3)"}
+            for s, name in enumerate("abcd"[:count])
+        }
     return _config(terms, framework, 2e4 * size, scheme="finite_volume", grid=_grid(size))
 
 
