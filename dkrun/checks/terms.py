@@ -14,11 +14,10 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
 from dkrun.numerics.jumps import Fault, find_fault
 from dkrun.solvers.sensing.grid import GridSensor
+from dkrun.solvers.sensing.stiffness import eigenvalues
 
 #: Terms that change are looked at after these shares of the run, which no period is likely to fit.
 _MOMENTS = (0, 0.137, 0.618, 0.941)
-#: The most cells in which the eigenvalues of a mixture's diffusion are worked out.
-_MOST_CELLS = 4096
 
 
 def check_terms(
@@ -67,16 +66,8 @@ def _backward_diffusion(
     terms = [s.diffusivity for s in equation.species if any(map(is_local, s.diffusivity.variables))]
     if not terms:
         return
-    count, changes = len(densities), equation.parts_of_variables(densities, smoothed=False)
-    D = np.array([s.on_grid(s.diffusivity, sensed).ravel() for s in equation.species]).T
-    slopes = np.array([[s.response(sensed, each) for each in changes] for s in equation.species])
-    # D_s·δ_sr + ρ_r·∂D_s/∂ρ_r has the same eigenvalues, and is indexed here by (cell, s, r).
-    slopes = np.nan_to_num(np.moveaxis(slopes.reshape(count, count, -1), 2, 0), posinf=0, neginf=0)
-    own = np.einsum("css->cs", slopes)
-    margins = (D + own + np.abs(own) - np.abs(slopes).sum(axis=2)).min(axis=1)
-    cells = np.argsort(margins)[:_MOST_CELLS]  # No eigenvalue lies below a cell's margin.
-    lowest = np.linalg.eigvals(slopes[cells] + D[cells, :, None] * np.eye(count)).real.min(axis=1)
-    if np.any(lowest < -1e-6 * D[cells].max(axis=1)):
+    values = eigenvalues(equation, densities, sensed)
+    if np.any(values.real.min(axis=1) < -1e-6 * np.abs(values).max(axis=1)):
         named = {term.text: str(term) for term in reversed(terms)}
         yield (
             f"with {' and '.join(reversed(named.values()))}, D·rho falls as rho rises. That is "

@@ -15,9 +15,9 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable
-from dkrun.theory import linear, scope
+from dkrun.theory import linear
 from dkrun.theory.fluctuations import chance_level, pattern_wavenumber
-from dkrun.theory.uniform import collective_diffusivity, uniform_state
+from dkrun.theory.uniform import local_state, uniform_state
 
 #: A box with this many wavelengths along its longest side has room for a defect.
 _WAVELENGTHS = 1.5
@@ -80,24 +80,25 @@ def _keeps_lattice(
 
 
 def _favours_pattern(equation: Equation, density: Array) -> bool:
-    """Whether waves shorter than the box could grow, between walls or in an external potential."""
+    """Whether waves shorter than the box could grow, between walls or in an external potential.
+
+    Linear theory is applied where a typical particle is, at the density ⟨ρ²⟩/⟨ρ⟩.
+    """
     grid = equation.grid
     least = 2 * math.pi * _WAVELENGTHS / max(grid.length)
-    if len(equation.species) > 1 or not scope.covers(scope.DRIFT_DIFFUSION, equation):
-        if (state := uniform_state(equation)) is None:  # No theory can rule a crystal out.
-            return equation.nonlocal_
+    if equation.reactions and (state := uniform_state(equation)):
         wavelength = linear.pattern_wavelength(equation) or math.inf
         return 2 * math.pi / wavelength > least and linear.softest_in_box(state)[1] < 0
-    # Walls and traps leave no uniform state, but its D_c(k) is still a guide.
+    if not density.sum() > 0 or (equation.reactions and not equation.nonlocal_):
+        return False
+    densest = np.unravel_index(density.argmax(), grid.shape)
+    place = [float(x[i]) for x, i in zip(grid.centres(), densest, strict=True)]
+    shares = np.array([species.share for species in equation.species])
+    typical = float(np.sum(density**2) / density.sum())
+    if (patch := local_state(equation, place, typical * shares)) is None:
+        return True  # No theory can rule a crystal out.
     if grid.walled_axes:
-        k = np.linspace(least, math.pi / min(grid.spacing), 400)
-        collective = collective_diffusivity(equation, k)
+        softness = patch.softness(np.linspace(least, math.pi / min(grid.spacing), 400))
     else:
-        collective = collective_diffusivity(equation, grid)[grid.wavenumbers() > least]
-    D, local, _ = equation.sole.uniform_response
-    softness = collective / max(abs(D + local), 1e-3 * D, 1e-300)
-    # Pair forces are stronger where a trap crowds the particles, by ⟨ρ²⟩/⟨ρ⟩².
-    crowding = 1.0
-    if equation.pair_potentials and density.any():
-        crowding = float(np.mean(density**2) / density.mean() ** 2)
-    return bool(np.any(1 + crowding * (softness - 1) < _NEARLY_UNSTABLE))
+        softness = patch.softness(grid)[grid.wavenumbers() > least]
+    return bool(np.any(softness < _NEARLY_UNSTABLE))

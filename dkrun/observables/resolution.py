@@ -19,7 +19,7 @@ _CROWDED = 10
 
 class Resolution(Observable):
     name = "resolution"
-    history = ("added_diffusion", "roughness", "added_by_swimming")
+    history = ("added_diffusion", "roughness", "added_by_drift")
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
@@ -39,10 +39,10 @@ class Resolution(Observable):
         steepest = np.max([np.square(each).sum(axis=1) for each in steps], axis=0) - 2 * shot
         square = np.square(flat).sum(axis=1) - shot
         telling = square > _CROWDED * shot
-        added = np.array(samples.probed[self.name])
+        by_drift, by_swimming, by_step = np.transpose(np.array(samples.probed[self.name]))
         return {
-            "added_diffusion": added[:, :2],
-            "added_by_swimming": added[:, 2],
+            "added_diffusion": np.column_stack([by_drift + by_swimming, by_step]),
+            "added_by_drift": by_drift,
             "roughness": telling * steepest / np.where(telling, square, 1),
         }
 
@@ -52,19 +52,19 @@ class Resolution(Observable):
     def warnings(self, measured: Measured) -> Iterator[str]:
         # A start may be a point on purpose.
         rows = (np.nan_to_num(self.series(measured, row, 1)) for row in self.history)
-        added, roughness, by_swimming = rows
+        added, roughness, by_drift = rows
         if not len(roughness):
             return
         by_grid, by_step = added.T
-        swimming = by_swimming.max(initial=0)
-        if swimming > by_grid.max() and (by_hops := swimming + by_grid.max()) > _MOST_ADDED:
+        mostly_drift = by_drift.max(initial=0) > by_grid.max() / 2
+        if by_grid.max() > _MOST_ADDED and self.subject.equation.is_active and not mostly_drift:
             yield (
-                f"hops from cell to cell add up to {by_hops:.0%} to the diffusivity, "
+                f"hops from cell to cell add up to {by_grid.max():.0%} to the diffusivity, "
                 "which for swimmers is D + v²/(d·γ). Raise grid.shape to "
-                f"{self._finer(by_hops / 0.04)}, or with many particles use "
+                f"{self._finer(by_grid.max() / 0.04)}, or with many particles use "
                 "scheme: finite_volume, which adds nothing for them"
             )
-        elif (by_grid := by_grid + swimming).max() > _MOST_ADDED:
+        elif by_grid.max() > _MOST_ADDED:
             # The excess is about Pe²/12 for a small Péclet number, and Pe/2 − 1 for a large one.
             peclet = math.sqrt(12 * by_grid.max() + 4 * by_grid.max() ** 2)
             yield (

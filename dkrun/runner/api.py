@@ -112,13 +112,20 @@ def _run(config: Config, destination: Destination, options: _Options) -> Result:
         needs = needs_of(plan)
         executor = stack.enter_context(contextlib.closing(_executor(plan, needs, options)))
         check_disk(needs, destination.path.parent, destination.bytes_used())
-        said = review_plan(plan)
+        # The review must know the solvers that fit what a resumed run has stored.
+        store = destination.open_store(plan, True, stack) if earlier else None
+        try:
+            said = review_plan(plan)
+        except InputError:
+            if store:
+                destination.abandon(store)
+            raise
         for warning in condense(said):
             log.warning("%s", warning)
         if config.seed is None and not (earlier or options.quiet):
             print(f"No seed was given; drew seed: {plan.config.seed}", file=terminal.errors())
         stack.enter_context(options.stop.catching_signals())
-        store = destination.open_store(plan, bool(earlier), stack)
+        store = store or destination.open_store(plan, False, stack)
         _execute(plan, store, executor, destination, options, said)
         return open_result(destination.name)
 

@@ -13,6 +13,7 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import Entries
 from dkrun.numerics.grid import Grid
 from dkrun.solvers.abilities import Abilities
+from dkrun.solvers.processes.base import AddedDiffusion
 from dkrun.solvers.settings import Settings
 from dkrun.solvers.state import stamped, upgraded
 from dkrun.solvers.stepping import clock
@@ -64,7 +65,7 @@ class Solver(abc.ABC):
         self._call = Entries().call
         #: The arrays that make up the state, with the clock and the key.
         self._state: dict[str, Array] = {"clock": self.clock[: clock.STORED]}
-        #: How many of `steps` the last step in time counted for.
+        #: How many of `steps` the last step counted for: a Chebyshev step counts its stages.
         self._stages = 1
 
     @property
@@ -165,9 +166,9 @@ class Solver(abc.ABC):
     def mean_square_displacement(self) -> float:
         raise NotImplementedError("only tracked particles have a displacement")
 
-    def added_diffusion(self) -> tuple[float, ...]:
-        """The largest of each of the three shares in `Process.added_diffusion`."""
-        return 0.0, 0.0, 0.0
+    def added_diffusion(self) -> AddedDiffusion:
+        """The largest shares of any species, in the last step."""
+        return AddedDiffusion()
 
     @abc.abstractmethod
     def density(self) -> Array:
@@ -202,9 +203,11 @@ class Solver(abc.ABC):
                     f"the state has stiffened, so that dt = {self.dt:g} is unstable; the largest "
                     f"stable step is now {self.stable_dt:.3g}. {shorter}"
                 )
+            case clock.TOO_MANY_EVENTS:
+                return f"a cell has thousands of separate reactions in one step. {shorter}"
             case clock.STALLED:
                 return f"the step has shrunk to {self.dt:.3g}, as {diffusivity} or a force blew up"
-        return f"the state or {diffusivity} blew up or is undefined. {shorter}"
+        return f"the state, {diffusivity} or another term blew up or is undefined. {shorter}"
 
 
 def _with_shot_noise(part: Part, grid: Grid, N: int, generator: np.random.Generator) -> Part:

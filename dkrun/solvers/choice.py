@@ -87,7 +87,7 @@ def solver_bytes(config: Config, framework: Framework, equation: Equation | None
         padded = 0
         if equation.grid.walled_axes and equation.nonlocal_:
             padded = equation.grid.padded.size * count * (count + 6)
-        return 8 * (cells * (fields * (16 + 5 * d) + rates) + padded)
+        return 8 * (cells * (fields * (18 + 6 * d) + rates) + padded)
     nodes = mesh_nodes(equation, _settings(config, framework, 1))
     each = (
         (config.N or 0) * (8 + 4 * d + rates)

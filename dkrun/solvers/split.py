@@ -8,7 +8,7 @@ import numpy as np
 from dkrun.numerics.buffers import Array, Record
 from dkrun.solvers.base import Solver
 from dkrun.solvers.discretisation.store import Store
-from dkrun.solvers.processes.base import Process
+from dkrun.solvers.processes.base import AddedDiffusion, Process
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
 
@@ -53,5 +53,6 @@ class SplitSolver(Solver):
                 frame[name] = frame[name] + array if name in frame else array
         return frame
 
-    def added_diffusion(self) -> tuple[float, ...]:
-        return tuple(np.max([process.added_diffusion() for process in self.processes], axis=0))
+    def added_diffusion(self) -> AddedDiffusion:
+        found = [process.added_diffusion() for process in self.processes]
+        return AddedDiffusion(*np.max(found, axis=0))

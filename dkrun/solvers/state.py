@@ -26,14 +26,15 @@ def _from_version_2(state: Record, own: Record) -> Record:
     The held noise of finite volumes was one array for all species.
     """
     clock, new = state["clock"], dict(state)
-    new["clock"] = np.append(clock[[0, 1, 2, 3, 4, 6, 8, 10]], 0.0)
+    *first, stiffness, fault, _, last_output, _, last_dt = clock
+    new["clock"] = np.array([*first, fault, last_output, last_dt, 0.0])
     for name, array in own.items():
         stem, _, species = name.rpartition("_")
         if name == "pair_rate" or stem == "stiffening":
-            new[name] = np.full(array.shape, clock[5])
+            new[name] = np.full(array.shape, stiffness)
         elif stem in ("held", "held_at_walls") and stem in state:
             new[name] = state[stem].reshape(-1, *array.shape)[int(species)]
-    if "density" in state:
+    if "density" in state:  # Particles and the spectral scheme still have one array `held`.
         return {name: new[name] for name in new if name not in ("held", "held_at_walls")}
     return new
 

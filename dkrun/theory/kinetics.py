@@ -25,7 +25,7 @@ def uniform_value(equation: Equation, term: Term, local: Array, smoothed: Array)
         name: float((smoothed if each.smoothed else local)[list(each.sources)].sum())
         for name, each in equation.densities_used.items()
     }
-    return float(term(**sensed)) if term.variables else float(term.expression)  # type: ignore[arg-type]
+    return term.expression if isinstance(term.expression, float) else float(term(**sensed))
 
 
 def fluxes(equation: Equation, local: Array, smoothed: Array) -> Array:

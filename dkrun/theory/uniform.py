@@ -7,16 +7,18 @@ cos θ. The "bare" equation has no reactions and no interactions at a distance.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from dkrun.formula.syntax import substituted
 from dkrun.formula.term import Term
 from dkrun.models.equation import Equation
 from dkrun.models.interaction import Interaction
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import Grid
+from dkrun.numerics.grid import AXES, Grid
 from dkrun.theory import kinetics, scope
 
 #: Wavenumbers, or a grid, which stands for the half spectrum of its periodic axes.
@@ -93,7 +95,7 @@ class UniformState:
         weights, d = self.densities / self.densities.sum(), self.equation.grid.dimension
         rate = k**2 * (weights @ self._D.value)
         for each, weight, v in zip(self.equation.species, weights, self._v.value, strict=True):
-            flights = each.constant("levy.coefficient") * k ** each.constant("levy.index")
+            flights = each.flight_rate(k**2)
             swimming = (v * k) ** 2 / (d * each.turning_rate + d**0.5 * abs(v) * k + 1e-300)
             rate = rate + weight * (flights + swimming)
         return np.asarray(rate / np.maximum(k, 1e-150) ** 2)
@@ -218,7 +220,7 @@ class UniformState:
             own, higher = first[s] + order, order[1:]
             turning = species.constant("rotational_diffusivity") * order * (order + d - 2)
             turning += (species.constant("tumble_rate") + loss[s]) * (order > 0)
-            flights = species.constant("levy.coefficient") * k ** species.constant("levy.index")
+            flights = species.flight_rate(k**2)
             decay = (k**2 * self._D.value[s] + flights)[:, None] + turning
             L[:, own, own] -= decay
             Q[:, own, own] += 2 * rho[s] * equation.grid.volume * decay
@@ -291,6 +293,33 @@ def _relative(rate: Array, bare: Array | float, floor: Array | float) -> Array:
     with np.errstate(all="ignore"):
         ratio = rate / np.maximum(np.maximum(np.abs(bare), floor), 1e-300)
     return np.where((rate == 0) & (bare == 0), 1.0, ratio)
+
+
+def local_state(
+    equation: Equation, place: Sequence[float], densities: Array
+) -> UniformState | None:
+    """The linear theory of a uniform patch with these densities, and the terms of this place.
+
+    It leaves out walls, external forces and changes in time, and so is only a guide to what
+    patterns can form among them. None if another term is beyond `scope.LINEAR`.
+    """
+    held = dict(zip(AXES, place, strict=False)) | {"t": equation.species[0].time}
+    forces = ("external_potential", "drift", "convention")
+    uses = {key: used - held.keys() for key, used in equation.uses.items() if key not in forces}
+
+    def there(term: Term) -> Term:
+        return replace(term, expression=substituted(term.expression, held))
+
+    patch = replace(
+        equation,
+        species=tuple(
+            replace(each, terms={key: there(term) for key, term in each.terms.items()})
+            for each in equation.species
+        ),
+        reactions=tuple(replace(each, rate=there(each.rate)) for each in equation.reactions),
+        uses=uses,
+    )
+    return UniformState(patch, densities) if scope.covers(scope.LINEAR, patch) else None
 
 
 @functools.lru_cache(maxsize=16)

@@ -193,3 +193,19 @@ def test_an_instability_below_a_decaying_peak_is_a_drift(tmp_path, caplog):
     assert "a wave is growing" in caplog.text
     with finished(config, tmp_path, initial__perturbation=1e-5, model=kuramoto(1)) as result:
         assert not result.summary()[0]["drifting"]
+
+
+@pytest.mark.parametrize(
+    "terms", [{}, {"species": ["a", "b"]}, {"speed": 1e-6}, {"reactions": {"A -> 0": 1e-9}}]
+)
+@pytest.mark.parametrize(("strength", "defects"), [(0.01, False), (30, True)])
+def test_weak_terms_do_not_change_whether_a_trap_can_hold_defects(
+    tmp_path, terms, strength, defects
+):
+    W = f"{strength}*exp(-(r/0.1)**4)"
+    model = custom(0.1, pair_potential=W, external_potential="0.1*cos(2*pi*x)", **terms)
+    config = configure(
+        model, [48], end=0.05, N=10**5, framework="dk", realizations=3, scheme="finite_volume"
+    )
+    with finished(config, tmp_path) as result:
+        assert ("can_hold_defects" in result["dk"].attrs) == defects

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dkrun.checks.review import review
+from dkrun.errors import InputError
 from dkrun.starts.profiles import initial_state
 from tests.systems import configure, custom, formula, mixture, started
 
@@ -38,11 +39,24 @@ def test_a_stiff_diffusivity_relaxes_to_the_flat_state(model, density, framework
         assert np.ptp(rho) < 1e-3
 
 
-def test_a_species_that_only_listens_to_another_keeps_its_full_step():
-    """Its D adds no eigenvalue of its own, so a stable given step must not be refused."""
-    model = mixture(A={"diffusivity": "exp(2 - 4*rho_B)"}, B={"diffusivity": 0.1})
-    solver = started(configure(model, [32], initial={"perturbation": 0}), "deterministic")
-    assert solver.stable_dt == pytest.approx(0.5 / 32**2)
+@pytest.mark.parametrize(
+    ("model", "eigenvalue"),
+    [
+        (mixture(A={"diffusivity": "exp(2 - 4*rho_B)"}, B={"diffusivity": "0.1 + rho_B/9"}), 1),
+        (mixture({"diffusivity": "exp(0.8 - 0.8*rho)"}, A={"share": 0.1}, B={"share": 0.9}), 1),
+        (mixture({"diffusivity": "rho**2"}, A={}, B={}, C={}), 3),
+        (RATIO, 3),
+    ],
+)
+def test_a_given_step_is_refused_from_the_true_limit_on(model, eigenvalue):
+    def reviewed(share):
+        dt = share * 0.5 / 32**2 / eigenvalue
+        config = configure(model, [32], dt=dt, initial={"perturbation": 0})
+        return review(config, "deterministic", initial_state(config, "deterministic"))
+
+    assert reviewed(0.97) == []
+    with pytest.raises(InputError, match="unstable"):
+        reviewed(1.03)
 
 
 @pytest.mark.parametrize(

@@ -58,8 +58,26 @@ def test_the_least_bound_is_taken_whichever_process_has_it():
     assert (state[clock.LIMIT], state[clock.STABLE]) == (1.5, 1)
     assert NAMES[int(state[clock.BOUND])] == "flights"
     clock.limit_step(state, (Bounds(drift=math.nan), Bounds(flights=3.0)))
-    assert not clock.next_step(state, 1.0) > 0
-    assert state[clock.FAULT] == clock.STALLED
+    assert state[clock.FAULT] == clock.NOT_FINITE
+
+
+@pytest.mark.parametrize("framework", ["dk", "lattice"])
+@pytest.mark.parametrize("dt", ["auto", 1e-3])
+@pytest.mark.parametrize("terms", [{}, {"speed": 0.1}])
+def test_a_drift_that_turns_undefined_stops_the_run(terms, dt, framework):
+    model = custom(0.1, drift=["0.1*sqrt(0.05 - t)"], **terms)
+    with pytest.raises(dkrun.Diverged, match="undefined"):
+        started(configure(model, [8], dt=dt), framework).advance(0.1)
+
+
+def test_a_restored_solver_finds_its_own_bounds_whatever_it_ran_before():
+    config = configure(custom(), [16])
+    stored = started(config, "dk").state()
+    stored["clock"][[clock.LIMIT, clock.BOUND]] = 1e-5, 0
+    used = started(config, "dk")
+    used.restore(stored)
+    used.advance(0.1)
+    assert used.steps_by_bound() == {"stability": math.ceil(0.1 / (0.45 / 16**2))}
 
 
 def test_the_result_names_the_bound_of_most_steps_however_often_the_run_stops(tmp_path):

@@ -16,11 +16,13 @@ import pytest
 from scipy import fft, stats
 
 from dkrun import Stopped, load_config, open_result
+from dkrun.errors import InputError
 from dkrun.numerics.moments import Sums
 from dkrun.runner.execution import task
 from dkrun.runner.planning.plan import Plan
 from dkrun.runner.results.realization import Realization
 from dkrun.solvers.choice import choose
+from dkrun.solvers.fields.spectral import Spectral
 from dkrun.storage.checkpoint import Store
 from dkrun.storage.restart import read_restart
 from scripts import make_fixtures
@@ -380,3 +382,29 @@ def test_the_files_of_a_released_version_are_never_replaced(tmp_path):
     with pytest.raises(SystemExit, match="released, so its lattice must stay"):
         make_fixtures.write_cases(["lattice"], tmp_path, version=1)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["released"]
+
+
+def test_a_resumed_run_is_reviewed_for_the_solver_that_fits_its_state(tmp_path, monkeypatch):
+    """The given step is stable for the spectral scheme, but not for finite volumes."""
+    config = load_config(make_fixtures.COMMON | NARROW_CLUSTER, {"time.dt": 0.025, "time.end": 0.3})
+    with monkeypatch.context() as earlier:
+        earlier.setattr(Spectral, "suits", lambda *_: True)
+        make_fixtures.resume(config, tmp_path / "run.h5")
+    longer = config.updated({"time.end": 0.35})
+    with pytest.raises(InputError, match="unstable"):
+        make_fixtures.resume(longer, tmp_path / "fresh.h5")
+    make_fixtures.resume(longer, tmp_path / "run.h5")
+    with open_result(tmp_path / "run.h5") as result:
+        assert (result["dk"].attrs["method"], result["dk"]["time"][-1]) == ("spectral", 0.35)
+
+
+def test_a_refused_extension_leaves_the_files_as_they_were(tmp_path):
+    config = load_config(
+        make_fixtures.COMMON | make_fixtures.CASES["explicit"], {"model": "I", "initial": "uniform"}
+    )
+    make_fixtures.resume(config, tmp_path / "run.h5")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(InputError, match="would take"):
+        patch.setattr("dkrun.checks.step._MOST_STEPS", 1)
+        make_fixtures.resume(config.updated({"time.end": 0.008}), tmp_path / "run.h5")
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -27,7 +27,6 @@ class _Open:
     #: The first realization that has not been handed out, and a heap of those that came back.
     unseen: int
     state_bytes: int
-    stored_arrays: tuple[str, ...]
     returned: list[int] = field(default_factory=list)
     batch: int = 1
 
@@ -83,7 +82,7 @@ class Schedule:
         while self._waiting:
             ensemble = Ensemble(self._plan.jobs[heapq.heappop(self._waiting)[1]], self._store)
             size = state_bytes(ensemble.job, ensemble.observables)
-            job = _Open(ensemble, ensemble.progress.head, size, ensemble.stored_arrays())
+            job = _Open(ensemble, ensemble.progress.head, size)
             self._open[ensemble.job.id] = job
             if not self._settle(ensemble) and (task := self._draw(job, capacity)):
                 return task
@@ -147,7 +146,7 @@ class Schedule:
             tuple(starts),
             seconds,
             stored,
-            open_job.stored_arrays,
+            self._plan.stored_arrays[job],
         )
 
     def _settle(self, ensemble: Ensemble) -> bool:

@@ -2,6 +2,7 @@
 
 import functools
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -60,6 +61,8 @@ class Plan:
         self.kind = "sweep" if config.sweep else "run"
         self.points = expand(config)
         self.jobs: dict[str, Job] = {}
+        #: For a resumed run: the arrays in each job's stored states, which its solver must fit.
+        self.stored_arrays: dict[Job, tuple[str, ...]] = defaultdict(tuple)
         branches = config.sweep.branches if config.sweep else ("fresh",)
         found = {
             (index, branch, framework): entry

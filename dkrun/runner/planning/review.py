@@ -21,7 +21,7 @@ def review_plan(plan: Plan) -> list[tuple[Job, str]]:
         stored = plan.initial_files.get(job.framework)
         try:
             build_timeline(job.config)
-            choice = choose(job.config, job.framework)
+            choice = choose(job.config, job.framework, stored=plan.stored_arrays[job])
             initial = initial_state(job.config, job.framework, stored, choice.equation)
             warnings = review(job.config, job.framework, initial, choice)
             if job.parent is None:

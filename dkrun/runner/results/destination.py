@@ -12,6 +12,7 @@ from dkrun.config.loading import at_home
 from dkrun.errors import InputError
 from dkrun.runner.planning.plan import Plan
 from dkrun.runner.planning.resume import same_run
+from dkrun.runner.results.ensemble import Ensemble
 from dkrun.runner.results.publishing import publish, rebuild
 from dkrun.storage.checkpoint import Store, checkpoint_directory, has_checkpoint, remove_checkpoint
 from dkrun.storage.codec import from_json, to_json
@@ -96,5 +97,22 @@ class Destination:
         elif not self._in_checkpoint:
             with open_result(self.path) as result:
                 rebuild(plan, store, result)
+        if resuming:
+            _find_stored_arrays(plan, store)
         store.put(_HEADER, from_json(plan.header))
         return store
+
+    def abandon(self, store: Store) -> None:
+        """Leave the files as they were before `open_store` for resuming."""
+        store.close()
+        if not self._in_checkpoint:
+            remove_checkpoint(self.checkpoint)
+
+
+def _find_stored_arrays(plan: Plan, store: Store) -> None:
+    found = {job: Ensemble(job, store).stored_arrays() for job in plan.jobs.values()}
+    # Under format 1 the points of a sweep shared a solver, so those that have not begun follow.
+    shared = {job.framework: arrays for job, arrays in found.items() if arrays}
+    for job, arrays in found.items():
+        follows = plan.config.began_in_format and not arrays
+        plan.stored_arrays[job] = shared.get(job.framework, ()) if follows else arrays

@@ -26,7 +26,7 @@ def publish(plan: Plan, store: Store, output: Path, status: str) -> None:
         for entry in plan.entries:
             ensemble = Ensemble(entry.job, store)
             progress = ensemble.progress
-            attrs = _attributes(entry, ensemble, status)
+            attrs = _attributes(entry, ensemble, _method(plan, ensemble), status)
             lengths = {
                 "time": ensemble.sample_count,
                 "snapshot_time": progress.snapshots,
@@ -58,15 +58,15 @@ def _write_restart(writer: Writer, entry: Entry, ensemble: Ensemble) -> None:
     write_restart(writer, entry.group, ensemble.store, sizes)
 
 
-def _method(ensemble: Ensemble) -> str:
+def _method(plan: Plan, ensemble: Ensemble) -> str:
     """The name of the job's method, which is too slow to work out for every version of the file."""
     if (job := ensemble.job) not in _methods:
-        equation, stored = ensemble.equation, ensemble.stored_arrays()
+        equation, stored = ensemble.equation, plan.stored_arrays[job]
         _methods[job] = choose(job.config, job.framework, equation=equation, stored=stored).method
     return _methods[job]
 
 
-def _attributes(entry: Entry, ensemble: Ensemble, run_status: str) -> dict[str, Any]:
+def _attributes(entry: Entry, ensemble: Ensemble, method: str, run_status: str) -> dict[str, Any]:
     job, progress = entry.job, ensemble.progress
     return {
         "framework": str(job.framework),
@@ -76,7 +76,7 @@ def _attributes(entry: Entry, ensemble: Ensemble, run_status: str) -> dict[str, 
         "job": job.id,
         "status": run_status if progress.status == "running" else progress.status,
         "cause": progress.cause,
-        "method": _method(ensemble),
+        "method": method,
         "steps": progress.steps,
         "realizations_done": progress.head,
         "warnings": "\n".join(progress.warnings),

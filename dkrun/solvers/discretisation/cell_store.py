@@ -35,8 +35,8 @@ class CellStore(Store):
             zeros(equation.headings, size) if species.speed else self.amounts[s : s + 1]
             for s, species in enumerate(equation.species)
         ]
-        #: How much of each species this step's reactions have used up, and how much they have made.
-        self.turnover = zeros(2, count, size)
+        #: For swimmers: how much of each species this step's reactions have used up, and made.
+        self.turnover = zeros(2, count, size if equation.is_active and equation.reactions else 0)
         #: Called with a name and a shape, it gives an array that the species can use in turn.
         self.temporary = functools.cache(lambda _name, *shape: zeros(*shape))
 

@@ -39,7 +39,7 @@ class CellCoefficients(NamedTuple):
     #: Φ = U + W∗ρ.
     potential: Array
     has_drift: bool
-    #: For each way, the work against b from a cell's centre to its face.
+    #: With a drift b: for each way, the work against it from a cell's centre to its face.
     work: Array
     #: 1 − α, the share of ∇D that pushes mass away: 1 for Itô's convention, and 0 for Fick's.
     ito: float
@@ -56,7 +56,8 @@ def sense_open_faces(terms: CellCoefficients, time: float) -> None:
     refresh(walls.diffusivity, time)
     for face, cell in enumerate(walls.cell):
         walls.rise[face] = (terms.potential[cell] - terms.potential[walls.inner[face]]) / 2
-        walls.rise[face] += terms.work[walls.way[face], cell]
+        if terms.has_drift:
+            walls.rise[face] += terms.work[walls.way[face], cell]
 
 
 class TermsOnCells:
@@ -71,7 +72,7 @@ class TermsOnCells:
         if potential is None or (self._external and self._pair is not None):
             potential = zeros(grid.size)
         #: For each way along which there is a drift: its work, and the distance to the face.
-        self._half_cells, work = [], zeros(2 * grid.dimension, grid.size)
+        self._half_cells, work = [], zeros(2 * grid.dimension if species.drift else 0, grid.size)
         for axis, b in species.drift.items():
             for way, sign in (2 * axis, 1), (2 * axis + 1, -1):
                 half, midway = sign * grid.spacing[axis] / 2, grid.coordinates()

@@ -48,7 +48,8 @@ class FaceRates(NamedTuple):
     uniform: bool
     #: Whether the rates allow for the change of D between cells, as in the second formula.
     graded: bool
-    #: For each axis, Δ to the next cell along it; 0 at a wall.
+    #: For each axis, Δ to the next cell along it; 0 at a wall. Only swimmers have it
+    #: under `only_diffuses`.
     rise: Array
     #: For each way, h² times the rate. With `only_diffuses` all ways share one row, which is D.
     rates: Array
@@ -71,7 +72,7 @@ def face_rates(species: Species, terms: CellCoefficients) -> FaceRates:
         only_diffuses=only_diffuses,
         uniform=not variables,
         graded=not (variables.isdisjoint(AXES) or any(map(is_local, variables))),
-        rise=zeros(grid.dimension, grid.size),
+        rise=zeros(0 if only_diffuses and not species.speed else grid.dimension, grid.size),
         rates=D.reshape(1, -1) if only_diffuses else zeros(2 * grid.dimension, grid.size),
         inflow=zeros(terms.open_faces.cell.size),
         scratch=zeros(3, ROW),

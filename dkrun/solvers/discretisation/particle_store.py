@@ -230,8 +230,8 @@ class ParticleStore(Store):
         equation = self.equation
         return [particle_rule(equation, s, times, self.settings, **kind) for s in equation.species]
 
-    def grid_sensor(self) -> GridSensor:
-        """The particles' densities on the cells, which `sense` keeps up to date from now on."""
+    def sense_on_grid(self) -> GridSensor:
+        """Let `sense` keep the particles' densities on the cells up to date, and return those."""
         self._grid_sensor = self._grid_sensor or GridSensor(self.equation, self.settings.threads)
         return self._grid_sensor
 

@@ -36,7 +36,7 @@ class HoppingSolver(SplitSolver):
         self._set_up(self.store)
         self._state["density"] = self.store.sensor.species.reshape(-1)
         self._rates_are_set = False
-        self._fixed_rates = equation.linear and not equation.changes_in_time
+        self._fixed_rates = all(process.is_constant for process in self.processes)
         first, *others = self.processes
         #: The compiled time loop, where one species on one thread only drifts and diffuses.
         self._loop = None
@@ -49,13 +49,17 @@ class HoppingSolver(SplitSolver):
     def densities(self) -> Array:
         return self.store.sensor.densities()
 
+    def _restore(self, state: Record) -> None:
+        super()._restore(state)
+        self._rates_are_set = False
+
     def _limit_step(self, until: float) -> None:
         super()._limit_step(until)
         self._rates_are_set = True
 
     def _step(self, until: float, last: int) -> None:
         if self._loop and self._rates_are_set and not self.equation.nonlocal_:
-            self._loop(self.key, until, last, measure=self.equation.local)
+            self._loop(self.key, until, last, measure=not self._fixed_rates)
             return
         if not (self._fixed_rates and self._rates_are_set):
             self._limit_step(until)

@@ -120,9 +120,9 @@ class ReactionDiffusion(Solver):
         self._store = store = CellStore(equation, settings, self.clock)
         self._reactions = CellReactions(store)
         D = [species.constant("diffusivity") for species in equation.species]
-        self._ways, self._hops = layout(grid), np.outer(D, 1 / np.square(grid.spacing))
+        self._ways, self._hop_rates = layout(grid), np.outer(D, 1 / np.square(grid.spacing))
         #: Half the fastest rate at which diffusion damps a wave.
-        self._diffusion = 2 * float(self._hops.sum(axis=1).max())
+        self._diffusion = 2 * float(self._hop_rates.sum(axis=1).max())
         self._change, y = zeros(*store.amounts.shape), store.amounts.reshape(-1)
         self._steps = ChebyshevSteps(self.clock, y, self._rate, self._sizes)
         self._state |= {"density": y, "proposal": self._steps.proposal}
@@ -146,7 +146,7 @@ class ReactionDiffusion(Solver):
         return (bounds._replace(reactions=mass_bound(masses, gains, 1 / self.grid.cell_volume)),)
 
     def _rate(self) -> Array:
-        arrays = self._reactions.arrays, self._ways, self._hops, self._change
+        arrays = self._reactions.arrays, self._ways, self._hop_rates, self._change
         self._store.threads.each(_diffuse_and_react, *arrays)
         return self._change.reshape(-1)
 

@@ -109,7 +109,7 @@ class Spectral(Solver):
             has_external_potential=bool(self.species.external_potential),
             external=external_slopes(self.species),
             holds_noise=holds,
-            held=zeros(d, grid.size, dtype=np.float32),
+            held=zeros(d if holds else 0, grid.size, dtype=np.float32),
             noise=zeros(self._threads.parts, 2, ROW, dtype=np.float32),
             particle=1 / (settings.N * grid.cell_volume) if settings.N else 0.0,
             mean=self._mean,
@@ -132,7 +132,7 @@ class Spectral(Solver):
         table = SensedTable(equation, Quantity((0,)), *map(self.species.pair_field, range(d)))
         D, smoothed = self.species.diffusivity.expression, table.smoothed_rows
         self._diffusivity = cell_formula(D, self.grid.coordinates(), fields, table)
-        self._nudges = nudges_for(equation, 0, table, self.grid.size)
+        self._nudges = nudges_for(equation, 0, table, transforms.fields)
         self._density_to_real = transforms.inverse(spectra[:1], fields[:1])
         self._convolve = Convolutions(
             table.smoothed.values(),

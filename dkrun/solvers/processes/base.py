@@ -1,7 +1,7 @@
 """What every process offers: its bounds on dt, its step, and its state."""
 
 from collections.abc import Iterator, Mapping
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array, Record
@@ -11,12 +11,25 @@ from dkrun.solvers.stepping.bounds import UNBOUNDED, Bounds
 AnyStore = TypeVar("AnyStore", bound=Store)
 
 
+class AddedDiffusion(NamedTuple):
+    """The shares by which a scheme on cells misstates how fast a species spreads."""
+
+    #: What the grid adds under a drift, and under swimming.
+    by_drift: float = 0.0
+    by_swimming: float = 0.0
+    #: What Euler's step takes away under a drift.
+    by_step: float = 0.0
+
+
 class Process(Generic[AnyStore]):
     """A part of the equation, which acts on the cells or the particles of a store.
 
-    In each step a solver asks all its processes for their `bounds`, takes the least, and lets each
+    For a step, a solver asks all its processes for their `bounds`, takes the least, and lets each
     in turn `step`. So all of them use coefficients from the start of the step.
     """
+
+    #: Whether its coefficients never change. If all are so, a solver may ask for bounds only once.
+    is_constant = False
 
     def __init__(self, store: AnyStore, index: int) -> None:
         self.store, self.index = store, index
@@ -53,13 +66,8 @@ class Process(Generic[AnyStore]):
         """What it adds to a snapshot. The entries of several species are summed."""
         return {}
 
-    def added_diffusion(self) -> tuple[float, float, float]:
-        """By what shares the scheme misstates how fast the species spreads.
-
-        They come from the grid under a drift, from the step under a drift, and from the grid under
-        swimming.
-        """
-        return 0.0, 0.0, 0.0
+    def added_diffusion(self) -> AddedDiffusion:
+        return AddedDiffusion()
 
 
 class SharedProcess(Process[AnyStore]):

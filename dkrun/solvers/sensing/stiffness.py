@@ -5,47 +5,74 @@ to relative changes of the densities, none exceeds the largest of
 
     |D_s + ρ_s·∂D_s/∂ρ_s| + Σ_r |ρ_r·∂D_s/∂ρ_r|
 
-over the species s. The sum leaves out r = s, and any r whose own D depends on no local density, as
-nothing then feeds back. The derivatives come from raising one species at a time by 1%.
+over the species s. The sum leaves out r = s, and any r whose D does not depend on s, directly or by
+way of other species, as nothing then feeds back. Derivatives come from raising one species by 1%.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dkrun.formula.program import evaluate
 from dkrun.models.equation import Equation
-from dkrun.numerics.buffers import Array, zeros
+from dkrun.models.species import Sensed
+from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import large_kernel
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.sensing.cell_formula import CellFormula
 from dkrun.solvers.sensing.table import SensedTable
 
 _NUDGE = 0.01
+#: The most cells in which the eigenvalues themselves are worked out.
+_MOST_CELLS = 1024
 
 
 class Nudges(NamedTuple):
     """What `stiffening` needs for one species' D."""
 
-    #: A row for each species to raise, beginning with its own. Column 0 is the species, and column
-    #: 1 + j is 1 if row j of the sensed quantities holds it. No rows if D senses no local density.
+    #: The species to raise, beginning with its own. There are none if D senses no local density.
     raised: Array
+    #: With the axes (raised species, sensed quantity): 1 where the quantity holds that species.
+    parts: Array
     #: Room for the raised quantities, and in two last rows for the raised D and the sum.
     room: Array
 
 
-def nudges_for(equation: Equation, index: int, table: SensedTable, size: int) -> Nudges:
-    def local_sources(s: int) -> set[int]:
-        names = equation.species[s].diffusivity.variables & table.rows.keys()
-        read = (equation.densities[name] for name in names)
-        return {source for quantity in read if not quantity.smoothed for source in quantity.sources}
+def nudges_for(
+    equation: Equation, index: int, table: SensedTable, allocate: Callable[[int], Array]
+) -> Nudges:
+    """`allocate` gives an array with so many rows of cells."""
+    count = len(equation.species)
+    senses = np.zeros((count, count), bool)
+    for s, species in enumerate(equation.species):
+        for name in species.diffusivity.variables & table.rows.keys():
+            senses[s, list(equation.densities[name].sources)] |= table.rows[name] in table.local
+    reaches = np.linalg.matrix_power(senses | np.eye(count, dtype=bool), count)
+    others = [r for r in np.flatnonzero(senses[index] & reaches[:, index]) if r != index]
+    raised = np.array([index, *others] if senses[index].any() else [], np.int64)
+    parts = [[r in q.sources and not q.smoothed for q in table.quantities] for r in raised]
+    room = allocate(len(table) + 2 if len(raised) else 2)
+    return Nudges(raised, np.array(parts, float).reshape(len(raised), len(table)), room)
 
-    felt = local_sources(index)
-    sources = [index, *(r for r in sorted(felt) if r != index and local_sources(r))] if felt else []
-    raised = [[r, *(r in q.sources and not q.smoothed for q in table.quantities)] for r in sources]
-    return Nudges(
-        np.array(raised, np.int64).reshape(-1, 1 + len(table)), zeros(len(table) + 2, size)
-    )
+
+def eigenvalues(equation: Equation, densities: Sequence[Array] | Array, sensed: Sensed) -> Array:
+    """The eigenvalues of J, with a row for each of the cells where they may be most extreme.
+
+    `sensed` holds the formulas' variables for these densities. This is exact, and far slower than
+    `stiffening`.
+    """
+    count, changes = len(densities), equation.parts_of_variables(densities, smoothed=False)
+    D = np.array([s.on_grid(s.diffusivity, sensed).ravel() for s in equation.species]).T
+    slopes = np.array([[s.response(sensed, each) for each in changes] for s in equation.species])
+    # D_s·δ_sr + ρ_r·∂D_s/∂ρ_r has the eigenvalues of J. It is indexed by (cell, s, r).
+    matrices = np.moveaxis(slopes.reshape(count, count, -1), 2, 0) + D[:, :, None] * np.eye(count)
+    matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
+    centres = np.einsum("css->cs", matrices)
+    radii = np.abs(matrices).sum(axis=2) - np.abs(centres)
+    lowest, highest = (centres - radii).min(axis=1), (np.abs(centres) + radii).max(axis=1)
+    cells = np.union1d(np.argsort(lowest)[:_MOST_CELLS], np.argsort(-highest)[:_MOST_CELLS])
+    return np.linalg.eigvals(matrices[cells])
 
 
 @large_kernel
@@ -55,10 +82,10 @@ def stiffening(diffusivity: CellFormula, nudges: Nudges, time: float) -> float:
         return 1.0
     D, nudged, bound = diffusivity.values, nudges.room[-2], nudges.room[-1]
     for turn in range(len(nudges.raised)):
-        source = diffusivity.sensed[nudges.raised[turn, 0]]
+        source = diffusivity.sensed[nudges.raised[turn]]
         for row in range(len(nudges.room) - 2):
             before, after = diffusivity.sensed[row], nudges.room[row]
-            share = _NUDGE * nudges.raised[turn, 1 + row]
+            share = _NUDGE * nudges.parts[turn, row]
             for i in range(D.size):
                 after[i] = before[i] + share * source[i]
         evaluate(diffusivity.program, diffusivity.fixed_parts, nudges.room, time, nudged)

@@ -11,7 +11,8 @@ from dkrun.numerics.compiled import inline
 class Bounds(NamedTuple):
     """The longest steps that a process allows in the present state. It names those that it has.
 
-    dt: auto is the least of all but the first. docs/methods.md lists them for users.
+    dt: auto is the least of all but the first. docs/methods.md lists them for users. Stored
+    states hold a bound's index, so add new ones at the end.
     """
 
     #: The step from which errors grow without bound. A given dt is held against it.
@@ -31,9 +32,9 @@ class Bounds(NamedTuple):
     error_control: float = inf
 
 
-#: What can set a step, as users read it. Between the ends, these line up with `Bounds`.
-NAMES = ("output times", *(name.replace("_", " ") for name in Bounds._fields[1:]), "given")
-OUTPUT_TIMES, GIVEN = 0, len(NAMES) - 1
+#: What can set a step, as users read it. Field i of `Bounds`, from 1 on, is entry i + 1.
+NAMES = ("output times", "given", *(name.replace("_", " ") for name in Bounds._fields[1:]))
+OUTPUT_TIMES, GIVEN = 0, 1
 #: The index of each bound, by its name.
 INDEX = Bounds(*range(len(Bounds._fields)))
 UNBOUNDED = Bounds()

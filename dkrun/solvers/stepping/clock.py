@@ -33,7 +33,7 @@ GIVEN_DT, SCALE = 9, 10
 #: From here on, the number of steps that each bound has set.
 TALLY = 11
 
-NOT_FINITE, NEGATIVE_DIFFUSIVITY, UNSTABLE, STALLED = 1, 2, 3, 4
+NOT_FINITE, NEGATIVE_DIFFUSIVITY, UNSTABLE, STALLED, TOO_MANY_EVENTS = range(1, 6)
 #: Noise lowers the stability limit below a given dt for moments; only a lasting excess is a fault.
 _MOST_EXCESS = 10.0
 
@@ -51,8 +51,10 @@ def limit_step(clock: Array, processes: tuple[Bounds, ...]) -> None:
     for bounds in processes:
         stable = min(stable, bounds.unstable_from)
         for index in range(1, len(bounds)):
-            if bounds[index] < least or np.isnan(bounds[index]):  # NaN stalls the run.
-                least, which = bounds[index], index
+            if bounds[index] < least:
+                least, which = bounds[index], index + 1
+            elif np.isnan(bounds[index]) and not clock[FAULT]:
+                clock[FAULT] = NOT_FINITE
     clock[STABLE] = stable
     if clock[GIVEN_DT]:
         clock[LIMIT], clock[BOUND] = clock[GIVEN_DT], GIVEN

@@ -20,6 +20,8 @@ from dkrun.solvers.stepping.field_bounds import flight_bounds
 class CellFlights(Process[CellStore]):
     """A subclass redistributes amounts with the axes (heading, cell), in `_fly`."""
 
+    is_constant = True
+
     @classmethod
     def acts_on(cls, store: CellStore, species: Species) -> bool:
         return species.flies

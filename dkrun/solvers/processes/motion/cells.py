@@ -8,6 +8,7 @@ from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import ROW, Array, zeros
 from dkrun.numerics.compiled import inline, kernel
+from dkrun.numerics.grid import AXES
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.coefficients import TermsOnCells
@@ -18,9 +19,9 @@ from dkrun.solvers.discretisation.face_rates import (
     update_rates,
     update_rises,
 )
-from dkrun.solvers.processes.base import Process
+from dkrun.solvers.processes.base import AddedDiffusion, Process
 from dkrun.solvers.sensing.cell_formula import refresh
-from dkrun.solvers.sensing.stiffness import Nudges, nudges_for, stiffening
+from dkrun.solvers.sensing.stiffness import Nudges, eigenvalues, nudges_for, stiffening
 from dkrun.solvers.stepping import clock, timescales
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.field_bounds import Extremes, HoppingRule, hopping_bounds, hopping_rule
@@ -41,7 +42,7 @@ class SpeciesCells(NamedTuple):
     scratch: Array
 
 
-class RateUpdate(NamedTuple):
+class RateInputs(NamedTuple):
     """What a kernel needs to update one species' face rates, and to bound its step."""
 
     clock: Array
@@ -52,39 +53,42 @@ class RateUpdate(NamedTuple):
     nudges: Nudges
     #: One number: the last result of `stiffness.stiffening`, or 0 before the first.
     stiffening: Array
+    #: One number: the largest eigenvalue of ∂(D_s·ρ_s)/∂ρ_r, or ∞ where it is not worked out.
+    eigenvalue: Array
 
 
 @kernel
-def measure_rates(update: RateUpdate, flow: float) -> Extremes:
+def measure_rates(inputs: RateInputs, flow: float) -> Extremes:
     """Set D and the rates, once the rises are set. `flow` is the largest b²."""
-    state, rule, D = update.clock, update.rule, update.faces.terms.diffusivity
+    state, rule, D = inputs.clock, inputs.rule, inputs.faces.terms.diffusivity
     refresh(D, state[clock.TIME])
-    if int(state[clock.STEP]) % rule.stiffness_steps == 0 or not update.stiffening[0]:
-        update.stiffening[0] = stiffening(D, update.nudges, state[clock.TIME])
+    if int(state[clock.STEP]) % rule.stiffness_steps == 0 or not inputs.stiffening[0]:
+        inputs.stiffening[0] = stiffening(D, inputs.nudges, state[clock.TIME])
     top = clock.check_diffusivity(state, D.values)
     return Extremes(
         top,
-        update_rates(update.faces, state, top),
-        update.stiffening[0] * rule.kernel_stiffening,
-        rule.pair_response * largest(update.total) if rule.pair_response else 0.0,
+        update_rates(inputs.faces, state, top),
+        min(inputs.stiffening[0], max(inputs.eigenvalue[0] / max(top, 1e-300), 1.0))
+        * rule.kernel_stiffening,
+        rule.pair_response * largest(inputs.total) if rule.pair_response else 0.0,
         flow,
     )
 
 
 @kernel
-def _passive_bounds(update: RateUpdate, flow: float) -> Bounds:
-    update_rises(update.faces)
-    return hopping_bounds(update.rule, measure_rates(update, flow))
+def _passive_bounds(inputs: RateInputs, flow: float) -> Bounds:
+    update_rises(inputs.faces)
+    return hopping_bounds(inputs.rule, measure_rates(inputs, flow))
 
 
 @inline
-def begin_step(update: RateUpdate, flow: float, until: float, last: int, measure: bool) -> float:
+def begin_step(inputs: RateInputs, flow: float, until: float, last: int, measure: bool) -> float:
     """The next step of a compiled time loop, or 0 at its end. With `measure`, rates are updated."""
-    if not clock.is_running(update.clock, until, last):
+    if not clock.is_running(inputs.clock, until, last):
         return 0.0
     if measure:
-        clock.limit_step(update.clock, (_passive_bounds(update, flow),))
-    return 0.0 if update.clock[clock.FAULT] else clock.next_step(update.clock, until)
+        clock.limit_step(inputs.clock, (_passive_bounds(inputs, flow),))
+    return 0.0 if inputs.clock[clock.FAULT] else clock.next_step(inputs.clock, until)
 
 
 class CellMotion(Process[CellStore]):
@@ -104,7 +108,7 @@ class CellMotion(Process[CellStore]):
             rates=faces.rates,
             scratch=zeros(store.threads.parts, 4, ROW),
         )
-        self.update = RateUpdate(
+        self.inputs = RateInputs(
             clock=store.clock,
             faces=faces,
             rule=hopping_rule(
@@ -114,10 +118,17 @@ class CellMotion(Process[CellStore]):
                 published=store.settings.scheme == "published",
             ),
             total=sensor.total,
-            nudges=nudges_for(equation, index, sensor.table, store.grid.size),
+            nudges=nudges_for(
+                equation,
+                index,
+                sensor.table,
+                lambda rows: store.temporary("nudges", rows, store.grid.size),
+            ),
             stiffening=zeros(1),
+            eigenvalue=np.full(1, np.inf),
         )
-        self.state[f"stiffening_{index}"] = self.update.stiffening
+        self.state[f"stiffening_{index}"] = self.inputs.stiffening
+        self.is_constant = species.variables <= set(AXES) and not any(species.pair_potentials)
 
     @classmethod
     def acts_on(cls, store: CellStore, species: Species) -> bool:
@@ -126,16 +137,27 @@ class CellMotion(Process[CellStore]):
 
     def bounds(self, until: float) -> Bounds:
         self.terms.update(self.store.time)
-        bounds: Bounds = self.store.call(_passive_bounds, self.update, self.terms.flow)
+        bounds, given = self._bounds(), self.store.settings.dt
+        if given and given > bounds.unstable_from and len(self.inputs.nudges.raised) > 1:
+            # In a mixture the estimate can be too high, and must not rule out a stable step.
+            sensor = self.store.sensor
+            values = eigenvalues(self.store.equation, sensor.densities(), sensor.variables())
+            self.inputs.eigenvalue[0] = np.abs(values).max()
+            bounds, self.inputs.eigenvalue[0] = self._bounds(), np.inf
         return bounds
 
-    def added_diffusion(self) -> tuple[float, float, float]:
+    def _bounds(self) -> Bounds:
+        """Set the face rates from the present terms, and return the bounds on dt."""
+        bounds: Bounds = self.store.call(_passive_bounds, self.inputs, self.terms.flow)
+        return bounds
+
+    def added_diffusion(self) -> AddedDiffusion:
         rho = self.cells.rho.reshape(self.store.grid.shape)
-        by_grid, by_step = numerical_diffusion(self.faces, rho, self.store.clock[clock.LAST_DT])
-        if not (by_grid or by_step):
-            return 0.0, 0.0, 0.0
+        by_drift, by_step = numerical_diffusion(self.faces, rho, self.store.clock[clock.LAST_DT])
+        if not (by_drift or by_step):
+            return AddedDiffusion()
         spread = max(float(np.sum(self._diffusivity() * np.abs(self.cells.rho))), 1e-100)
-        return by_grid / spread, by_step / spread, 0.0
+        return AddedDiffusion(by_drift=by_drift / spread, by_step=by_step / spread)
 
     def _diffusivity(self) -> Array:
         """How fast the species spreads in each cell, by all its means."""

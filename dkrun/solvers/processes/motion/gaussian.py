@@ -23,7 +23,7 @@ from dkrun.numerics.stencil import close_walls, stretch
 from dkrun.numerics.streams import DIFFUSION, OPENINGS
 from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.face_rates import FaceRates
-from dkrun.solvers.processes.motion.cells import CellMotion, RateUpdate, SpeciesCells, begin_step
+from dkrun.solvers.processes.motion.cells import CellMotion, RateInputs, SpeciesCells, begin_step
 from dkrun.solvers.stepping import clock
 
 #: Where the noise is drawn.
@@ -146,7 +146,7 @@ def _exchange(cells: SpeciesCells, faces: FaceRates, fluxes: Fluxes, key: int, d
 @kernel
 def _time_loop(
     cells: SpeciesCells,
-    update: RateUpdate,
+    inputs: RateInputs,
     fluxes: Fluxes,
     flow: float,
     key: int,
@@ -156,13 +156,13 @@ def _time_loop(
 ) -> None:
     zero: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
     while True:
-        dt = begin_step(update, flow, until, last, measure)
+        dt = begin_step(inputs, flow, until, last, measure)
         if not dt:
             return
         _outflows(cells, fluxes, key, dt, zero, zero, cells.rho.size)
         _fluxes(cells, fluxes, key, dt, zero, zero, cells.rho.size)
         _balance(cells, fluxes, zero, zero, cells.rho.size)
-        _exchange(cells, update.faces, fluxes, key, dt)
+        _exchange(cells, inputs.faces, fluxes, key, dt)
         clock.tick(cells.clock, until, dt)
 
 
@@ -173,13 +173,14 @@ class GaussianMotion(CellMotion):
         super().__init__(store, index)
         grid, d = store.grid, store.grid.dimension
         noise = ON_CELLS if store.settings.scheme == "published" else ON_FACES
+        noise = noise if store.particle else NO_NOISE
         self._fluxes = fluxes = Fluxes(
             outflow=store.temporary("outflow", 2 * d, grid.size)[: len(self.faces.rates)],
             flux=store.temporary("flux", d, grid.size),
-            noise=noise if store.particle else NO_NOISE,
-            held=zeros(d, grid.size, dtype=float32),
+            noise=noise,
+            held=zeros(d if noise == ON_FACES else 0, grid.size, dtype=float32),
             held_at_walls=zeros(self.faces.inflow.size),
-            centred=store.temporary("centred", d, grid.size),
+            centred=store.temporary("centred", d if noise == ON_CELLS else 0, grid.size),
             diffusivity=self.faces.terms.diffusivity.values,
             particle=store.particle,
             mean=1 / grid.volume,
@@ -199,5 +200,5 @@ class GaussianMotion(CellMotion):
 
     def run(self, key: int, until: float, last: int, *, measure: bool) -> None:
         """The compiled time loop, for a run that has no other process. See `begin_step`."""
-        arrays = self.cells, self.update, self._fluxes
+        arrays = self.cells, self.inputs, self._fluxes
         self.store.call(_time_loop, *arrays, self.terms.flow, key, until, last, measure)

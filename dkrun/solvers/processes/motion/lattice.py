@@ -15,7 +15,7 @@ from dkrun.numerics.compiled import kernel
 from dkrun.numerics.stencil import close_walls, neighbours
 from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.face_rates import FaceRates
-from dkrun.solvers.processes.motion.cells import CellMotion, RateUpdate, SpeciesCells, begin_step
+from dkrun.solvers.processes.motion.cells import CellMotion, RateInputs, SpeciesCells, begin_step
 from dkrun.solvers.stepping import clock
 
 
@@ -93,7 +93,7 @@ def _enter(cells: SpeciesCells, faces: FaceRates, hops: Hops, key: int, dt: floa
 @kernel
 def _time_loop(
     cells: SpeciesCells,
-    update: RateUpdate,
+    inputs: RateInputs,
     hops: Hops,
     flow: float,
     key: int,
@@ -103,12 +103,12 @@ def _time_loop(
 ) -> None:
     zero: Any = np.intp(0)  # A literal 0 would compile a second copy of each kernel.
     while True:
-        dt = begin_step(update, flow, until, last, measure)
+        dt = begin_step(inputs, flow, until, last, measure)
         if not dt:
             return
         _draw(cells, hops, key, dt, zero, zero, cells.rho.size)
         _settle(cells, hops, zero, zero, cells.rho.size)
-        _enter(cells, update.faces, hops, key, dt)
+        _enter(cells, inputs.faces, hops, key, dt)
         clock.tick(cells.clock, until, dt)
 
 
@@ -136,5 +136,5 @@ class LatticeMotion(CellMotion):
 
     def run(self, key: int, until: float, last: int, *, measure: bool) -> None:
         """The compiled time loop, for a run that has no other process. See `begin_step`."""
-        arrays = self.cells, self.update, self._hops
+        arrays = self.cells, self.inputs, self._hops
         self.store.call(_time_loop, *arrays, self.terms.flow, key, until, last, measure)

@@ -28,7 +28,7 @@ class Reservoirs(Process[ParticleStore]):
     def __init__(self, store: ParticleStore, index: int) -> None:
         super().__init__(store, index)
         equation, grid, N = store.equation, store.grid, store.settings.N or 1
-        self._terms = TermsOnCells(equation, index, store.grid_sensor())
+        self._terms = TermsOnCells(equation, index, store.sense_on_grid())
         walls = self._terms.coefficients.open_faces
         self._spacing, self._length = np.array(grid.spacing), np.array(grid.length)
         self._axis, self._is_low = walls.way // 2, walls.way % 2 == 1

@@ -208,7 +208,7 @@ def _one_by_one(
                 for j in range(count):
                     change = net.change[chosen[j], s]
                     arrays.turnover[int(change > 0), s, start + cells[j]] += abs(change)
-    arrays.clock[clock.FAULT] = clock.UNSTABLE
+    arrays.clock[clock.FAULT] = clock.TOO_MANY_EVENTS
 
 
 @kernel

@@ -236,7 +236,7 @@ class ParticleReactions(SharedProcess[ParticleStore]):
         equation, reactions = store.equation, store.equation.reactions
         self._net = net = network_of(equation)
         self._sources = [r for r, each in enumerate(reactions) if not each.reactants]
-        self._on_cells = CellRates(equation, store.grid_sensor(), net) if self._sources else None
+        self._on_cells = CellRates(equation, store.sense_on_grid(), net) if self._sources else None
         self._varying = [
             r for r, each in enumerate(reactions) if each.reactants and each.rate.variables
         ]

@@ -83,7 +83,7 @@ class CellSwimming(CellMotion):
         #: With the axes (axis, heading).
         self._directions = np.array([np.cos(angles), np.sin(angles)][: grid.dimension])
         self._speed = store.sensor.formula(species.terms["speed"].expression)
-        self._rule = SwimmingRule(store.equation, species, self.update.rule)
+        self._rule = SwimmingRule(store.equation, species, self.inputs.rule)
         beside, ahead = _neighbours(grid, self._directions)
         self.fields = HeadingFields(
             cells=self.cells,
@@ -120,15 +120,14 @@ class CellSwimming(CellMotion):
         unit = store.particle if store.whole_particles else 1.0
         return {"polarisation": unit * moment.reshape(-1, *store.grid.shape)}
 
-    def bounds(self, until: float) -> Bounds:
+    def _bounds(self) -> Bounds:
         store = self.store
-        self.terms.update(store.time)
         store.call(update_rises, self.faces)
         store.call(refresh, self._speed, store.time)
         speed = largest(self.fields.speed)
         if not np.isfinite(speed):
             store.clock[clock.FAULT] = clock.NOT_FINITE
-        return self._bounds(speed)
+        return self._bounds_at(speed)
 
     def step(self, key: int, dt: float) -> None:
         store, s = self.store, self.index
@@ -152,7 +151,7 @@ class CellSwimming(CellMotion):
         """Fill the headings' amounts with an isotropic start."""
         raise NotImplementedError
 
-    def _bounds(self, speed: float) -> Bounds:
+    def _bounds_at(self, speed: float) -> Bounds:
         """Set the face rates from the rises, and return the bounds for this largest |v|."""
         raise NotImplementedError
 

@@ -24,6 +24,7 @@ from dkrun.numerics.streams import HEADINGS
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.face_rates import FaceRates
+from dkrun.solvers.processes.base import AddedDiffusion
 from dkrun.solvers.processes.motion.cells import measure_rates
 from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields, swimming_diffusivity
 from dkrun.solvers.stepping import clock
@@ -46,8 +47,8 @@ class Transport(NamedTuple):
     drift: Array
     #: h² times the rate at which the neighbour this way hops back into the cell.
     returning: Array
-    #: Twice the weight of the cell's own density in the centred flux: 1 but for `_low_side_weight`.
-    lean: Array
+    #: The weight of the cell's own density in the centred flux; the neighbour's is 2 minus this.
+    own_weight: Array
     #: Room for each cell's mean over the headings.
     means: Array
 
@@ -92,14 +93,18 @@ def _low_side_weight(rise: float, D: float, work: float) -> float:
 
 @kernel
 def _link_neighbours(fields: HeadingFields, faces: FaceRates, transport: Transport) -> None:
-    """Set `returning` and `lean`. At a wall, the neighbour is the cell's mirror image."""
+    """Set `returning` and `own_weight`. At a wall, the neighbour is the cell's mirror image."""
     rates, last, v = faces.rates, len(faces.rates) - 1, fields.speed
     D = faces.terms.diffusivity.values
     for way in range(len(fields.beside)):
         own, opposite = rates[min(way, last)], rates[min(way ^ 1, last)]
-        returning, lean, drift = transport.returning[way], transport.lean[way], transport.drift[way]
+        returning, own_weight, drift = (
+            transport.returning[way],
+            transport.own_weight[way],
+            transport.drift[way],
+        )
         for c, j in enumerate(fields.beside[way]):
-            returning[c], lean[c] = own[c] if j == c else opposite[j], 1.0
+            returning[c], own_weight[c] = own[c] if j == c else opposite[j], 1.0
         if faces.only_diffuses:
             continue
         rises, h = faces.rise[way // 2], 1 / np.sqrt(faces.inverse_h2[way // 2])
@@ -108,7 +113,7 @@ def _link_neighbours(fields: HeadingFields, faces: FaceRates, transport: Transpo
             if rise and j != c:
                 work = ((abs(v[c]) + abs(v[j])) / 2 + abs(drift[c])) * h
                 low = _low_side_weight(abs(rise), (D[c] + D[j]) / 2, work)
-                lean[c] = 2 * low if rise > 0 else 2 - 2 * low
+                own_weight[c] = 2 * low if rise > 0 else 2 - 2 * low
 
 
 @inner
@@ -122,11 +127,17 @@ def _average(values: Array, means: Array) -> None:
 
 @kernel
 def _noise(
-    fields: HeadingFields, key: int, dt: float, which: int, hops: bool, means: Array, out: Array
+    fields: HeadingFields,
+    key: int,
+    dt: float,
+    which: int,
+    has_rates: bool,
+    means: Array,
+    out: Array,
 ) -> None:
     """The first or the second noise of a step. Each kind of hop moves √(rate·ρ·dt/(N·V))·ξ.
 
-    Without `hops`, the face rates are all 0.
+    Without `has_rates`, the face rates are all 0.
     """
     cells, rho, flat = fields.cells, fields.amounts, out.reshape(-1)
     (count, size), xi = rho.shape, cells.scratch[0, 0].view(np.float32)
@@ -134,7 +145,7 @@ def _noise(
     scale, row = dt * fields.particle, (size // BLOCK + 1) * BLOCK
     flat[:] = 0
     _average(rho, means)
-    for kind in range(_FIRST_WAY + len(fields.ahead) if hops else _FIRST_WAY):
+    for kind in range(_FIRST_WAY + len(fields.ahead) if has_rates else _FIRST_WAY):
         if (kind == _TUMBLE and not fields.tumble) or (kind == _TURN and not fields.spin):
             continue
         for m in range(count):
@@ -194,10 +205,10 @@ def _stage(
                 cells.rates[min(way, len(cells.rates) - 1)],
                 transport.returning[way],
             )
-            drift, lean = transport.drift[way], transport.lean[way]
+            drift, own_weight = transport.drift[way], transport.own_weight[way]
             for c in range(size):
                 there = flat[ahead[c]]
-                near, far = lean[c] * rho[c], (2 - lean[c]) * there
+                near, far = own_weight[c] * rho[c], (2 - own_weight[c]) * there
                 carried = e * (v[c] * near + v[beside[c]] * far) + drift[c] * (near + far)
                 rate[c] += (
                     inverse_h2 * (returning[c] * there - leaving[c] * rho[c]) - half * carried
@@ -217,7 +228,11 @@ class GaussianSwimming(CellSwimming):
         super().__init__(store, index)
         shape, faces = self.fields.amounts.shape, self.fields.beside.shape
         self._transport = Transport._make([*zeros(3, *faces), zeros(store.grid.size)])
-        self._stages, self._noises = (store.temporary(n, 2, *shape) for n in ("stages", "noises"))
+        self._stage_values, self._noises = (
+            store.temporary(n, 2, *shape) for n in ("stages", "noises")
+        )
+        #: Whether any face rate is above 0.
+        self._has_rates = False
 
     def _share_out(self, initial: Mapping[str, Array], generator: np.random.Generator) -> None:
         """The headings get shot noise wherever the total has it."""
@@ -229,15 +244,15 @@ class GaussianSwimming(CellSwimming):
             noise = np.sqrt(particle * np.maximum(rho, 0)) * generator.standard_normal(rho.shape)
             rho += noise - noise.mean(axis=0)
 
-    def _bounds(self, speed: float) -> Bounds:
+    def _bounds_at(self, speed: float) -> Bounds:
         call, fields, drift = self.store.call, self.fields, 0.0
         if not self.faces.only_diffuses:
             drift = call(
                 _centre_drift, fields, self.faces.rise, self._transport.drift, self.persistence
             )
-        found = call(measure_rates, self.update, self.terms.flow)
+        found = call(measure_rates, self.inputs, self.terms.flow)
         call(_link_neighbours, fields, self.faces, self._transport)
-        self._hops = found.leaving > 0
+        self._has_rates = found.leaving > 0
         noisy = bool(fields.particle)
         return self._rule.runge_kutta(found, speed, drift, fields.spin, fields.tumble, noisy)
 
@@ -245,10 +260,10 @@ class GaussianSwimming(CellSwimming):
         call, fields, transport = self.store.call, self.fields, self._transport
         if fields.particle:
             for which, noise in enumerate(self._noises):
-                call(_noise, fields, key, dt, which, self._hops, transport.means, noise)
+                call(_noise, fields, key, dt, which, self._has_rates, transport.means, noise)
         now = fields.amounts
         for number, (keep, second) in enumerate(_STAGES):
-            out = self._stages[number % 2]
+            out = self._stage_values[number % 2]
             call(_stage, fields, transport, now, self._noises, dt, keep, second, out)
             now = out
         fields.amounts[:] = now
@@ -263,6 +278,6 @@ class GaussianSwimming(CellSwimming):
             rho += np.sqrt(variance) * generator.standard_normal(rho.shape)
         rho += (self.cells.rho - rho.sum(axis=0)) / len(rho)
 
-    def added_diffusion(self) -> tuple[float, float, float]:
+    def added_diffusion(self) -> AddedDiffusion:
         """Unlike Euler's steps, these take nothing from D under a drift."""
-        return super().added_diffusion()[0], 0.0, 0.0
+        return super().added_diffusion()._replace(by_step=0.0)

@@ -15,6 +15,7 @@ from dkrun.numerics.compiled import inner, kernel
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.face_rates import FaceRates, fit_rates, rise_along
+from dkrun.solvers.processes.base import AddedDiffusion
 from dkrun.solvers.processes.motion.cells import measure_rates
 from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields
 from dkrun.solvers.stepping import clock
@@ -104,9 +105,9 @@ class LatticeSwimming(CellSwimming):
     def _share_out(self, initial: Mapping[str, Array], generator: np.random.Generator) -> None:
         self.fields.amounts[:] = self._drawn(self.store.amounts[self.index], generator)
 
-    def _bounds(self, speed: float) -> Bounds:
+    def _bounds_at(self, speed: float) -> Bounds:
         fields, rises = self.fields, zip(self.faces.rise, self.store.grid.spacing, strict=True)
-        found = self.store.call(measure_rates, self.update, self.terms.flow)
+        found = self.store.call(measure_rates, self.inputs, self.terms.flow)
         drift = max(largest(rise) / h for rise, h in rises)
         return self._rule.lattice(found, speed, drift, fields.spin, fields.tumble)
 
@@ -131,11 +132,11 @@ class LatticeSwimming(CellSwimming):
             lost, rest = lost - taken, rest - own
         amounts += self._drawn(self.store.amounts[self.index] - amounts.sum(axis=0), generator)
 
-    def added_diffusion(self) -> tuple[float, float, float]:
+    def added_diffusion(self) -> AddedDiffusion:
         """Swimming adds what D·Pe/2·coth(Pe/2) gains when it joins the drift, at a typical cell."""
-        (by_grid, by_step, _), weights = super().added_diffusion(), self.store.amounts[self.index]
+        passive, weights = super().added_diffusion(), self.store.amounts[self.index]
         if not weights.sum():
-            return 0.0, 0.0, 0.0
+            return passive
         spacing = np.array(self.store.grid.spacing)
         D, v, drift, spread = (
             np.average(each, weights=weights)
@@ -151,4 +152,4 @@ class LatticeSwimming(CellSwimming):
             for velocity in (v * self.fields.outward[0] + drift, drift)
         )
         added = D * (np.mean(swimming / np.tanh(swimming)) - resting / np.tanh(resting))
-        return by_grid, by_step, float(added / spread)
+        return passive._replace(by_swimming=float(added / spread))
