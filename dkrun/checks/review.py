@@ -10,6 +10,7 @@ from dkrun.checks.resolution import (
     check_ranges,
 )
 from dkrun.checks.step import check_step
+from dkrun.checks.swimmers import check_swimmers
 from dkrun.checks.terms import check_terms
 from dkrun.config import Config, Framework
 from dkrun.numerics.buffers import Array
@@ -32,6 +33,10 @@ def review(
     warnings += check_ranges(equation, framework)
     if kind.pointwise_forces and framework != "particles":
         warnings += check_forces_at_centres(equation)
+    for species in equation.species:
+        if species.speed and framework != "particles":
+            centred, noisy = not kind.whole_particles, bool(settings.N)
+            warnings += check_swimmers(species, centred=centred, noisy=noisy)
     if settings.N and not kind.whole_particles:
         warnings += check_occupancy(settings.N, equation)
     if framework == "particles" and summation(equation, settings) == "mesh":

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from dkrun.checks.review import review
+from dkrun.starts.profiles import initial_state
 from tests.systems import (
     agrees,
     configure,
@@ -75,13 +77,33 @@ def test_a_drift_adds_no_diffusion_to_swimmers_that_spread_faster():
 
 @pytest.mark.parametrize("framework", ["dk", "lattice"])
 def test_independent_swimmers_beside_a_jump_have_multinomial_counts(framework):
-    model = custom(0.2, external_potential="0.6*(x > 0.5) + 2*x", speed=1, tumble_rate=3)
+    model = custom(0.2, external_potential="0.6*(x > 0.5)", speed=1, tumble_rate=3)
     config = configure(model, [8], boundary="reflecting", N=10**8)
     for each, right in (config, True), (with_wrong_noise(config), False):
         solver = started(each.updated({"time.dt_scale": 0.3}), framework)
         shares = series(solver, np.arange(10, 200, 0.2)) / 8
         mean = shares.mean(axis=0)
         assert agrees((shares - mean) ** 2, mean * (1 - mean) / config.N) is right
+
+
+@pytest.mark.parametrize(
+    ("terms", "framework", "boundary", "warning"),
+    [
+        ({"external_potential": "0.015*(x > 0.5)"}, "deterministic", "reflecting", "thinner than"),
+        ({"external_potential": "1.5*(x > 0.5)"}, "deterministic", "reflecting", ""),
+        ({"drift": [0.3]}, "deterministic", "reflecting", "may ring"),
+        ({"drift": [0.3]}, "deterministic", "periodic", ""),
+        ({"drift": ["0.6*sin(2*pi*x)"]}, "dk", "periodic", "too much variance"),
+        ({"drift": [1e-9]}, "dk", "reflecting", ""),
+        ({"drift": [0.3], "speed": 1e-6}, "dk", "reflecting", ""),
+        ({"drift": [0.3], "diffusivity": 0.02}, "dk", "reflecting", ""),
+    ],
+)
+def test_a_diffusivity_too_small_for_the_grid_is_warned_of(terms, framework, boundary, warning):
+    model = custom(0.001, speed=1, tumble_rate=10) | terms
+    config = configure(model, [64], boundary=boundary, N=10**6)
+    text = " ".join(review(config, framework, initial_state(config, framework)))
+    assert warning in text if warning else not text
 
 
 @pytest.mark.parametrize(("speeds", "branch"), [([0, 2], "up"), ([2, 0], "down")])

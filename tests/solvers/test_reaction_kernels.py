@@ -213,7 +213,7 @@ def test_the_headings_of_densities_follow_the_reactions(framework):
         variance = particle * (lost / before[1] * np.maximum(rho, 0) + gained / 4)
         rho = rho * (1 - lost / before[1]) + np.sqrt(variance) * xi
         rho = (rho + (total - rho.sum(axis=0)) / 4).reshape(4, *grid.shape)
-        rho = gaussian_step(Cells(grid, SWIMMER, 4), rho, DT, particle, draws)
+        rho = gaussian_step(lambda _: Cells(grid, SWIMMER, 4), rho, DT, particle, draws)
     solver.advance(STEPS * DT)
     np.testing.assert_allclose(by_heading(solver), rho, rtol=0, atol=1e-9)
 

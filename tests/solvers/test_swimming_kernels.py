@@ -134,15 +134,26 @@ class Cells:
         return D * (1 / exprel((rise - w) / D) - 1 / exprel((rise + w) / D)) / (2 * w)
 
 
-def gaussian_step(cells, rho, dt, particle, draws):
-    """Three Runge-Kutta stages, with two noises whose amplitudes are those of the start."""
+def face_rates(cells):
+    """For each way, the part of the rise that is centred, and the rate of hopping up the rest."""
     centred = [cells.centred_rise(axis, sign) for axis, sign, _ in cells.ways]
-    rates = [
+    return centred, [
         cells.rate(cells.rise(*way[:2]) - part, *way)
         for way, part in zip(cells.ways, centred, strict=True)
     ]
 
+
+def gaussian_step(cells_for, rho, dt, particle, draws):
+    """Three Runge-Kutta stages, with two noises whose amplitudes are those of the start.
+
+    `cells_for` gives the terms for a stage's densities.
+    """
+    cells = cells_for(rho)
+    _, rates = face_rates(cells)
+
     def slope(rho):
+        cells = cells_for(rho)
+        centred, rates = face_rates(cells)
         change = cells.turn * (np.roll(rho, 1, 0) - 2 * rho + np.roll(rho, -1, 0))
         change += cells.tumble * (rho.mean(axis=0) - rho)
         for (axis, sign, h), rate, part in zip(cells.ways, rates, centred, strict=True):
@@ -247,9 +258,13 @@ def test_swimming_densities(case, framework):
     rho, still = by_heading(solver), solver.densities()[0]
     particle = 1 / (N * solver.grid.cell_volume) if framework == "dk" else 0
     for step in range(STEPS):
-        total = np.maximum(still + rho.sum(axis=0), 0)
-        cells = Cells(solver.grid, case.terms, len(rho), rho=total, t=step * case.dt)
-        rho = gaussian_step(cells, rho, case.dt, particle, Draws(solver.key, step, 1))
+
+        def cells_for(rho, t=step * case.dt):
+            total = np.maximum(still + rho.sum(axis=0), 0)
+            return Cells(solver.grid, case.terms, len(rho), rho=total, t=t)
+
+        rho = gaussian_step(cells_for, rho, case.dt, particle, Draws(solver.key, step, 1))
+    cells = cells_for(rho)
     solver.advance(STEPS * case.dt)
     error = 1e-11
     if not cells.D.any():

@@ -25,7 +25,7 @@ from dkrun.solvers.sensing.table import SensedTable
 
 _NUDGE = 0.01
 #: The most cells in which the eigenvalues themselves are worked out.
-_MOST_CELLS = 1024
+_MOST_CELLS = 256
 
 
 class Nudges(NamedTuple):
@@ -39,35 +39,55 @@ class Nudges(NamedTuple):
     room: Array
 
 
-def nudges_for(
-    equation: Equation, index: int, table: SensedTable, allocate: Callable[[int], Array]
-) -> Nudges:
-    """`allocate` gives an array with so many rows of cells."""
+def feedback(equation: Equation, key: str = "diffusivity") -> tuple[Array, Array]:
+    """Two matrices over the species (s, r), for the term with this key.
+
+    The first says whether the term of s depends on the local density of r. The second says whether
+    r is another species whose own term also depends on s, directly or by way of others.
+    """
     count = len(equation.species)
-    senses = np.zeros((count, count), bool)
+    senses, own = np.zeros((count, count), bool), np.eye(count, dtype=bool)
     for s, species in enumerate(equation.species):
-        for name in species.diffusivity.variables & table.rows.keys():
-            senses[s, list(equation.densities[name].sources)] |= table.rows[name] in table.local
-    reaches = np.linalg.matrix_power(senses | np.eye(count, dtype=bool), count)
-    others = [r for r in np.flatnonzero(senses[index] & reaches[:, index]) if r != index]
+        for name, quantity in equation.densities_used.items():
+            if key in species.terms and name in species.terms[key].variables:
+                senses[s, list(quantity.sources)] |= not quantity.smoothed
+    return senses, senses & np.linalg.matrix_power(senses | own, count).T & ~own
+
+
+def nudges_for(
+    equation: Equation,
+    index: int,
+    table: SensedTable,
+    allocate: Callable[[int], Array],
+    key: str = "diffusivity",
+) -> Nudges:
+    """For one species' term with this key. `allocate` gives an array of so many rows of cells."""
+    senses, mutual = feedback(equation, key)
+    others = np.flatnonzero(mutual[index])
     raised = np.array([index, *others] if senses[index].any() else [], np.int64)
     parts = [[r in q.sources and not q.smoothed for q in table.quantities] for r in raised]
     room = allocate(len(table) + 2 if len(raised) else 2)
     return Nudges(raised, np.array(parts, float).reshape(len(raised), len(table)), room)
 
 
-def eigenvalues(equation: Equation, densities: Sequence[Array] | Array, sensed: Sensed) -> Array:
-    """The eigenvalues of J, with a row for each of the cells where they may be most extreme.
+def diffusion_matrices(
+    equation: Equation, densities: Sequence[Array] | Array, sensed: Sensed
+) -> Array:
+    """D_s·δ_sr + ρ_r·∂D_s/∂ρ_r, which has the eigenvalues of J, with the axes (cell, s, r).
 
-    `sensed` holds the formulas' variables for these densities. This is exact, and far slower than
-    `stiffening`.
+    `sensed` holds the formulas' variables for these densities. Entries without feedback are 0.
     """
     count, changes = len(densities), equation.parts_of_variables(densities, smoothed=False)
-    D = np.array([s.on_grid(s.diffusivity, sensed).ravel() for s in equation.species]).T
-    slopes = np.array([[s.response(sensed, each) for each in changes] for s in equation.species])
-    # D_s·δ_sr + ρ_r·∂D_s/∂ρ_r has the eigenvalues of J. It is indexed by (cell, s, r).
-    matrices = np.moveaxis(slopes.reshape(count, count, -1), 2, 0) + D[:, :, None] * np.eye(count)
-    matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
+    matrices = np.zeros((equation.grid.size, count, count))
+    for s, r in np.argwhere(feedback(equation)[1] | np.eye(count, dtype=bool)):
+        species = equation.species[s]
+        D = species.on_grid(species.diffusivity, sensed) if r == s else 0.0
+        matrices[:, s, r] = np.ravel(D + species.response(sensed, changes[r]))
+    return np.nan_to_num(matrices, posinf=0, neginf=0)
+
+
+def extreme_eigenvalues(matrices: Array) -> Array:
+    """The eigenvalues, a row each, of the matrices whose Gershgorin discs reach farthest."""
     centres = np.einsum("css->cs", matrices)
     radii = np.abs(matrices).sum(axis=2) - np.abs(centres)
     lowest, highest = (centres - radii).min(axis=1), (np.abs(centres) + radii).max(axis=1)
@@ -77,7 +97,10 @@ def eigenvalues(equation: Equation, densities: Sequence[Array] | Array, sensed: 
 
 @large_kernel
 def stiffening(diffusivity: CellFormula, nudges: Nudges, time: float) -> float:
-    """The largest value of the sum above over the largest D, and at least 1: n + 1 for D = ρⁿ."""
+    """The largest value of the sum above over the largest D, and at least 1: n + 1 for D = ρⁿ.
+
+    It serves for a swimming speed in the place of D, too.
+    """
     if not len(nudges.raised):
         return 1.0
     D, nudged, bound = diffusivity.values, nudges.room[-2], nudges.room[-1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.models.species import Species
+from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import kernel
 from dkrun.solvers.stepping import timescales
 from dkrun.solvers.stepping.bounds import INDEX, Bounds, bounds_in_kernel
@@ -17,8 +18,13 @@ from dkrun.solvers.stepping.timescales import time_for
 _GAUSSIAN_SAFETY, _PUBLISHED_SAFETY, _LATTICE_SAFETY = 0.9, 0.2, 0.8
 #: The lattice's, where motion depends on a cell's own count: the variance is biased in proportion.
 _LOCAL_LATTICE_SAFETY = 0.2
-#: Steps between two estimates of how steeply the D of a single species rises with ρ.
-_STIFFNESS_STEPS = 16
+#: Steps between two estimates of how steeply the D of a single species rises with ρ, and between
+#: two sets of a mixture's exact eigenvalues.
+STIFFNESS_STEPS = 16
+#: Euler's steps inflate the variance of a mode with the eigenvalue λ by about dt·(Im λ)²/(2·Re λ).
+#: With noise, that part of the stiffness counts this many times.
+#: Re λ counts as at least the second share of |λ|.
+_OSCILLATION_WEIGHT, _LEAST_DAMPING = 10.0, 0.1
 #: dt as a fraction of the time of the interactions' fastest mode.
 _INTERACTION_STEP = 0.1
 #: dt·b²/D under a drift b. Euler's step takes half that share from the diffusion along the flow.
@@ -85,7 +91,7 @@ def hopping_rule(
         timescales.kernel_stiffening(equation, species, equation.grid.difference_laplacian()),
         pair_response,
         # In a mixture, one species' D can stiffen at once where another arrives.
-        _STIFFNESS_STEPS if len(equation.species) == 1 else 1,
+        STIFFNESS_STEPS if len(equation.species) == 1 else 1,
     )
 
 
@@ -103,6 +109,23 @@ def hopping_bounds(rule: HoppingRule, found: Extremes) -> Bounds:
         (INDEX.drift, drift),
         (INDEX.interactions, rule.interactions),
     )
+
+
+def coupling_factors(eigenvalues: Array, estimate: float, *, noisy: bool) -> tuple[float, float]:
+    """By what factors the stability limit and dt: auto fall short of those for an `estimate` of λ.
+
+    For mixtures whose diffusivities depend on each other. Euler's steps are stable while
+    dt·k²·|λ|²/Re λ < 2 for each of their eigenvalues λ, which are complex where species chase.
+    """
+    real = np.abs(eigenvalues.real)
+    turning = eigenvalues.imag**2 / (
+        np.maximum(real, _LEAST_DAMPING * np.abs(eigenvalues)) + 1e-300
+    )
+    stable, accurate = (
+        float(np.max(real + weight * turning)) / estimate if estimate else 1.0
+        for weight in (1.0, _OSCILLATION_WEIGHT if noisy else 1.0)
+    )
+    return stable, max(accurate, 1.0)
 
 
 class SwimmingRule:
@@ -130,7 +153,7 @@ class SwimmingRule:
             gentle = max(gentle, _LEAST_COURANT / advection)
         hopping = hopping_bounds(self._hopping, found)
         return hopping._replace(
-            unstable_from=time_for(1, decay / 2.5 + advection / 1.7),
+            unstable_from=time_for(1, math.hypot(decay / 2.5, advection / 1.7)),
             stability=min(
                 hopping.stability, time_for(1, decay / _DECAY_STEP + advection / _COURANT)
             ),

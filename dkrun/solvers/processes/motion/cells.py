@@ -21,10 +21,24 @@ from dkrun.solvers.discretisation.face_rates import (
 )
 from dkrun.solvers.processes.base import AddedDiffusion, Process
 from dkrun.solvers.sensing.cell_formula import refresh
-from dkrun.solvers.sensing.stiffness import Nudges, eigenvalues, nudges_for, stiffening
+from dkrun.solvers.sensing.stiffness import (
+    Nudges,
+    diffusion_matrices,
+    extreme_eigenvalues,
+    feedback,
+    nudges_for,
+    stiffening,
+)
 from dkrun.solvers.stepping import clock, timescales
 from dkrun.solvers.stepping.bounds import Bounds
-from dkrun.solvers.stepping.field_bounds import Extremes, HoppingRule, hopping_bounds, hopping_rule
+from dkrun.solvers.stepping.field_bounds import (
+    STIFFNESS_STEPS,
+    Extremes,
+    HoppingRule,
+    coupling_factors,
+    hopping_bounds,
+    hopping_rule,
+)
 
 
 class SpeciesCells(NamedTuple):
@@ -53,8 +67,6 @@ class RateInputs(NamedTuple):
     nudges: Nudges
     #: One number: the last result of `stiffness.stiffening`, or 0 before the first.
     stiffening: Array
-    #: One number: the largest eigenvalue of ∂(D_s·ρ_s)/∂ρ_r, or ∞ where it is not worked out.
-    eigenvalue: Array
 
 
 @kernel
@@ -68,8 +80,7 @@ def measure_rates(inputs: RateInputs, flow: float) -> Extremes:
     return Extremes(
         top,
         update_rates(inputs.faces, state, top),
-        min(inputs.stiffening[0], max(inputs.eigenvalue[0] / max(top, 1e-300), 1.0))
-        * rule.kernel_stiffening,
+        inputs.stiffening[0] * rule.kernel_stiffening,
         rule.pair_response * largest(inputs.total) if rule.pair_response else 0.0,
         flow,
     )
@@ -118,16 +129,14 @@ class CellMotion(Process[CellStore]):
                 published=store.settings.scheme == "published",
             ),
             total=sensor.total,
-            nudges=nudges_for(
-                equation,
-                index,
-                sensor.table,
-                lambda rows: store.temporary("nudges", rows, store.grid.size),
-            ),
+            nudges=nudges_for(equation, index, sensor.table, self._nudge_room),
             stiffening=zeros(1),
-            eigenvalue=np.full(1, np.inf),
         )
         self.state[f"stiffening_{index}"] = self.inputs.stiffening
+        #: The last `coupling_factors`, which are 0 before the first.
+        self._coupling = zeros(2)
+        if len(self.inputs.nudges.raised) > 1:
+            self.state[f"coupling_{index}"] = self._coupling
         self.is_constant = species.variables <= set(AXES) and not any(species.pair_potentials)
 
     @classmethod
@@ -135,16 +144,30 @@ class CellMotion(Process[CellStore]):
         """A swimmer's drift and diffusion are part of its swimming."""
         return not species.speed
 
+    def _nudge_room(self, rows: int) -> Array:
+        return self.store.temporary("nudges", rows, self.store.grid.size)
+
     def bounds(self, until: float) -> Bounds:
         self.terms.update(self.store.time)
-        bounds, given = self._bounds(), self.store.settings.dt
-        if given and given > bounds.unstable_from and len(self.inputs.nudges.raised) > 1:
-            # In a mixture the estimate can be too high, and must not rule out a stable step.
-            sensor = self.store.sensor
-            values = eigenvalues(self.store.equation, sensor.densities(), sensor.variables())
-            self.inputs.eigenvalue[0] = np.abs(values).max()
-            bounds, self.inputs.eigenvalue[0] = self._bounds(), np.inf
-        return bounds
+        bounds = self._bounds()
+        return self._with_coupling(bounds) if len(self.inputs.nudges.raised) > 1 else bounds
+
+    def _with_coupling(self, bounds: Bounds) -> Bounds:
+        """Correct the bounds where the species' D and that of another depend on each other."""
+        store, equation = self.store, self.store.equation
+        if store.step % STIFFNESS_STEPS == 0 or not self._coupling[1]:
+            coupled = feedback(equation)[1].any(axis=1)
+            matrices = diffusion_matrices(
+                equation, store.sensor.densities(), store.sensor.variables()
+            )
+            matrices = matrices[:, coupled][:, :, coupled]
+            values, estimate = extreme_eigenvalues(matrices), np.abs(matrices).sum(axis=2).max()
+            self._coupling[:] = coupling_factors(values, estimate, noisy=bool(store.particle))
+        stable, accurate = self._coupling.tolist()
+        return bounds._replace(
+            unstable_from=bounds.unstable_from / max(stable, 1 / self.inputs.stiffening[0]),
+            stability=bounds.stability / accurate,
+        )
 
     def _bounds(self) -> Bounds:
         """Set the face rates from the present terms, and return the bounds on dt."""

@@ -19,6 +19,7 @@ from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.face_rates import update_rises
 from dkrun.solvers.processes.motion.cells import CellMotion, SpeciesCells
 from dkrun.solvers.sensing.cell_formula import refresh
+from dkrun.solvers.sensing.stiffness import nudges_for, stiffening
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.field_bounds import SwimmingRule
@@ -83,6 +84,9 @@ class CellSwimming(CellMotion):
         #: With the axes (axis, heading).
         self._directions = np.array([np.cos(angles), np.sin(angles)][: grid.dimension])
         self._speed = store.sensor.formula(species.terms["speed"].expression)
+        self._speed_nudges = nudges_for(
+            store.equation, index, store.sensor.table, self._nudge_room, "speed"
+        )
         self._rule = SwimmingRule(store.equation, species, self.inputs.rule)
         beside, ahead = _neighbours(grid, self._directions)
         self.fields = HeadingFields(
@@ -127,7 +131,9 @@ class CellSwimming(CellMotion):
         speed = largest(self.fields.speed)
         if not np.isfinite(speed):
             store.clock[clock.FAULT] = clock.NOT_FINITE
-        return self._bounds_at(speed)
+        # Waves of density travel at √(v·∂(vρ)/∂ρ).
+        steepness = store.call(stiffening, self._speed, self._speed_nudges, store.time)
+        return self._bounds_at(speed * steepness**0.5)
 
     def step(self, key: int, dt: float) -> None:
         store, s = self.store, self.index
@@ -152,7 +158,7 @@ class CellSwimming(CellMotion):
         raise NotImplementedError
 
     def _bounds_at(self, speed: float) -> Bounds:
-        """Set the face rates from the rises, and return the bounds for this largest |v|."""
+        """Set the face rates from the rises, and return the bounds for this fastest wave."""
         raise NotImplementedError
 
     def _follow_reactions(self, lost: Array, gained: Array, generator: np.random.Generator) -> None:

@@ -27,6 +27,7 @@ from dkrun.solvers.discretisation.face_rates import FaceRates
 from dkrun.solvers.processes.base import AddedDiffusion
 from dkrun.solvers.processes.motion.cells import measure_rates
 from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields, swimming_diffusivity
+from dkrun.solvers.sensing.stiffness import feedback
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
 
@@ -233,6 +234,10 @@ class GaussianSwimming(CellSwimming):
         )
         #: Whether any face rate is above 0.
         self._has_rates = False
+        #: Whether its D or its speed depends on its own local density.
+        self._senses_itself = any(
+            feedback(store.equation, key)[0][index, index] for key in ("diffusivity", "speed")
+        )
 
     def _share_out(self, initial: Mapping[str, Array], generator: np.random.Generator) -> None:
         """The headings get shot noise wherever the total has it."""
@@ -263,10 +268,23 @@ class GaussianSwimming(CellSwimming):
                 call(_noise, fields, key, dt, which, self._has_rates, transport.means, noise)
         now = fields.amounts
         for number, (keep, second) in enumerate(_STAGES):
+            if number and self._senses_itself:
+                self._follow_stage(now)
             out = self._stage_values[number % 2]
             call(_stage, fields, transport, now, self._noises, dt, keep, second, out)
             now = out
         fields.amounts[:] = now
+
+    def _follow_stage(self, amounts: Array) -> None:
+        """Set D, the speed and the face rates for the density of a Runge-Kutta stage.
+
+        Held for the whole step, they would make it Euler's for the finest waves, whose variance
+        would then be too large.
+        """
+        amounts.sum(axis=0, out=self.cells.rho)
+        self.store.sense()
+        self.terms.update(self.store.time)
+        self._bounds()
 
     def _follow_reactions(self, lost: Array, gained: Array, generator: np.random.Generator) -> None:
         rho, particle = self.fields.amounts, self.store.particle
