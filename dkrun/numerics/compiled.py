@@ -88,8 +88,13 @@ def large_kernel(function: Function) -> Function:
     return _cached(function, forceinline=False)
 
 
-def _cached(function: Function, *, forceinline: bool) -> Function:
-    dispatcher = numba.njit(forceinline=forceinline, **_OPTIONS)(function)
+def thin_kernel(function: Function) -> Function:
+    """A kernel that mostly calls others. Its callers paste it in, which saves compile time."""
+    return _cached(function, inline="always")
+
+
+def _cached(function: Function, **inlining: object) -> Function:
+    dispatcher = numba.njit(**inlining, **_OPTIONS)(function)
     if (path := _cache_path()) and not numba.config.DISABLE_JIT:
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, path
         try:

@@ -23,7 +23,7 @@ import numpy as np
 from dkrun.config.terms import is_local
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
-from dkrun.numerics.compiled import inner, kernel
+from dkrun.numerics.compiled import inner, thin_kernel
 from dkrun.numerics.elementary import bernoulli, logarithmic_mean
 from dkrun.numerics.grid import AXES
 from dkrun.numerics.stencil import close_walls, layout, neighbours
@@ -79,11 +79,15 @@ def face_rates(species: Species, terms: CellCoefficients) -> FaceRates:
     )
 
 
-@kernel
+@thin_kernel
 def update_rises(faces: FaceRates) -> None:
     """Δ = Φ in the next cell − Φ in this one + the work against b between their centres."""
-    if faces.only_diffuses:
-        return
+    if not faces.only_diffuses:
+        _fill_rises(faces)
+
+
+@inner
+def _fill_rises(faces: FaceRates) -> None:
     terms, size = faces.terms, faces.terms.potential.size
     for start in range(0, size, BLOCK):
         n, here = min(BLOCK, size - start), terms.potential[start:]
@@ -132,7 +136,7 @@ def fit_rates(faces: FaceRates, way: int, start: int, rise: Array, out: Array) -
         out[i] = floored * bernoulli(rise[i] / floored)
 
 
-@kernel
+@thin_kernel
 def update_rates(faces: FaceRates, solver_clock: Array, top: float) -> float:
     """Fill in the rates from Δ and D, whose largest value is `top`.
 

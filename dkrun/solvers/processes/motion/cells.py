@@ -7,7 +7,7 @@ import numpy as np
 from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import ROW, Array, zeros
-from dkrun.numerics.compiled import inline, kernel
+from dkrun.numerics.compiled import kernel, thin_kernel
 from dkrun.numerics.grid import AXES
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.discretisation.cell_store import CellStore
@@ -69,7 +69,7 @@ class RateInputs(NamedTuple):
     stiffening: Array
 
 
-@kernel
+@thin_kernel
 def measure_rates(inputs: RateInputs, flow: float) -> Extremes:
     """Set D and the rates, once the rises are set. `flow` is the largest b²."""
     state, rule, D = inputs.clock, inputs.rule, inputs.faces.terms.diffusivity
@@ -92,7 +92,7 @@ def _passive_bounds(inputs: RateInputs, flow: float) -> Bounds:
     return hopping_bounds(inputs.rule, measure_rates(inputs, flow))
 
 
-@inline
+@thin_kernel
 def begin_step(inputs: RateInputs, flow: float, until: float, last: int, measure: bool) -> float:
     """The next step of a compiled time loop, or 0 at its end. With `measure`, rates are updated."""
     if not clock.is_running(inputs.clock, until, last):

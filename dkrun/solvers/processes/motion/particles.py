@@ -11,7 +11,7 @@ import numpy as np
 from dkrun.formula.program import Program, evaluate
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import BLOCK, Array
-from dkrun.numerics.compiled import inline, inner, kernel
+from dkrun.numerics.compiled import inline, inner, kernel, thin_kernel
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.numerics.streams import ABSORPTION, DIFFUSION
 from dkrun.solvers.discretisation.forces import velocity
@@ -30,7 +30,7 @@ from dkrun.solvers.stepping.particle_bounds import KEPT_STEPS, ParticleRule, mot
 Programs = tuple[Program, Program, Program, Program]
 
 
-@inline
+@thin_kernel
 def _evaluate(particles: SpeciesArrays, programs: Programs, number: int) -> float:
     """Set each particle's D and push, and return the largest D."""
     x, time, D = particles.x, particles.clock[clock.TIME], particles.D[:number]
