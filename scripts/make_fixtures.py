@@ -1,4 +1,4 @@
-"""Write the tiny files of the present format: python -m scripts.make_fixtures [NAME]...
+"""Write the tiny files of the present version: python -m scripts.make_fixtures [NAME]...
 
 Each case NAME gives a run that stopped within its second realization (`NAME.h5` and its
 checkpoint), and what the same code made of it on resuming (`NAME.resumed.h5`). Only missing cases
@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 
 import dkrun
-from dkrun.storage.result import FORMAT_VERSION
+from dkrun.solvers.state import UPGRADES
 
-FOLDER = Path(__file__).parents[1] / "tests" / "fixtures" / f"v{FORMAT_VERSION}" / "steppers"
-#: The format versions that users have files of.
+VERSION = len(UPGRADES) + 1
+FOLDER = Path(__file__).parents[1] / "tests" / "fixtures" / f"v{VERSION}" / "steppers"
+#: The versions of the solvers' state that users have files of.
 RELEASED = (1, 2)
 #: The density that the case `from_file` starts from, beside the cases.
 START = "start.npy"
@@ -137,7 +138,7 @@ def write_cases(names: list[str], folder: Path, version: int) -> None:
     """Write the named cases anew, or without names those that are missing."""
     present = [name for name in CASES if any(folder.glob(f"{name}.*"))]
     if version in RELEASED and (taken := [name for name in names if name in present]):
-        sys.exit(f"format version {version} is released, so its {', '.join(taken)} must stay")
+        sys.exit(f"version {version} is released, so its {', '.join(taken)} must stay")
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / START).exists():
         np.save(folder / START, 1.5 + np.sin(np.arange(120.0)).reshape(12, 10))
@@ -152,7 +153,7 @@ def main() -> None:
     names = parser.parse_args().names
     if unknown := set(names) - set(CASES):
         parser.error(f"there is no case {unknown.pop()}")
-    write_cases(names, FOLDER, FORMAT_VERSION)
+    write_cases(names, FOLDER, VERSION)
 
 
 if __name__ == "__main__":

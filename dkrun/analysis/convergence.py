@@ -20,6 +20,7 @@ import numpy as np
 
 from dkrun import terminal
 from dkrun.analysis.comparison import Comparison, Judge, Refinement
+from dkrun.checks.step import SHORTENED
 from dkrun.config import Config, Framework, load_config
 from dkrun.config.loading import Source, locating
 from dkrun.config.timeline import build_timeline
@@ -107,6 +108,12 @@ class _Study:
         for warning in given[0].warnings:
             if not any(warning in line for line in said):
                 log.warning("%s: %s", self.framework, warning)
+        if any(SHORTENED in batch.warnings for batch in given):
+            self.report.advice.append(
+                f"{self.framework}: the run does not keep to time.dt, so halving that would show "
+                "nothing. Use a shorter one, or dt: auto"
+            )
+            return
         if any(batch.can_hold_defects for batch in given):
             self._note(
                 "the pattern can hold defects. The changes and their errors are those of the "

@@ -15,6 +15,11 @@ _MOST_STEPS, _MOST_FLYING = 1e12, 1e8
 _MOST_CHANGE = 0.1
 #: Each step is rounded as it is added to the time.
 _FEWEST_ULPS = 1e4
+#: Said before a run and after it, where the solver does not keep to a given dt.
+SHORTENED = (
+    "time.dt is above the stability limit at times, and those steps are shortened. Use a shorter "
+    "one, or dt: auto"
+)
 
 
 def check_step(
@@ -39,11 +44,13 @@ def check_step(
         return solver
 
     solver, given, start = started(choice), config.time.step_for(framework), config.time.start
-    if given and given > solver.stable_dt:
+    if given and given > solver.stable_dt and given > solver.longest_given_dt():
         raise InputError(
             f"time.dt = {given:g} is unstable for {framework} from the start; the largest stable "
             f"step is {_rounded_down(solver.stable_dt):g}. Use that or less, or dt: auto"
         )
+    if given and given > solver.stable_dt:
+        yield SHORTENED
     if solver.dt < _FEWEST_ULPS * math.ulp(start):
         raise InputError(
             f"steps of {solver.dt:.2g} would be lost to rounding at time.start = {start:g}; "

@@ -21,11 +21,12 @@ def check_swimmers(species: Species, *, centred: bool, noisy: bool) -> Iterator[
     for axis, h in enumerate(grid.spacing):
         if not v * h > D:
             continue
-        rises = np.diff(np.moveaxis(U, axis, 0), axis=0)
-        smooth = np.median([rises[:-2], rises[1:-1], rises[2:]], axis=0)
-        step = np.abs(rises[1:-1] - smooth).max(initial=0)
+        line = np.moveaxis(U, axis, 0)
+        rises = np.diff(line, axis=0, append=line[:1] if grid.periodic[axis] else line[-1:])
+        smooth = np.median([np.roll(rises, shift, 0) for shift in (-1, 0, 1)], axis=0)
+        step = np.abs(rises - smooth)[: None if grid.periodic[axis] else -1]
         # A step far above the work v·h is a barrier, which the face rates get right.
-        steps |= _NEGLIGIBLE * max(D, v * h) < step < 5 * v * h
+        steps |= bool(np.any((_NEGLIGIBLE * max(D, v * h) < step) & (step < 5 * v * h)))
         b = np.abs(values_of(velocity(species, axis), at))
         if not noisy:  # The mean rings only where the drift runs into a wall.
             b = 0 * b if grid.periodic[axis] else b.take([0, -1], axis)

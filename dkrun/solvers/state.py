@@ -32,7 +32,7 @@ def _from_version_2(state: Record, own: Record) -> Record:
         stem, _, species = name.rpartition("_")
         if name == "pair_rate" or stem == "stiffening":
             new[name] = np.full(array.shape, stiffness)
-        elif stem == "coupling":
+        elif name == "coupling":
             new[name] = np.zeros(array.shape)
         elif stem in ("held", "held_at_walls") and stem in state:
             new[name] = state[stem].reshape(-1, *array.shape)[int(species)]

@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
 from dkrun.checks.review import review
+from dkrun.checks.step import SHORTENED
 from dkrun.errors import InputError
 from dkrun.starts.profiles import initial_state
 from tests.systems import WRONG, agrees, configure, custom, formula, mixture, series, started
@@ -47,24 +48,29 @@ def test_a_stiff_diffusivity_relaxes_to_the_flat_state(model, density, framework
 
 
 @pytest.mark.parametrize(
-    ("model", "eigenvalue"),
+    ("model", "eigenvalue", "largest_D"),
     [
-        (mixture(A={"diffusivity": "exp(2 - 4*rho_B)"}, B={"diffusivity": "0.1 + rho_B/9"}), 1),
-        (mixture({"diffusivity": "exp(0.8 - 0.8*rho)"}, A={"share": 0.1}, B={"share": 0.9}), 1),
-        (mixture({"diffusivity": "rho**2"}, A={}, B={}, C={}), 3),
-        (RATIO, 3),
-        (CHASE, 0.3 * 5),
+        (mixture(A={"diffusivity": "exp(2 - 4*rho_B)"}, B={"diffusivity": "0.1 + rho_B/9"}), 1, 1),
+        (
+            mixture({"diffusivity": "exp(0.8 - 0.8*rho)"}, A={"share": 0.1}, B={"share": 0.9}),
+            1,
+            1,
+        ),
+        (mixture({"diffusivity": "rho**2"}, A={}, B={}, C={}), 3, 1),
+        (RATIO, 3, 1),
+        (CHASE, 0.3 * 5, 0.3),
     ],
 )
-def test_a_given_step_is_refused_from_the_true_limit_on(model, eigenvalue):
-    def reviewed(share):
-        dt = share * 0.5 / 32**2 / eigenvalue
-        config = configure(model, [32], dt=dt, initial={"perturbation": 0})
+def test_a_given_step_is_kept_up_to_the_true_limit(model, eigenvalue, largest_D):
+    def reviewed(dt):
+        config = configure(model, [32], dt=dt * 0.5 / 32**2, initial={"perturbation": 0})
         return review(config, "deterministic", initial_state(config, "deterministic"))
 
-    assert reviewed(0.97) == []
+    assert reviewed(0.97 / eigenvalue) == []
+    if eigenvalue > largest_D:
+        assert reviewed(1.03 / eigenvalue) == reviewed(0.97 / largest_D) == [SHORTENED]
     with pytest.raises(InputError, match="unstable"):
-        reviewed(1.03)
+        reviewed(1.03 / largest_D)
 
 
 @pytest.mark.parametrize(

@@ -91,6 +91,15 @@ def test_independent_swimmers_beside_a_jump_have_multinomial_counts(framework):
     [
         ({"external_potential": "0.015*(x > 0.5)"}, "deterministic", "reflecting", "thinner than"),
         ({"external_potential": "1.5*(x > 0.5)"}, "deterministic", "reflecting", ""),
+        ({"external_potential": "0.015*(x > 0.005)*(1 - x)"}, "dk", "periodic", "thinner than"),
+        ({"external_potential": "0.015*x"}, "deterministic", "reflecting", ""),
+        ({"external_potential": "0.015*(x > 0.02)"}, "deterministic", "reflecting", "thinner than"),
+        (
+            {"external_potential": "0.015*(x > 0.3) + 1.5*(x > 0.5)"},
+            "deterministic",
+            "reflecting",
+            "thinner than",
+        ),
         ({"drift": [0.3]}, "deterministic", "reflecting", "may ring"),
         ({"drift": [0.3]}, "deterministic", "periodic", ""),
         ({"drift": ["0.6*sin(2*pi*x)"]}, "dk", "periodic", "too much variance"),

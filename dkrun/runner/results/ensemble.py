@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dkrun.checks.step import SHORTENED
 from dkrun.config.timeline import build_timeline
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
@@ -220,6 +221,8 @@ class Ensemble:
         whole = _STOPS not in totals
         if steps := totals.get(_BOUNDS):
             progress.measures["dt_bound"] = max(sorted(steps), key=lambda name: int(steps[name]))
+            if "stability" in steps and self.job.config.time.step_for(self.job.framework):
+                progress.warnings.append(SHORTENED)
         for observable in self.observables:
             summary = observable.summarise(self).items() if whole or observable.can_stop else ()
             progress.measures |= {name: value for name, value in summary if value is not None}

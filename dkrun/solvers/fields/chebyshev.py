@@ -12,7 +12,7 @@ from typing import NamedTuple
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import Entries, kernel
 from dkrun.solvers.stepping import clock
-from dkrun.solvers.stepping.bounds import Bounds
+from dkrun.solvers.stepping.bounds import STABILITY, Bounds
 
 #: A step's error, relative to the change that it makes, to the pattern, and to the mean.
 _OF_CHANGE, _OF_PATTERN, _OF_MEAN = 3e-3, 1e-6, 1e-13
@@ -98,7 +98,7 @@ class ChebyshevSteps:
         # `time.dt_scale` is applied to every bound, and the error control has allowed for it.
         scale = float(self._clock[clock.SCALE])
         return Bounds(
-            error_control=float(self.proposal[0]) / scale or min(euler[1:]),
+            error_control=float(self.proposal[0]) / scale or min(euler[STABILITY:]),
             stability=_REACH * _MOST_STAGES**2 / 2 * self._stable / scale,
         )
 

@@ -35,6 +35,8 @@ class HoppingSolver(SplitSolver):
         self.store = CellStore(equation, settings, self.clock, whole_particles=self.whole_particles)
         self._set_up(self.store)
         self._state["density"] = self.store.sensor.species.reshape(-1)
+        if any(self.store.coupled):
+            self._state["coupling"] = self.store.coupling
         self._rates_are_set = False
         self._fixed_rates = all(process.is_constant for process in self.processes)
         first, *others = self.processes

@@ -29,6 +29,7 @@ from dkrun.solvers.processes.motion.particles import ParticleMotion, Removal
 from dkrun.solvers.processes.motion.reservoirs import Reservoirs
 from dkrun.solvers.processes.reactions.particles import ParticleReactions
 from dkrun.solvers.processes.swimming.particles import NewbornHeadings, ParticleSwimming
+from dkrun.solvers.sensing.mesh import Mesh
 from dkrun.solvers.sensing.summation import summation
 from dkrun.solvers.settings import Settings
 from dkrun.solvers.split import SplitSolver
@@ -198,7 +199,7 @@ class Particles(SplitSolver):
         store.interact()
         self._take(until, last)
         for _ in range(1, self._steps_per_mesh):
-            if store.sensor and state[clock.TIME] < until and not state[clock.FAULT]:
+            if isinstance(store.sensor, Mesh) and self.time < until and not state[clock.FAULT]:
                 store.sensor.gather(store.x, store.numbers, store.sensed)
                 self._take(until, last)
         if self.time == until and not math.isfinite(largest(store.x.reshape(-1))):

@@ -288,9 +288,6 @@ class CellList:
                 self._threads.resize(int(numbers[a]))
                 self._threads.each(_sum_pairs, bins, ordered[a], ordered[b], forces, out[a, rows])
 
-    #: There are no fields to keep from one step to the next.
-    gather = update
-
     def pair_rate(self, x: Array, numbers: Array) -> float:
         """The fastest rate of the pair interaction, from a coarse mesh or from one close pair."""
         if self._mesh is None:

@@ -11,12 +11,15 @@ from dkrun.numerics.compiled import inline
 class Bounds(NamedTuple):
     """The longest steps that a process allows in the present state. It names those that it has.
 
-    dt: auto is the least of all but the first. docs/methods.md lists them for users. Stored
+    dt: auto is the least of all but the first two. docs/methods.md lists them for users. Stored
     states hold a bound's index, so add new ones at the end.
     """
 
     #: The step from which errors grow without bound. A given dt is held against it.
     unstable_from: float = inf
+    #: If above 0, an unstable given dt is shortened to `stability`, and does not stop the run.
+    #: Before the run, it is then refused only if it is longer than this too.
+    tolerated: float = 0.0
     #: A safe fraction of the stability limit of explicit steps on the grid.
     stability: float = inf
     diffusion: float = inf
@@ -32,9 +35,9 @@ class Bounds(NamedTuple):
     error_control: float = inf
 
 
-#: What can set a step, as users read it. Field i of `Bounds`, from 1 on, is entry i + 1.
-NAMES = ("output times", "given", *(name.replace("_", " ") for name in Bounds._fields[1:]))
-OUTPUT_TIMES, GIVEN = 0, 1
+#: What can set a step, as users read it. From `stability` on, a name has its field's index.
+NAMES = ("output times", "given", *(name.replace("_", " ") for name in Bounds._fields[2:]))
+OUTPUT_TIMES, GIVEN, STABILITY = range(3)
 #: The index of each bound, by its name.
 INDEX = Bounds(*range(len(Bounds._fields)))
 UNBOUNDED = Bounds()

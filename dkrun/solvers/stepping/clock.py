@@ -8,7 +8,7 @@ import numpy as np
 
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import float64_bits, float64_from_bits, inline, kernel
-from dkrun.solvers.stepping.bounds import GIVEN, NAMES, OUTPUT_TIMES, Bounds
+from dkrun.solvers.stepping.bounds import GIVEN, NAMES, OUTPUT_TIMES, STABILITY, Bounds
 
 TIME = 0
 STEP = 1
@@ -47,17 +47,20 @@ def new_clock(given_dt: float | None, dt_scale: float) -> Array:
 @kernel
 def limit_step(clock: Array, processes: tuple[Bounds, ...]) -> None:
     """Record the least of the processes' bounds, which one that is, and the stability limit."""
+    given = allowed = clock[GIVEN_DT]
     stable, least, which = np.inf, np.inf, OUTPUT_TIMES
     for bounds in processes:
         stable = min(stable, bounds.unstable_from)
-        for index in range(1, len(bounds)):
+        if bounds.tolerated and given > bounds.unstable_from:
+            allowed = min(allowed, bounds.stability)
+        for index in range(STABILITY, len(bounds)):
             if bounds[index] < least:
-                least, which = bounds[index], index + 1
+                least, which = bounds[index], index
             elif np.isnan(bounds[index]) and not clock[FAULT]:
                 clock[FAULT] = NOT_FINITE
     clock[STABLE] = stable
-    if clock[GIVEN_DT]:
-        clock[LIMIT], clock[BOUND] = clock[GIVEN_DT], GIVEN
+    if given:
+        clock[LIMIT], clock[BOUND] = allowed, GIVEN if allowed == given else STABILITY
     else:
         clock[LIMIT], clock[BOUND] = clock[SCALE] * least, which
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dkrun.config.terms import is_local
 from dkrun.models.equation import Equation
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array
@@ -60,6 +61,8 @@ class HoppingRule(NamedTuple):
     #: The fastest rate of the pair interaction, per unit of density.
     pair_response: float
     stiffness_steps: int
+    #: Whether a given dt is tolerated up to the limit for a D that is held at its present values.
+    tolerant: bool
 
 
 class Extremes(NamedTuple):
@@ -92,6 +95,7 @@ def hopping_rule(
         pair_response,
         # In a mixture, one species' D can stiffen at once where another arrives.
         STIFFNESS_STEPS if len(equation.species) == 1 else 1,
+        tolerant=len(equation.species) > 1 and any(map(is_local, species.diffusivity.variables)),
     )
 
 
@@ -105,6 +109,7 @@ def hopping_bounds(rule: HoppingRule, found: Extremes) -> Bounds:
         drift = max(_FLOW_STEP * found.diffusivity / found.flow, _SHORTEST_FLOW_STEP * stable)
     return bounds_in_kernel(
         (INDEX.unstable_from, stable),
+        (INDEX.tolerated, 1 / (found.leaving + found.pair_rate / 2) if rule.tolerant else 0.0),
         (INDEX.stability, rule.safety * stable),
         (INDEX.drift, drift),
         (INDEX.interactions, rule.interactions),
@@ -128,11 +133,28 @@ def coupling_factors(eigenvalues: Array, estimate: float, *, noisy: bool) -> tup
     return stable, max(accurate, 1.0)
 
 
-class SwimmingRule:
-    """A swimming species has the bounds of its hops, and these on top."""
+class Velocities(NamedTuple):
+    """Of a swimming species. Each is the largest over the cells."""
 
-    def __init__(self, equation: Equation, species: Species, hopping: HoppingRule) -> None:
+    speed: float
+    #: That of waves of density, which is above the speed where that rises with the density.
+    waves: float
+    #: The drift, or for a field the part of it that the centred flux carries.
+    drift: float
+
+
+class SwimmingRule:
+    """A swimming species has the bounds of its hops, and these on top.
+
+    A given dt is tolerated up to the limit for free swimmers with the largest D and speed.
+    """
+
+    def __init__(
+        self, equation: Equation, species: Species, hopping: HoppingRule, spin: float, tumble: float
+    ) -> None:
+        """`spin` is the rate of hopping to either neighbouring heading."""
         grid, self._hopping, self._turning_rate = equation.grid, hopping, species.turning_rate
+        self._spin, self._tumble = spin, tumble
         inverse_h = 1 / np.array(grid.spacing)
         self._sum_h, self._sum_h2 = float(inverse_h.sum()), float(inverse_h @ inverse_h)
         self._range = math.inf
@@ -140,12 +162,12 @@ class SwimmingRule:
             kernels = [equation.densities[name].kernels for name in sensed]
             self._range = min(G[0].radius if G else 2 * min(grid.spacing) for G in kernels)
 
-    def runge_kutta(
-        self, found: Extremes, speed: float, drift: float, spin: float, tumble: float, noisy: bool
-    ) -> Bounds:
-        """For a field. `speed` and `drift` are the largest velocities that its fluxes centre."""
+    def runge_kutta(self, found: Extremes, fastest: Velocities, *, noisy: bool) -> Bounds:
+        """For a field. Its steps are stable in about an ellipse with the half axes 2.5 and 1.7."""
+        spin, tumble, across = self._spin, self._tumble, math.sqrt(self._sum_h2)
         decay = 2 * found.leaving * found.stiffening + 4 * spin + tumble + found.pair_rate
-        advection = speed * math.sqrt(self._sum_h2) + drift * self._sum_h
+        advection = fastest.waves * across + fastest.drift * self._sum_h
+        free_decay = 4 * found.diffusivity * self._sum_h2 + 4 * spin + tumble
         gentle = math.inf
         if noisy and advection > 1e-60:
             damping = self._turning_rate / 2 + 2 * found.diffusivity * self._sum_h2
@@ -154,23 +176,25 @@ class SwimmingRule:
         hopping = hopping_bounds(self._hopping, found)
         return hopping._replace(
             unstable_from=time_for(1, math.hypot(decay / 2.5, advection / 1.7)),
+            tolerated=time_for(1, math.hypot(free_decay / 2.5, fastest.speed * across / 1.7)),
             stability=min(
                 hopping.stability, time_for(1, decay / _DECAY_STEP + advection / _COURANT)
             ),
-            swimming=min(gentle, time_for(_SENSING_STEP * self._range, speed)),
+            swimming=min(gentle, time_for(_SENSING_STEP * self._range, fastest.waves)),
         )
 
-    def lattice(
-        self, found: Extremes, speed: float, drift: float, spin: float, tumble: float
-    ) -> Bounds:
+    def lattice(self, found: Extremes, fastest: Velocities) -> Bounds:
         """For whole particles, whose chances to hop, turn or tumble must sum to less than 1."""
+        turning, across = 2 * self._spin + self._tumble, math.sqrt(self._sum_h2)
         leaving = 2 * found.diffusivity * found.stiffening * self._sum_h2 + found.pair_rate / 2
-        leaving += 2 * spin + tumble + speed * math.sqrt(self._sum_h2) + 2 * drift * self._sum_h
+        leaving += turning + fastest.waves * across + 2 * fastest.drift * self._sum_h
+        free = 2 * found.diffusivity * self._sum_h2 + turning + fastest.speed * across
         hopping = hopping_bounds(self._hopping, found)
         return hopping._replace(
             unstable_from=time_for(1, leaving),
+            tolerated=time_for(1, free),
             stability=min(hopping.stability, time_for(_LATTICE_SAFETY, leaving)),
-            swimming=time_for(_SENSING_STEP * self._range, speed),
+            swimming=time_for(_SENSING_STEP * self._range, fastest.waves),
             turning=time_for(_TURNING_STEP, self._turning_rate),
         )
 

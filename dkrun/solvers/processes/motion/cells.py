@@ -21,24 +21,10 @@ from dkrun.solvers.discretisation.face_rates import (
 )
 from dkrun.solvers.processes.base import AddedDiffusion, Process
 from dkrun.solvers.sensing.cell_formula import refresh
-from dkrun.solvers.sensing.stiffness import (
-    Nudges,
-    diffusion_matrices,
-    extreme_eigenvalues,
-    feedback,
-    nudges_for,
-    stiffening,
-)
+from dkrun.solvers.sensing.stiffness import Nudges, nudges_for, stiffening
 from dkrun.solvers.stepping import clock, timescales
 from dkrun.solvers.stepping.bounds import Bounds
-from dkrun.solvers.stepping.field_bounds import (
-    STIFFNESS_STEPS,
-    Extremes,
-    HoppingRule,
-    coupling_factors,
-    hopping_bounds,
-    hopping_rule,
-)
+from dkrun.solvers.stepping.field_bounds import Extremes, HoppingRule, hopping_bounds, hopping_rule
 
 
 class SpeciesCells(NamedTuple):
@@ -94,7 +80,10 @@ def _passive_bounds(inputs: RateInputs, flow: float) -> Bounds:
 
 @thin_kernel
 def begin_step(inputs: RateInputs, flow: float, until: float, last: int, measure: bool) -> float:
-    """The next step of a compiled time loop, or 0 at its end. With `measure`, rates are updated."""
+    """The next step of a compiled time loop, or 0 at its end. With `measure`, rates are updated.
+
+    Each kind of motion has its own loop, as Numba cannot cache one that is handed its kernels.
+    """
     if not clock.is_running(inputs.clock, until, last):
         return 0.0
     if measure:
@@ -133,10 +122,6 @@ class CellMotion(Process[CellStore]):
             stiffening=zeros(1),
         )
         self.state[f"stiffening_{index}"] = self.inputs.stiffening
-        #: The last `coupling_factors`, which are 0 before the first.
-        self._coupling = zeros(2)
-        if len(self.inputs.nudges.raised) > 1:
-            self.state[f"coupling_{index}"] = self._coupling
         self.is_constant = species.variables <= set(AXES) and not any(species.pair_potentials)
 
     @classmethod
@@ -150,20 +135,11 @@ class CellMotion(Process[CellStore]):
     def bounds(self, until: float) -> Bounds:
         self.terms.update(self.store.time)
         bounds = self._bounds()
-        return self._with_coupling(bounds) if len(self.inputs.nudges.raised) > 1 else bounds
+        return self._with_coupling(bounds) if self.store.coupled[self.index] else bounds
 
     def _with_coupling(self, bounds: Bounds) -> Bounds:
         """Correct the bounds where the species' D and that of another depend on each other."""
-        store, equation = self.store, self.store.equation
-        if store.step % STIFFNESS_STEPS == 0 or not self._coupling[1]:
-            coupled = feedback(equation)[1].any(axis=1)
-            matrices = diffusion_matrices(
-                equation, store.sensor.densities(), store.sensor.variables()
-            )
-            matrices = matrices[:, coupled][:, :, coupled]
-            values, estimate = extreme_eigenvalues(matrices), np.abs(matrices).sum(axis=2).max()
-            self._coupling[:] = coupling_factors(values, estimate, noisy=bool(store.particle))
-        stable, accurate = self._coupling.tolist()
+        stable, accurate = self.store.coupling.tolist()
         return bounds._replace(
             unstable_from=bounds.unstable_from / max(stable, 1 / self.inputs.stiffening[0]),
             stability=bounds.stability / accurate,

@@ -87,7 +87,9 @@ class CellSwimming(CellMotion):
         self._speed_nudges = nudges_for(
             store.equation, index, store.sensor.table, self._nudge_room, "speed"
         )
-        self._rule = SwimmingRule(store.equation, species, self.inputs.rule)
+        spin = species.constant("rotational_diffusivity") / (2 - 2 * np.cos(2 * np.pi / count))
+        tumble = species.constant("tumble_rate")
+        self._rule = SwimmingRule(store.equation, species, self.inputs.rule, spin, tumble)
         beside, ahead = _neighbours(grid, self._directions)
         self.fields = HeadingFields(
             cells=self.cells,
@@ -97,8 +99,8 @@ class CellSwimming(CellMotion):
             outward=np.array([sign * row for row in self._directions for sign in (1, -1)]),
             beside=beside,
             ahead=ahead,
-            spin=species.constant("rotational_diffusivity") / (2 - 2 * np.cos(2 * np.pi / count)),
-            tumble=species.constant("tumble_rate"),
+            spin=spin,
+            tumble=tumble,
         )
         d = grid.dimension
         self.persistence = 1 / max(d * species.turning_rate, 1e-100), max(grid.length) / d
@@ -133,7 +135,7 @@ class CellSwimming(CellMotion):
             store.clock[clock.FAULT] = clock.NOT_FINITE
         # Waves of density travel at √(v·∂(vρ)/∂ρ).
         steepness = store.call(stiffening, self._speed, self._speed_nudges, store.time)
-        return self._bounds_at(speed * steepness**0.5)
+        return self._bounds_at(speed, speed * steepness**0.5)
 
     def step(self, key: int, dt: float) -> None:
         store, s = self.store, self.index
@@ -157,8 +159,8 @@ class CellSwimming(CellMotion):
         """Fill the headings' amounts with an isotropic start."""
         raise NotImplementedError
 
-    def _bounds_at(self, speed: float) -> Bounds:
-        """Set the face rates from the rises, and return the bounds for this fastest wave."""
+    def _bounds_at(self, speed: float, waves: float) -> Bounds:
+        """Set the face rates from the rises, and return the bounds for these `Velocities`."""
         raise NotImplementedError
 
     def _follow_reactions(self, lost: Array, gained: Array, generator: np.random.Generator) -> None:

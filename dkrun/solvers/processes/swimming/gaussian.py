@@ -30,6 +30,7 @@ from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields, 
 from dkrun.solvers.sensing.stiffness import feedback
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
+from dkrun.solvers.stepping.field_bounds import Velocities
 
 #: For each stage, the weight of the step's start and that of the second noise.
 _STAGES = (
@@ -249,7 +250,7 @@ class GaussianSwimming(CellSwimming):
             noise = np.sqrt(particle * np.maximum(rho, 0)) * generator.standard_normal(rho.shape)
             rho += noise - noise.mean(axis=0)
 
-    def _bounds_at(self, speed: float) -> Bounds:
+    def _bounds_at(self, speed: float, waves: float) -> Bounds:
         call, fields, drift = self.store.call, self.fields, 0.0
         if not self.faces.only_diffuses:
             drift = call(
@@ -258,8 +259,8 @@ class GaussianSwimming(CellSwimming):
         found = call(measure_rates, self.inputs, self.terms.flow)
         call(_link_neighbours, fields, self.faces, self._transport)
         self._has_rates = found.leaving > 0
-        noisy = bool(fields.particle)
-        return self._rule.runge_kutta(found, speed, drift, fields.spin, fields.tumble, noisy)
+        fastest = Velocities(speed, waves, drift)
+        return self._rule.runge_kutta(found, fastest, noisy=bool(fields.particle))
 
     def _move(self, key: int, dt: float) -> None:
         call, fields, transport = self.store.call, self.fields, self._transport
@@ -282,7 +283,7 @@ class GaussianSwimming(CellSwimming):
         would then be too large.
         """
         amounts.sum(axis=0, out=self.cells.rho)
-        self.store.sense()
+        self.store.sensor.update()
         self.terms.update(self.store.time)
         self._bounds()
 

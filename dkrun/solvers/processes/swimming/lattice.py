@@ -20,6 +20,7 @@ from dkrun.solvers.processes.motion.cells import measure_rates
 from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
+from dkrun.solvers.stepping.field_bounds import Velocities
 
 #: NumPy's hypergeometric draws need fewer particles than this.
 _HYPERGEOMETRIC = 10**9
@@ -105,11 +106,11 @@ class LatticeSwimming(CellSwimming):
     def _share_out(self, initial: Mapping[str, Array], generator: np.random.Generator) -> None:
         self.fields.amounts[:] = self._drawn(self.store.amounts[self.index], generator)
 
-    def _bounds_at(self, speed: float) -> Bounds:
-        fields, rises = self.fields, zip(self.faces.rise, self.store.grid.spacing, strict=True)
+    def _bounds_at(self, speed: float, waves: float) -> Bounds:
+        rises = zip(self.faces.rise, self.store.grid.spacing, strict=True)
         found = self.store.call(measure_rates, self.inputs, self.terms.flow)
         drift = max(largest(rise) / h for rise, h in rises)
-        return self._rule.lattice(found, speed, drift, fields.spin, fields.tumble)
+        return self._rule.lattice(found, Velocities(speed, waves, drift))
 
     def _move(self, key: int, dt: float) -> None:
         room = self._room, self._change, self._tumblers
