@@ -84,7 +84,7 @@ class Equation:
     def has_open_walls(self) -> bool:
         return any(wall.is_open for pair in self.walls for wall in pair)
 
-    @property
+    @cached_property
     def conserves_mass(self) -> bool:
         """Whether every species keeps its own."""
         return not (self.has_open_walls or self.reactions)

@@ -70,11 +70,11 @@ class Solver(abc.ABC):
 
     @property
     def time(self) -> float:
-        return float(self.clock[clock.TIME])
+        return float(self.clock.item(clock.TIME))
 
     @property
     def steps(self) -> int:
-        return int(self.clock[clock.STEP])
+        return int(self.clock.item(clock.STEP))
 
     @property
     def dt(self) -> float:
@@ -118,10 +118,10 @@ class Solver(abc.ABC):
     def advance(self, until: float, max_steps: int = 2**62) -> None:
         """Step towards `until`, which is hit exactly, pausing after about `max_steps` steps."""
         last = self.steps + max_steps
-        state = self.clock
-        while state[clock.TIME] < until and state[clock.STEP] < last and not state[clock.FAULT]:
+        read = self.clock.item
+        while read(clock.TIME) < until and read(clock.STEP) < last and not read(clock.FAULT):
             self._step(float(until), last)
-        if state[clock.FAULT]:
+        if read(clock.FAULT):
             raise Diverged(f"diverged at t = {self.time:.6g}, step {self.steps}: {self._cause()}")
 
     def state(self) -> dict[str, Array]:

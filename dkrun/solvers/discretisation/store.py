@@ -26,11 +26,11 @@ class Store(abc.ABC):
 
     @property
     def time(self) -> float:
-        return float(self.clock[clock.TIME])
+        return float(self.clock.item(clock.TIME))
 
     @property
     def step(self) -> int:
-        return int(self.clock[clock.STEP])
+        return int(self.clock.item(clock.STEP))
 
     def generator(self, key: int, species: int, stream: int) -> np.random.Generator:
         """This step's NumPy generator for one of a species' streams."""

@@ -27,6 +27,7 @@ class GridSensor:
         )
         self.values = zeros(len(table), grid.size)
         self.species, self.total = self.values[:count], self[total]
+        self._shaped = self.species.reshape(count, *grid.shape)
         self._smoothed = self.values[table.smoothed_rows]
         if not table.smoothed:
             return
@@ -61,13 +62,13 @@ class GridSensor:
 
     def densities(self) -> Array:
         """Each species' density, as a new array with the axes (species, x…)."""
-        return self.species.reshape(-1, *self._grid.shape).copy()
+        return self._shaped.copy()
 
     def density(self) -> Array:
         """The sum of the species, as a new array of the grid's shape."""
-        rows = self.species
+        rows = self._shaped
         total: Array = rows[0].copy() if len(rows) == 1 else rows.sum(axis=0)
-        return total.reshape(self._grid.shape)
+        return total
 
     def update(self) -> None:
         count, shape = len(self.species), (-1, *self._grid.shape)
@@ -76,7 +77,7 @@ class GridSensor:
         if not self.table.smoothed:
             return
         if self._grid.walled_axes:
-            self._padded[:count] = self.species.reshape(shape)
+            self._padded[:count] = self._shaped
         self._forward()
         self._convolve()
         if self._grid.walled_axes:
