@@ -66,7 +66,7 @@ def nudges_for(
     others = np.flatnonzero(mutual[index])
     raised = np.array([index, *others] if senses[index].any() else [], np.int64)
     parts = [[r in q.sources and not q.smoothed for q in table.quantities] for r in raised]
-    room = allocate(len(table) + 2 if len(raised) else 2)
+    room = allocate(len(table) + 2 if len(raised) else 0)
     return Nudges(raised, np.array(parts, float).reshape(len(raised), len(table)), room)
 
 
