@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from dkrun.config import Config, Framework
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import Diverged, InputError
@@ -49,7 +51,8 @@ def check_step(
             f"time.dt = {given:g} is unstable for {framework} from the start; the largest stable "
             f"step is {_rounded_down(solver.stable_dt):g}. Use that or less, or dt: auto"
         )
-    if given and given > solver.stable_dt:
+    shortened = given and given > solver.stable_dt
+    if shortened and solver.dt < np.diff(build_timeline(config).samples).max():
         yield SHORTENED
     if solver.dt < _FEWEST_ULPS * math.ulp(start):
         raise InputError(

@@ -152,10 +152,15 @@ class Equation:
 
     @cached_property
     def homogeneous(self) -> bool:
-        """Whether the uniform state is steady. A wall disturbs it unless it merely reflects."""
+        """Whether nothing tells one point, or one moment, from another."""
+        return self.alike_everywhere and not self.changes_in_time
+
+    @cached_property
+    def alike_everywhere(self) -> bool:
+        """Whether a uniform state stays uniform. A wall disturbs it unless it merely reflects."""
         walled = set(self.grid.walled_axes)
         if self.has_open_walls or (walled and self.nonlocal_):
             return False
-        if not self.uses.get("reactions", frozenset()).isdisjoint((*AXES, "t")):
+        if not self.uses.get("reactions", frozenset()).isdisjoint(AXES):
             return False
-        return all(each.homogeneous and walled.isdisjoint(each.drift) for each in self.species)
+        return all(each.alike_everywhere and walled.isdisjoint(each.drift) for each in self.species)

@@ -27,6 +27,8 @@ _CONTRAST = 3
 _SHARED = 2 / 3
 #: Noise can nucleate a crystal where D_c(k)/D is below this. Model IV's crystal melts at 0.15.
 _NEARLY_UNSTABLE = 0.2
+#: Terms of t are looked at this often within the averaging window.
+_MOMENTS = 12
 
 
 def can_hold_defects(observable: Observable, measured: Measured) -> bool:
@@ -36,12 +38,15 @@ def can_hold_defects(observable: Observable, measured: Measured) -> bool:
     if not (observable.subject.noisy and (equation.nonlocal_ or coupled)):
         return False
     density = Moments.unpack(measured.total("density")).mean
-    if equation.homogeneous and grid.periodic_axes:
+    if equation.alike_everywhere and grid.periodic_axes:
         structure = observable.in_window(measured, "structure").mean(axis=0)
         return _shows_pattern(observable, structure, density) and not _keeps_lattice(
             observable, measured, structure, density
         )
-    return _favours_pattern(equation, density)
+    timeline = observable.subject.timeline
+    window = timeline.samples[timeline.window :]
+    times = np.linspace(window[0], window[-1], _MOMENTS if equation.changes_in_time else 1)
+    return any(_favours_pattern(equation, density, time) for time in times.tolist())
 
 
 def _shows_pattern(observable: Observable, structure: Array, density: Array) -> bool:
@@ -79,7 +84,7 @@ def _keeps_lattice(
     return bool(shared[shell] > _SHARED * structure[shell])
 
 
-def _favours_pattern(equation: Equation, density: Array) -> bool:
+def _favours_pattern(equation: Equation, density: Array, time: float) -> bool:
     """Whether waves shorter than the box could grow, between walls or in an external potential.
 
     Linear theory is applied where a typical particle is, at the density ⟨ρ²⟩/⟨ρ⟩.
@@ -95,7 +100,7 @@ def _favours_pattern(equation: Equation, density: Array) -> bool:
     place = [float(x[i]) for x, i in zip(grid.centres(), densest, strict=True)]
     shares = np.array([species.share for species in equation.species])
     typical = float(np.sum(density**2) / density.sum())
-    if (patch := local_state(equation, place, typical * shares)) is None:
+    if (patch := local_state(equation, place, time, typical * shares)) is None:
         return True  # No theory can rule a crystal out.
     if grid.walled_axes:
         softness = patch.softness(np.linspace(least, math.pi / min(grid.spacing), 400))

@@ -113,10 +113,10 @@ def _run(config: Config, destination: Destination, options: _Options) -> Result:
         executor = stack.enter_context(contextlib.closing(_executor(plan, needs, options)))
         check_disk(needs, destination.path.parent, destination.bytes_used())
         # The review must know the solvers that fit what a resumed run has stored.
-        store = destination.open_store(plan, True, stack) if earlier else None
+        store = destination.open_store(plan, stack, resuming=True) if earlier else None
         try:
             said = review_plan(plan)
-        except InputError:
+        except BaseException:
             if store:
                 destination.abandon(store)
             raise
@@ -125,7 +125,7 @@ def _run(config: Config, destination: Destination, options: _Options) -> Result:
         if config.seed is None and not (earlier or options.quiet):
             print(f"No seed was given; drew seed: {plan.config.seed}", file=terminal.errors())
         stack.enter_context(options.stop.catching_signals())
-        store = store or destination.open_store(plan, False, stack)
+        store = store or destination.open_store(plan, stack, resuming=False)
         _execute(plan, store, executor, destination, options, said)
         return open_result(destination.name)
 

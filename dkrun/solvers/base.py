@@ -88,7 +88,9 @@ class Solver(abc.ABC):
 
     def longest_given_dt(self) -> float:
         """After `start`: the longest given dt that is stable, or that would be shortened."""
-        return min(max(each.unstable_from, each.tolerated) for each in self._bounds(self.time))
+        return min(
+            max(each.unstable_from, each.shortened_up_to) for each in self._bounds(self.time)
+        )
 
     def first_step(self, until: float) -> tuple[float, str]:
         """After `start`: the longest step towards the first output time, and what sets it."""

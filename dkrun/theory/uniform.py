@@ -296,14 +296,14 @@ def _relative(rate: Array, bare: Array | float, floor: Array | float) -> Array:
 
 
 def local_state(
-    equation: Equation, place: Sequence[float], densities: Array
+    equation: Equation, place: Sequence[float], time: float, densities: Array
 ) -> UniformState | None:
-    """The linear theory of a uniform patch with these densities, and the terms of this place.
+    """The linear theory of a uniform patch with these densities, and the terms there and then.
 
     It leaves out walls, external forces and changes in time, and so is only a guide to what
     patterns can form among them. None if another term is beyond `scope.LINEAR`.
     """
-    held = dict(zip(AXES, place, strict=False)) | {"t": equation.species[0].time}
+    held = dict(zip(AXES, place, strict=False)) | {"t": time}
     forces = ("external_potential", "drift", "convention")
     uses = {key: used - held.keys() for key, used in equation.uses.items() if key not in forces}
 

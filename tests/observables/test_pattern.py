@@ -181,6 +181,16 @@ def test_which_states_can_hold_defects(tmp_path, changes, defects):
     assert defects or "observed_x_error" in attrs
 
 
+@pytest.mark.parametrize("boundary", ["periodic", "reflecting"])
+@pytest.mark.parametrize(("hot", "defects"), [("t < 0.1", True), ("t > 0.1", False)])
+def test_the_terms_of_the_window_decide_on_defects(tmp_path, boundary, hot, defects):
+    model = custom(f"0.002 + 0.5*({hot})", pair_potential="0.5*exp(-(r/0.1)**4)")
+    config = configure(model, [64], end=2, N=10**5, boundary=boundary, framework="dk")
+    config = config.updated({"scheme": "finite_volume", "output.observe": {"x": "x"}})
+    with finished(config, tmp_path, realizations=2) as result:
+        assert ("can_hold_defects" in result["dk"].attrs) == defects
+
+
 def test_converge_says_that_it_leaves_out_rare_defects():
     report = dkrun.converge(ROW, workers=1, quiet=True)
     assert any("can hold defects" in note for note in report.notes)

@@ -75,6 +75,21 @@ def test_a_drift_adds_no_diffusion_to_swimmers_that_spread_faster():
     assert after - before == pytest.approx(2 / 25 * (3 + np.expm1(-3)), rel=1e-3)
 
 
+@pytest.mark.parametrize(("D", "b"), [(0.01, 0.6), (0.002, 0.45), (0.01, -2), (0, 0.5)])
+def test_the_diffusion_that_a_strong_drift_adds_is_reported(D, b):
+    """A uniform drift leaves a wave's amplitude as it is, so all further decay is numerical."""
+
+    def amplitude(drift):
+        model = custom(D, speed=0.5, tumble_rate=20, drift=[drift])
+        config = configure(model, [32], dt=1e-3, initial=formula("1 + 0.4*cos(2*pi*x)"))
+        solver = started(config, "deterministic")
+        return np.abs(np.fft.rfft(series(solver, [1.5])[0])[1]), solver.added_diffusion()
+
+    (at_rest, _), (drifting, reported) = amplitude(0), amplitude(b)
+    added = np.log(at_rest / drifting) / (4 * np.pi**2 * 1.5)
+    assert reported.by_drift == pytest.approx(added / (D + 0.5**2 / 20), rel=0.1)
+
+
 @pytest.mark.parametrize("framework", ["dk", "lattice"])
 def test_independent_swimmers_beside_a_jump_have_multinomial_counts(framework):
     model = custom(0.2, external_potential="0.6*(x > 0.5)", speed=1, tumble_rate=3)
@@ -99,6 +114,12 @@ def test_independent_swimmers_beside_a_jump_have_multinomial_counts(framework):
             "deterministic",
             "reflecting",
             "thinner than",
+        ),
+        (
+            {"external_potential": "2*(x - 0.5)**2", "diffusivity": 0.01},
+            "deterministic",
+            "periodic",
+            "",
         ),
         ({"drift": [0.3]}, "deterministic", "reflecting", "may ring"),
         ({"drift": [0.3]}, "deterministic", "periodic", ""),

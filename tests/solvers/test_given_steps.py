@@ -44,6 +44,21 @@ def test_a_step_that_is_unstable_for_free_swimmers_is_refused(framework):
         check(run(STIFF, dt=0.008, framework=framework))
 
 
+@pytest.mark.parametrize("framework", ["deterministic", "lattice"])
+def test_a_coupling_of_small_diffusivities_leaves_the_limit_to_the_speed(framework):
+    swimmer = {"diffusivity": "1e-4*(2*rho_B)**4", "speed": 1, "tumble_rate": 1}
+    coupled, apart = (
+        started(run(mixture(A=swimmer, B={"diffusivity": D}), {"A": WAVE}), framework).stable_dt
+        for D in ("1e-4*(1 + 0.01*rho_A)", 1e-4)
+    )
+    assert coupled == pytest.approx(apart, rel=0.01)
+
+
+def test_no_warning_comes_where_the_output_times_keep_the_steps_shorter_still():
+    config = run(STIFF, dt=4e-3, framework="deterministic", output={"samples": 1000})
+    assert not check(config, timed=False).warnings
+
+
 #: Its D is small at the start, and grows as the well fills.
 FILLING = custom("0.02*rho**2", speed=0.1, tumble_rate=10, external_potential="0.3*cos(2*pi*x)")
 

@@ -86,7 +86,7 @@ class Destination:
         files = [self.path, *self.checkpoint.glob("*")]
         return sum(file.stat().st_size for file in files if file.exists())
 
-    def open_store(self, plan: Plan, resuming: bool, stack: contextlib.ExitStack) -> Store:
+    def open_store(self, plan: Plan, stack: contextlib.ExitStack, *, resuming: bool) -> Store:
         """The store with all earlier work in it, and with the plan's header, not yet committed."""
         if not self._in_checkpoint:
             remove_checkpoint(self.checkpoint)
@@ -110,8 +110,10 @@ class Destination:
 
 
 def _find_stored_arrays(plan: Plan, store: Store) -> None:
+    """Note in the plan which arrays each job's stored states have, as its solver must fit them."""
     found = {job: Ensemble(job, store).stored_arrays() for job in plan.jobs.values()}
-    # Under format 1 the points of a sweep shared a solver, so those that have not begun follow.
+    # Under format 1 the points of a sweep shared a solver, so a point that has not begun takes
+    # that of the points that have.
     shared = {job.framework: arrays for job, arrays in found.items() if arrays}
     for job, arrays in found.items():
         follows = plan.config.began_in_format and not arrays

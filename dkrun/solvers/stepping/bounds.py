@@ -17,9 +17,9 @@ class Bounds(NamedTuple):
 
     #: The step from which errors grow without bound. A given dt is held against it.
     unstable_from: float = inf
-    #: If above 0, an unstable given dt is shortened to `stability`, and does not stop the run.
-    #: Before the run, it is then refused only if it is longer than this too.
-    tolerated: float = 0.0
+    #: A given dt between `unstable_from` and this is accepted before the run. During the run, any
+    #: unstable one is shortened to `stability`. With 0, it is refused, or stops the run.
+    shortened_up_to: float = 0.0
     #: A safe fraction of the stability limit of explicit steps on the grid.
     stability: float = inf
     diffusion: float = inf

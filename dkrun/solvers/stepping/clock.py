@@ -51,7 +51,7 @@ def limit_step(clock: Array, processes: tuple[Bounds, ...]) -> None:
     stable, least, which = np.inf, np.inf, OUTPUT_TIMES
     for bounds in processes:
         stable = min(stable, bounds.unstable_from)
-        if bounds.tolerated and given > bounds.unstable_from:
+        if bounds.shortened_up_to and given > bounds.unstable_from:
             allowed = min(allowed, bounds.stability)
         for index in range(STABILITY, len(bounds)):
             if bounds[index] < least:

@@ -23,9 +23,10 @@ _LOCAL_LATTICE_SAFETY = 0.2
 #: two sets of a mixture's exact eigenvalues.
 STIFFNESS_STEPS = 16
 #: Euler's steps inflate the variance of a mode with the eigenvalue λ by about dt·(Im λ)²/(2·Re λ).
-#: With noise, that part of the stiffness counts this many times.
-#: Re λ counts as at least the second share of |λ|.
-_OSCILLATION_WEIGHT, _LEAST_DAMPING = 10.0, 0.1
+#: With noise, dt: auto counts (Im λ)²/Re λ this many times.
+_OSCILLATION_WEIGHT = 10.0
+#: In that ratio, Re λ counts as at least this share of |λ|.
+_LEAST_DAMPING = 0.1
 #: dt as a fraction of the time of the interactions' fastest mode.
 _INTERACTION_STEP = 0.1
 #: dt·b²/D under a drift b. Euler's step takes half that share from the diffusion along the flow.
@@ -61,8 +62,8 @@ class HoppingRule(NamedTuple):
     #: The fastest rate of the pair interaction, per unit of density.
     pair_response: float
     stiffness_steps: int
-    #: Whether a given dt is tolerated up to the limit for a D that is held at its present values.
-    tolerant: bool
+    #: Whether a given dt is shortened where only the dependence of D on ρ makes it unstable.
+    shortens: bool
 
 
 class Extremes(NamedTuple):
@@ -73,6 +74,8 @@ class Extremes(NamedTuple):
     leaving: float
     #: The factor by which the dependence of D on the densities raises the fastest decay rate.
     stiffening: float
+    #: The factor that dt: auto takes in its place. In a coupled mixture it can be larger.
+    safe_stiffening: float
     pair_rate: float
     #: b², for the drift b.
     flow: float
@@ -95,7 +98,7 @@ def hopping_rule(
         pair_response,
         # In a mixture, one species' D can stiffen at once where another arrives.
         STIFFNESS_STEPS if len(equation.species) == 1 else 1,
-        tolerant=len(equation.species) > 1 and any(map(is_local, species.diffusivity.variables)),
+        shortens=len(equation.species) > 1 and any(map(is_local, species.diffusivity.variables)),
     )
 
 
@@ -103,13 +106,16 @@ def hopping_rule(
 def hopping_bounds(rule: HoppingRule, found: Extremes) -> Bounds:
     """For Euler's steps of hops between cells."""
     # No mode decays faster than twice the largest rate of leaving a cell (Gershgorin's theorem).
-    stable = 1 / (found.leaving * found.stiffening + found.pair_rate / 2)
+    stable = 1 / (found.leaving * found.safe_stiffening + found.pair_rate / 2)
     drift = np.inf
     if found.flow:
         drift = max(_FLOW_STEP * found.diffusivity / found.flow, _SHORTEST_FLOW_STEP * stable)
     return bounds_in_kernel(
-        (INDEX.unstable_from, stable),
-        (INDEX.tolerated, 1 / (found.leaving + found.pair_rate / 2) if rule.tolerant else 0.0),
+        (INDEX.unstable_from, 1 / (found.leaving * found.stiffening + found.pair_rate / 2)),
+        (
+            INDEX.shortened_up_to,
+            1 / (found.leaving + found.pair_rate / 2) if rule.shortens else 0.0,
+        ),
         (INDEX.stability, rule.safety * stable),
         (INDEX.drift, drift),
         (INDEX.interactions, rule.interactions),
@@ -117,17 +123,18 @@ def hopping_bounds(rule: HoppingRule, found: Extremes) -> Bounds:
 
 
 def coupling_factors(eigenvalues: Array, estimate: float, *, noisy: bool) -> tuple[float, float]:
-    """By what factors the stability limit and dt: auto fall short of those for an `estimate` of λ.
+    """The factors on Gershgorin's `estimate` of |λ|, for the stability limit and for dt: auto.
 
-    For mixtures whose diffusivities depend on each other. Euler's steps are stable while
-    dt·k²·|λ|²/Re λ < 2 for each of their eigenvalues λ, which are complex where species chase.
+    They are for mixtures whose diffusivities depend on each other. Euler's steps are stable while
+    dt·k²·|λ|²/Re λ < 2 for each eigenvalue λ, which is complex where species chase each other.
+    The first factor is below 1 where the estimate is too large. The second is at least 1.
     """
     real = np.abs(eigenvalues.real)
-    turning = eigenvalues.imag**2 / (
+    oscillation = eigenvalues.imag**2 / (
         np.maximum(real, _LEAST_DAMPING * np.abs(eigenvalues)) + 1e-300
     )
     stable, accurate = (
-        float(np.max(real + weight * turning)) / estimate if estimate else 1.0
+        float(np.max(real + weight * oscillation)) / estimate if estimate else 1.0
         for weight in (1.0, _OSCILLATION_WEIGHT if noisy else 1.0)
     )
     return stable, max(accurate, 1.0)
@@ -146,7 +153,8 @@ class Velocities(NamedTuple):
 class SwimmingRule:
     """A swimming species has the bounds of its hops, and these on top.
 
-    A given dt is tolerated up to the limit for free swimmers with the largest D and speed.
+    An unstable given dt is shortened, unless even free swimmers with the largest D and speed
+    could not take it.
     """
 
     def __init__(
@@ -165,7 +173,10 @@ class SwimmingRule:
     def runge_kutta(self, found: Extremes, fastest: Velocities, *, noisy: bool) -> Bounds:
         """For a field. Its steps are stable in about an ellipse with the half axes 2.5 and 1.7."""
         spin, tumble, across = self._spin, self._tumble, math.sqrt(self._sum_h2)
-        decay = 2 * found.leaving * found.stiffening + 4 * spin + tumble + found.pair_rate
+        decay, safe_decay = (
+            2 * found.leaving * stiffening + 4 * spin + tumble + found.pair_rate
+            for stiffening in (found.stiffening, found.safe_stiffening)
+        )
         advection = fastest.waves * across + fastest.drift * self._sum_h
         free_decay = 4 * found.diffusivity * self._sum_h2 + 4 * spin + tumble
         gentle = math.inf
@@ -176,9 +187,9 @@ class SwimmingRule:
         hopping = hopping_bounds(self._hopping, found)
         return hopping._replace(
             unstable_from=time_for(1, math.hypot(decay / 2.5, advection / 1.7)),
-            tolerated=time_for(1, math.hypot(free_decay / 2.5, fastest.speed * across / 1.7)),
+            shortened_up_to=time_for(1, math.hypot(free_decay / 2.5, fastest.speed * across / 1.7)),
             stability=min(
-                hopping.stability, time_for(1, decay / _DECAY_STEP + advection / _COURANT)
+                hopping.stability, time_for(1, safe_decay / _DECAY_STEP + advection / _COURANT)
             ),
             swimming=min(gentle, time_for(_SENSING_STEP * self._range, fastest.waves)),
         )
@@ -186,14 +197,18 @@ class SwimmingRule:
     def lattice(self, found: Extremes, fastest: Velocities) -> Bounds:
         """For whole particles, whose chances to hop, turn or tumble must sum to less than 1."""
         turning, across = 2 * self._spin + self._tumble, math.sqrt(self._sum_h2)
-        leaving = 2 * found.diffusivity * found.stiffening * self._sum_h2 + found.pair_rate / 2
-        leaving += turning + fastest.waves * across + 2 * fastest.drift * self._sum_h
-        free = 2 * found.diffusivity * self._sum_h2 + turning + fastest.speed * across
+        diffusing = 2 * found.diffusivity * self._sum_h2
+        rest = turning + fastest.waves * across + 2 * fastest.drift * self._sum_h
+        leaving, safe_leaving = (
+            diffusing * stiffening + found.pair_rate / 2 + rest
+            for stiffening in (found.stiffening, found.safe_stiffening)
+        )
+        free = diffusing + turning + fastest.speed * across
         hopping = hopping_bounds(self._hopping, found)
         return hopping._replace(
             unstable_from=time_for(1, leaving),
-            tolerated=time_for(1, free),
-            stability=min(hopping.stability, time_for(_LATTICE_SAFETY, leaving)),
+            shortened_up_to=time_for(1, free),
+            stability=min(hopping.stability, time_for(_LATTICE_SAFETY, safe_leaving)),
             swimming=time_for(_SENSING_STEP * self._range, fastest.waves),
             turning=time_for(_TURNING_STEP, self._turning_rate),
         )

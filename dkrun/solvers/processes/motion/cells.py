@@ -53,6 +53,8 @@ class RateInputs(NamedTuple):
     nudges: Nudges
     #: One number: the last result of `stiffness.stiffening`, or 0 before the first.
     stiffening: Array
+    #: The two `coupling_factors` on it, which are 1 for a species that is not coupled to another.
+    coupling: Array
 
 
 @thin_kernel
@@ -66,7 +68,8 @@ def measure_rates(inputs: RateInputs, flow: float) -> Extremes:
     return Extremes(
         top,
         update_rates(inputs.faces, state, top),
-        inputs.stiffening[0] * rule.kernel_stiffening,
+        max(inputs.stiffening[0] * inputs.coupling[0], 1.0) * rule.kernel_stiffening,
+        inputs.stiffening[0] * inputs.coupling[1] * rule.kernel_stiffening,
         rule.pair_response * largest(inputs.total) if rule.pair_response else 0.0,
         flow,
     )
@@ -120,6 +123,7 @@ class CellMotion(Process[CellStore]):
             total=sensor.total,
             nudges=nudges_for(equation, index, sensor.table, self._nudge_room),
             stiffening=zeros(1),
+            coupling=store.coupling if store.coupled[index] else np.ones(2),
         )
         self.state[f"stiffening_{index}"] = self.inputs.stiffening
         self.is_constant = species.variables <= set(AXES) and not any(species.pair_potentials)
@@ -134,16 +138,7 @@ class CellMotion(Process[CellStore]):
 
     def bounds(self, until: float) -> Bounds:
         self.terms.update(self.store.time)
-        bounds = self._bounds()
-        return self._with_coupling(bounds) if self.store.coupled[self.index] else bounds
-
-    def _with_coupling(self, bounds: Bounds) -> Bounds:
-        """Correct the bounds where the species' D and that of another depend on each other."""
-        stable, accurate = self.store.coupling.tolist()
-        return bounds._replace(
-            unstable_from=bounds.unstable_from / max(stable, 1 / self.inputs.stiffening[0]),
-            stability=bounds.stability / accurate,
-        )
+        return self._bounds()
 
     def _bounds(self) -> Bounds:
         """Set the face rates from the present terms, and return the bounds on dt."""

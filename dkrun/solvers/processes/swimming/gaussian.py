@@ -298,5 +298,12 @@ class GaussianSwimming(CellSwimming):
         rho += (self.cells.rho - rho.sum(axis=0)) / len(rho)
 
     def added_diffusion(self) -> AddedDiffusion:
-        """Unlike Euler's steps, these take nothing from D under a drift."""
-        return super().added_diffusion()._replace(by_step=0.0)
+        """Unlike Euler's steps, these take nothing from D under a drift.
+
+        The centred flux adds b·(w − 1)·h/2, for its drift b and the weight w of the upstream cell.
+        """
+        weights, transport = np.abs(self.cells.rho), self._transport
+        leaning = (transport.drift * (transport.own_weight - 1))[::2] @ weights
+        added = float(np.max(leaning * self.store.grid.spacing)) / 2
+        spread = max(float(self._diffusivity() @ weights), 1e-100)
+        return AddedDiffusion(by_drift=super().added_diffusion().by_drift + added / spread)
