@@ -17,10 +17,17 @@ _MOST_STEPS, _MOST_FLYING = 1e12, 1e8
 _MOST_CHANGE = 0.1
 #: Each step is rounded as it is added to the time.
 _FEWEST_ULPS = 1e4
+#: A noisy field is warned of a given dt above this many times its bounds `stability` or `swimming`.
+_NEAR_THE_LIMIT = 2
 #: Said before a run and after it, where the solver does not keep to a given dt.
 SHORTENED = (
-    "time.dt is above the stability limit at times, and those steps are shortened. Use a shorter "
-    "one, or dt: auto"
+    "time.dt is above the stability limit for some or all steps, which are shortened to those of "
+    "dt: auto. Steps just below the limit are inaccurate, so use a shorter one, or dt: auto"
+)
+#: Said after a run that ended before its unstable steps stopped it.
+ENDED_UNSTABLE = (
+    "time.dt became unstable towards the end of the run, so errors have grown in its last "
+    "samples. Use a shorter one, or dt: auto"
 )
 
 
@@ -46,14 +53,8 @@ def check_step(
         return solver
 
     solver, given, start = started(choice), config.time.step_for(framework), config.time.start
-    if given and given > solver.stable_dt and given > solver.longest_given_dt():
-        raise InputError(
-            f"time.dt = {given:g} is unstable for {framework} from the start; the largest stable "
-            f"step is {_rounded_down(solver.stable_dt):g}. Use that or less, or dt: auto"
-        )
-    shortened = given and given > solver.stable_dt
-    if shortened and solver.dt < np.diff(build_timeline(config).samples).max():
-        yield SHORTENED
+    near_the_limit = list(_check_stability(config, framework, solver, given)) if given else []
+    yield from near_the_limit
     if solver.dt < _FEWEST_ULPS * math.ulp(start):
         raise InputError(
             f"steps of {solver.dt:.2g} would be lost to rounding at time.start = {start:g}; "
@@ -78,13 +79,34 @@ def check_step(
                 f"{change:.0%} of their size in an average step. Use a shorter one, or dt: auto"
             )
     # Particles and implicit steps stay bounded at any dt, so nothing else would show a bad one.
-    if not given:
+    if not given or near_the_limit:
         return
     automatic = config.updated({"time.dt": "auto", "time.dt_scale": 1})
     if given > 10 * started(choose(automatic, framework, equation=choice.equation)).dt:
         yield (
             f"time.dt = {given:g} is over ten times the step that dt: auto starts with, and may "
             "bias the results. Compare with half the step, or use dt: auto"
+        )
+
+
+def _check_stability(
+    config: Config, framework: Framework, solver: Solver, given: float
+) -> Iterator[str]:
+    bounds, interval = solver.first_bounds(), np.diff(build_timeline(config).samples).max()
+    if given > solver.stable_dt:
+        if any(given > max(each.unstable_from, each.shortened_up_to) for each in bounds):
+            raise InputError(
+                f"time.dt = {given:g} is unstable for {framework} from the start; the largest "
+                f"stable step is {_rounded_down(solver.stable_dt):g}. Use that or less, or dt: auto"
+            )
+        if solver.dt < interval:
+            yield SHORTENED
+        return
+    safe = min(min(each.stability, each.swimming) for each in bounds)
+    if framework == "dk" and min(given, interval) > _NEAR_THE_LIMIT * safe:
+        yield (
+            f"time.dt = {given:g} is stable, but so long that the variance of short waves may be "
+            f"far off. Use {_rounded_down(safe):g} or less, or dt: auto"
         )
 
 

@@ -26,6 +26,7 @@ def check_swimmers(species: Species, *, centred: bool, noisy: bool) -> Iterator[
         smooth = np.median([np.roll(rises, shift, 0) for shift in (-1, 0, 1)], axis=0)
         # Where U merely bends, as at the rim of a trap, a rise is near its smooth part.
         step = np.where(2 * np.abs(rises - smooth) > np.abs(smooth), np.abs(rises - smooth), 0)
+        step = step if grid.periodic[axis] else step[:-1]
         # A step far above the work v·h is a barrier, which the face rates get right.
         steps |= bool(np.any((_NEGLIGIBLE * max(D, v * h) < step) & (step < 5 * v * h)))
         b = np.abs(values_of(velocity(species, axis), at))

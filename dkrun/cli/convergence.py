@@ -9,7 +9,7 @@ _HALVED = {"step": "dt", "grid": "cell", "headings": "angle"}
 
 
 def describe_convergence(report: Convergence) -> str:
-    rows = [_HEADER, *map(_row, report.comparisons)]
+    rows = [_HEADER, *map(_row, report.comparisons)] if report.comparisons else []
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     verdict = "Converged" if report.converged else "Not shown to be converged"

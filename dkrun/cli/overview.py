@@ -30,8 +30,8 @@ def overview(config: Config, report: CheckReport) -> str:
         rows.append(("first point", f"{values}; the methods and theory here are for it"))
     for framework, method in report.methods.items():
         bound, given = report.bounds[framework], first.time.step_for(framework)
-        origin = "given" if given else "auto, at the start"
-        origin += "" if bound == "given" else f"; set by {bound}"
+        origin = f"{given:g} given" if given else "auto, at the start"
+        origin = "given" if bound == "given" else f"{origin}; set by {bound}"
         rows.append((framework, f"{method}, dt = {report.dt[framework]:.3g} ({origin})"))
     # With the sweep back in, a custom model's threshold is sought in the swept parameter.
     rows += _theory(first.model_copy(update={"sweep": config.sweep}))

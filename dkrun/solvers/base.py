@@ -86,11 +86,9 @@ class Solver(abc.ABC):
         """The longest step that is stable in the present state."""
         return float(self.clock[clock.STABLE])
 
-    def longest_given_dt(self) -> float:
-        """After `start`: the longest given dt that is stable, or that would be shortened."""
-        return min(
-            max(each.unstable_from, each.shortened_up_to) for each in self._bounds(self.time)
-        )
+    def first_bounds(self) -> tuple[Bounds, ...]:
+        """After `start`: each process's bounds."""
+        return self._bounds(self.time)
 
     def first_step(self, until: float) -> tuple[float, str]:
         """After `start`: the longest step towards the first output time, and what sets it."""

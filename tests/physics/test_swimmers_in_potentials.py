@@ -107,7 +107,7 @@ def test_independent_swimmers_beside_a_jump_have_multinomial_counts(framework):
         ({"external_potential": "0.015*(x > 0.5)"}, "deterministic", "reflecting", "thinner than"),
         ({"external_potential": "1.5*(x > 0.5)"}, "deterministic", "reflecting", ""),
         ({"external_potential": "0.015*(x > 0.005)*(1 - x)"}, "dk", "periodic", "thinner than"),
-        ({"external_potential": "0.015*x"}, "deterministic", "reflecting", ""),
+        ({"external_potential": "0.1*x", "diffusivity": 0.01}, "deterministic", "reflecting", ""),
         ({"external_potential": "0.015*(x > 0.02)"}, "deterministic", "reflecting", "thinner than"),
         (
             {"external_potential": "0.015*(x > 0.3) + 1.5*(x > 0.5)"},

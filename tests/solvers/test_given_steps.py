@@ -1,12 +1,14 @@
-"""A given dt that a force or a dependence on the densities makes unstable is shortened."""
+"""A given dt near the stability limit or above it is shortened, warned of or refused."""
+
+import re
 
 import numpy as np
 import pytest
 
 import dkrun
-from dkrun.checks.step import SHORTENED
+from dkrun.checks.step import ENDED_UNSTABLE, SHORTENED
 from dkrun.runner.estimate import check
-from tests.systems import configure, custom, formula, mixture, series, started
+from tests.systems import configure, custom, finished, formula, mixture, series, started
 
 WAVE = "1 + 0.2*cos(2*pi*x) + 0.01*(x < 0.5)"
 STIFF = custom("0.05*rho**3", speed=1, tumble_rate=10)
@@ -24,17 +26,17 @@ def run(model, density=WAVE, **keys):
 )
 def test_shortened_steps_give_the_result_of_short_ones(model, density, dt, framework):
     given, short = (started(run(model, density, dt=each), framework) for each in (dt, 2e-4))
-    assert given.dt < given.stable_dt < dt < given.longest_given_dt()
+    assert given.dt < given.stable_dt < dt
     (rho,), (right,) = (series(each, [0.3]) for each in (given, short))
     assert np.abs(rho - right).max() < 0.02 * np.ptp(right)
-    assert "stability" in given.steps_by_bound()
+    assert given.steps_by_bound().keys() - {"given"}
     assert short.steps_by_bound() == {"given": 1500}
 
 
 def test_a_drift_that_makes_the_step_unstable_for_swimmers_shortens_it():
     solver = started(run(PUSHED, dt=0.025), "deterministic")
     solver.advance(20.0)
-    assert set(solver.steps_by_bound()) == {"stability"}
+    assert "given" not in solver.steps_by_bound()
     assert np.ptp(solver.density()) < 1e-3
 
 
@@ -74,6 +76,43 @@ def test_the_user_is_told_once_and_the_file_keeps_it(model, dt, before, after, t
     with dkrun.simulate(config, tmp_path / "run.h5", quiet=True) as result:
         assert result["deterministic"].attrs["warnings"].count(SHORTENED) == after
     assert caplog.text.count(SHORTENED) == after
+
+
+@pytest.mark.parametrize("other", [{"diffusivity": "0.01*rho"}, {"speed": 0.01, "diffusivity": 0}])
+def test_steps_are_shortened_whichever_species_makes_them_unstable(other):
+    model = mixture(A=other, B={"diffusivity": "0.05*(1 + t)"})
+    solver = started(run(model, {"B": WAVE}, dt=0.009), "deterministic")
+    solver.advance(4.0)
+    assert np.ptp(solver.densities()[1]) < 1e-3
+
+
+@pytest.mark.parametrize(("end", "warned"), [(0.09, False), (0.36, True)])
+def test_a_run_that_ends_in_unstable_steps_says_so(end, warned, tmp_path):
+    config = run(custom("0.05*(1 + t)"), dt=0.009, framework="deterministic")
+    with finished(config, tmp_path, time__end=end, output={"samples": 2, "snapshots": 2}) as result:
+        assert (ENDED_UNSTABLE in result["deterministic"].attrs["warnings"]) == warned
+
+
+@pytest.mark.parametrize(
+    ("model", "scheme", "dt"),
+    [
+        (custom("0.5 + rho"), "lattice", 7e-4),
+        (custom(0, speed=1, tumble_rate=2), "auto", 0.1),
+        (
+            mixture(A={"diffusivity": "exp(4*rho_B - 2)"}, B={"diffusivity": "exp(2 - 4*rho_A)"}),
+            "auto",
+            3e-4,
+        ),
+    ],
+)
+def test_a_stable_step_that_spoils_the_variance_is_warned_of(model, scheme, dt):
+    def warnings(step, framework="dk"):
+        keys = {"N": 10**8, "scheme": scheme, "initial": {"perturbation": 0}}
+        config = configure(model, [16], end=100, dt=step, framework=framework, **keys)
+        return " ".join(check(config, timed=False).warnings)
+
+    named = re.search(r"variance of short waves .* Use (\S+) or less", warnings(dt))
+    assert warnings(float(named[1])) == warnings(dt, "deterministic") == ""
 
 
 def test_converge_does_not_halve_a_step_that_the_run_does_not_keep_to():

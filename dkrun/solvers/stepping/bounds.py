@@ -17,8 +17,8 @@ class Bounds(NamedTuple):
 
     #: The step from which errors grow without bound. A given dt is held against it.
     unstable_from: float = inf
-    #: A given dt between `unstable_from` and this is accepted before the run. During the run, any
-    #: unstable one is shortened to `stability`. With 0, it is refused, or stops the run.
+    #: A given dt between `unstable_from` and this is not refused. If any process has this above 0,
+    #: the run takes automatic steps wherever its given dt is unstable, and does not stop.
     shortened_up_to: float = 0.0
     #: A safe fraction of the stability limit of explicit steps on the grid.
     stability: float = inf

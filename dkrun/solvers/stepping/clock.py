@@ -36,6 +36,8 @@ TALLY = 11
 NOT_FINITE, NEGATIVE_DIFFUSIVITY, UNSTABLE, STALLED, TOO_MANY_EVENTS = range(1, 6)
 #: Noise lowers the stability limit below a given dt for moments; only a lasting excess is a fault.
 _MOST_EXCESS = 10.0
+#: A run that ends with more than this is warned of.
+HARMLESS_EXCESS = 1.0
 
 
 def new_clock(given_dt: float | None, dt_scale: float) -> Array:
@@ -47,20 +49,18 @@ def new_clock(given_dt: float | None, dt_scale: float) -> Array:
 @kernel
 def limit_step(clock: Array, processes: tuple[Bounds, ...]) -> None:
     """Record the least of the processes' bounds, which one that is, and the stability limit."""
-    given = allowed = clock[GIVEN_DT]
-    stable, least, which = np.inf, np.inf, OUTPUT_TIMES
+    stable, least, which, shortens = np.inf, np.inf, OUTPUT_TIMES, False
     for bounds in processes:
         stable = min(stable, bounds.unstable_from)
-        if bounds.shortened_up_to and given > bounds.unstable_from:
-            allowed = min(allowed, bounds.stability)
+        shortens |= bounds.shortened_up_to > 0
         for index in range(STABILITY, len(bounds)):
             if bounds[index] < least:
                 least, which = bounds[index], index
             elif np.isnan(bounds[index]) and not clock[FAULT]:
                 clock[FAULT] = NOT_FINITE
     clock[STABLE] = stable
-    if given:
-        clock[LIMIT], clock[BOUND] = allowed, GIVEN if allowed == given else STABILITY
+    if clock[GIVEN_DT] and not (shortens and clock[GIVEN_DT] > stable):
+        clock[LIMIT], clock[BOUND] = clock[GIVEN_DT], GIVEN
     else:
         clock[LIMIT], clock[BOUND] = clock[SCALE] * least, which
 
