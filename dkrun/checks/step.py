@@ -24,10 +24,10 @@ SHORTENED = (
     "time.dt is above the stability limit for some or all steps, which are shortened to those of "
     "dt: auto. Steps just below the limit are inaccurate, so use a shorter one, or dt: auto"
 )
-#: Said after a run that ended before its unstable steps stopped it.
-ENDED_UNSTABLE = (
-    "time.dt became unstable towards the end of the run, so errors have grown in its last "
-    "samples. Use a shorter one, or dt: auto"
+#: Said after a run whose unstable steps were too few to stop it.
+SPOILED = (
+    "time.dt was unstable for a while, so errors have grown in some samples. Use a shorter one, "
+    "or dt: auto"
 )
 
 

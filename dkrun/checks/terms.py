@@ -14,7 +14,7 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
 from dkrun.numerics.jumps import Fault, find_fault
 from dkrun.solvers.sensing.grid import GridSensor
-from dkrun.solvers.sensing.stiffness import diffusion_matrices, extreme_eigenvalues
+from dkrun.solvers.sensing.stiffness import diffusion_matrices, extreme_eigenvalues, with_feedback
 
 #: Terms that change are looked at after these shares of the run, which no period is likely to fit.
 _MOMENTS = (0, 0.137, 0.618, 0.941)
@@ -66,7 +66,9 @@ def _backward_diffusion(
     terms = [s.diffusivity for s in equation.species if any(map(is_local, s.diffusivity.variables))]
     if not terms:
         return
-    values = extreme_eigenvalues(diffusion_matrices(equation, densities, sensed))
+    values = extreme_eigenvalues(
+        with_feedback(equation, diffusion_matrices(equation, densities, sensed))
+    )
     if np.any(values.real.min(axis=1) < -1e-6 * np.abs(values).max(axis=1)):
         named = {term.text: str(term) for term in reversed(terms)}
         demix = ", or the species demix" if len(named) > 1 else ""

@@ -7,10 +7,11 @@ swim along a heading, and make Lévy flights.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from dkrun.config.terms import with_species
+from dkrun.formula.syntax import substituted
 from dkrun.formula.term import Term
 from dkrun.models.interaction import Interaction
 from dkrun.models.quantity import Quantity, density_variables
@@ -38,6 +39,22 @@ class Equation:
     headings: int
     #: Each term and setting that is present, with what it depends on: all that a solver must take.
     uses: dict[str, frozenset[str]]
+
+    def held(self, values: Mapping[str, float]) -> "Equation":
+        """This equation with some of x, y, z and t fixed in all its terms."""
+
+        def fixed(term: Term) -> Term:
+            return replace(term, expression=substituted(term.expression, values))
+
+        return replace(
+            self,
+            species=tuple(
+                replace(each, terms={key: fixed(term) for key, term in each.terms.items()})
+                for each in self.species
+            ),
+            reactions=tuple(replace(each, rate=fixed(each.rate)) for each in self.reactions),
+            uses={key: used.difference(values) for key, used in self.uses.items()},
+        )
 
     def terms_beyond(self, known: KnownTerms) -> Iterator[str]:
         """The terms of this equation that are not among the known ones, in the config's words."""
@@ -152,15 +169,10 @@ class Equation:
 
     @cached_property
     def homogeneous(self) -> bool:
-        """Whether nothing tells one point, or one moment, from another."""
-        return self.alike_everywhere and not self.changes_in_time
-
-    @cached_property
-    def alike_everywhere(self) -> bool:
-        """Whether a uniform state stays uniform. A wall disturbs it unless it merely reflects."""
+        """Whether the uniform state is steady. A wall disturbs it unless it merely reflects."""
         walled = set(self.grid.walled_axes)
         if self.has_open_walls or (walled and self.nonlocal_):
             return False
-        if not self.uses.get("reactions", frozenset()).isdisjoint(AXES):
+        if not self.uses.get("reactions", frozenset()).isdisjoint((*AXES, "t")):
             return False
-        return all(each.alike_everywhere and walled.isdisjoint(each.drift) for each in self.species)
+        return all(each.homogeneous and walled.isdisjoint(each.drift) for each in self.species)

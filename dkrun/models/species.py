@@ -108,9 +108,9 @@ class Species:
         return self.is_pushed or any(self.pair_potentials)
 
     @cached_property
-    def alike_everywhere(self) -> bool:
-        """Whether no term tells one point from another."""
-        return not self.external_potential and self.variables.isdisjoint(AXES)
+    def homogeneous(self) -> bool:
+        """Whether no term tells one point, or one moment, from another."""
+        return not (self.external_potential or self.variables & {*AXES, "t"})
 
     def refined(self, most: int = 2**20) -> "Species":
         """This species on a finer grid, which shows what lies between the cell centres."""

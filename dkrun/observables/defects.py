@@ -38,21 +38,24 @@ def can_hold_defects(observable: Observable, measured: Measured) -> bool:
     if not (observable.subject.noisy and (equation.nonlocal_ or coupled)):
         return False
     density = Moments.unpack(measured.total("density")).mean
-    if equation.alike_everywhere and grid.periodic_axes:
-        structure = observable.in_window(measured, "structure").mean(axis=0)
-        return _shows_pattern(observable, structure, density) and not _keeps_lattice(
-            observable, measured, structure, density
-        )
-    timeline = observable.subject.timeline
-    window = timeline.samples[timeline.window :]
-    times = np.linspace(window[0], window[-1], _MOMENTS if equation.changes_in_time else 1)
-    return any(_favours_pattern(equation, density, time) for time in times.tolist())
+    moments = [equation]
+    if equation.changes_in_time:
+        timeline = observable.subject.timeline
+        times = np.linspace(timeline.samples[timeline.window], timeline.samples[-1], _MOMENTS)
+        moments = [equation.held({"t": time}) for time in times.tolist()]
+    if not (moments[0].homogeneous and grid.periodic_axes):
+        return any(_favours_pattern(each, density) for each in moments)
+    structure = observable.in_window(measured, "structure").mean(axis=0)
+    shows = any(_shows_pattern(observable, each, structure, density) for each in moments)
+    return shows and not _keeps_lattice(observable, measured, structure, density)
 
 
-def _shows_pattern(observable: Observable, structure: Array, density: Array) -> bool:
+def _shows_pattern(
+    observable: Observable, equation: Equation, structure: Array, density: Array
+) -> bool:
     """Whether s(k) has a peak that no uniform state explains, from waves shorter than the box."""
     subject, grid = observable.subject, observable.grid
-    equation, shells, N = subject.equation, shells_of(grid), subject.N or 1
+    shells, N = shells_of(grid), subject.N or 1
     shell = int(structure.argmax())
     uniform = float(density.mean()) * grid.volume / N
     if (s := linear.structure_function(equation, N, grid)) is not None:
@@ -84,7 +87,7 @@ def _keeps_lattice(
     return bool(shared[shell] > _SHARED * structure[shell])
 
 
-def _favours_pattern(equation: Equation, density: Array, time: float) -> bool:
+def _favours_pattern(equation: Equation, density: Array) -> bool:
     """Whether waves shorter than the box could grow, between walls or in an external potential.
 
     Linear theory is applied where a typical particle is, at the density ⟨ρ²⟩/⟨ρ⟩.
@@ -100,7 +103,7 @@ def _favours_pattern(equation: Equation, density: Array, time: float) -> bool:
     place = [float(x[i]) for x, i in zip(grid.centres(), densest, strict=True)]
     shares = np.array([species.share for species in equation.species])
     typical = float(np.sum(density**2) / density.sum())
-    if (patch := local_state(equation, place, time, typical * shares)) is None:
+    if (patch := local_state(equation, place, typical * shares)) is None:
         return True  # No theory can rule a crystal out.
     if grid.walled_axes:
         softness = patch.softness(np.linspace(least, math.pi / min(grid.spacing), 400))

@@ -101,12 +101,16 @@ class Solver(abc.ABC):
         tally = zip(NAMES, self.clock[clock.TALLY :].tolist(), strict=True)
         return {name: int(count) for name, count in tally if count}
 
+    def spoiled_an_output(self) -> bool:
+        """Whether unstable steps led up to an output time, since the last `start` or `restore`."""
+        return bool(self.clock[clock.SPOILED])
+
     def start(self, initial: Mapping[str, Array], time: float, key: int) -> None:
         """Begin a realization from a density, with the random stream that `key` names."""
         for array in self._state.values():
             array[...] = 0
         self.clock[clock.TIME] = self.clock[clock.LAST_OUTPUT] = time
-        self.clock[clock.TALLY :], self.key, self._stages = 0, key, 1
+        self.clock[clock.SPOILED :], self.key, self._stages = 0, key, 1
         N = self.settings.N
         parts = parts_of(initial, self.grid, N or 0)
         if self.takes_shot_noise and N and initial.get("sampling") == "independent":
@@ -131,7 +135,7 @@ class Solver(abc.ABC):
 
     def restore(self, stored: Mapping[str, Array]) -> None:
         state = upgraded(stored, self._state)
-        self.clock[clock.TALLY :] = 0
+        self.clock[clock.SPOILED :] = 0
         self.key = int(state.pop("key")[0])
         self._restore(state)
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from dkrun.errors import InputError
 from dkrun.numerics.buffers import Array, Record
-from dkrun.solvers.stepping.clock import EXCESS, HARMLESS_EXCESS
 
 
 def _from_version_1(state: Record, _: Record) -> Record:
@@ -44,11 +43,6 @@ def _from_version_2(state: Record, own: Record) -> Record:
 
 #: Each takes a state to the next version, beginning with version 1.
 UPGRADES: list[Callable[[Record, Record], Record]] = [_from_version_1, _from_version_2]
-
-
-def has_grown_errors(stored: Mapping[str, Array]) -> bool:
-    """Whether the last steps before this state, of any version, were unstable for long."""
-    return bool(stored["clock"][EXCESS] > HARMLESS_EXCESS)
 
 
 def stamped(arrays: Record) -> Record:

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dkrun.formula.syntax import substituted
 from dkrun.formula.term import Term
 from dkrun.models.equation import Equation
 from dkrun.models.interaction import Interaction
@@ -296,29 +295,16 @@ def _relative(rate: Array, bare: Array | float, floor: Array | float) -> Array:
 
 
 def local_state(
-    equation: Equation, place: Sequence[float], time: float, densities: Array
+    equation: Equation, place: Sequence[float], densities: Array
 ) -> UniformState | None:
-    """The linear theory of a uniform patch with these densities, and the terms there and then.
+    """The linear theory of a uniform patch with these densities, and the terms of this place.
 
-    It leaves out walls, external forces and changes in time, and so is only a guide to what
-    patterns can form among them. None if another term is beyond `scope.LINEAR`.
+    It leaves out walls and external forces, and so is only a guide to what patterns can form
+    among them. None if another term is beyond `scope.LINEAR`.
     """
-    held = dict(zip(AXES, place, strict=False)) | {"t": time}
+    there = equation.held(dict(zip(AXES, place, strict=False)))
     forces = ("external_potential", "drift", "convention")
-    uses = {key: used - held.keys() for key, used in equation.uses.items() if key not in forces}
-
-    def there(term: Term) -> Term:
-        return replace(term, expression=substituted(term.expression, held))
-
-    patch = replace(
-        equation,
-        species=tuple(
-            replace(each, terms={key: there(term) for key, term in each.terms.items()})
-            for each in equation.species
-        ),
-        reactions=tuple(replace(each, rate=there(each.rate)) for each in equation.reactions),
-        uses=uses,
-    )
+    patch = replace(there, uses={key: there.uses[key] for key in there.uses if key not in forces})
     return UniformState(patch, densities) if scope.covers(scope.LINEAR, patch) else None
 
 

@@ -191,6 +191,18 @@ def test_the_terms_of_the_window_decide_on_defects(tmp_path, boundary, hot, defe
         assert ("can_hold_defects" in result["dk"].attrs) == defects
 
 
+@pytest.mark.parametrize("weak", ["", " + 1e-9*t"])
+@pytest.mark.parametrize(
+    ("D", "W", "end", "defects"),
+    [(0.05, "-0.6*exp(-(r/0.09)**2)", 30, True), (0.012, "0.5*exp(-(r/0.1)**4)", 2, False)],
+)
+def test_a_weak_term_of_t_does_not_decide_on_defects(tmp_path, weak, D, W, end, defects):
+    model = custom(f"{D}{weak}", pair_potential=W)
+    config = configure(model, [64], end=end, N=10**5, framework="dk", scheme="finite_volume")
+    with finished(config, tmp_path, realizations=2) as result:
+        assert ("can_hold_defects" in result["dk"].attrs) == defects
+
+
 def test_converge_says_that_it_leaves_out_rare_defects():
     report = dkrun.converge(ROW, workers=1, quiet=True)
     assert any("can hold defects" in note for note in report.notes)

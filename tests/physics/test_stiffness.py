@@ -107,7 +107,26 @@ def assert_variance(config, times, expected, bias):
 
 def test_species_that_chase_each_other_have_the_variance_of_linear_theory():
     """S = ½ solves J·S + S·Jᵀ = 2Dρ, as J is D plus an antisymmetric matrix."""
-    assert_variance(configure(CHASE, [12], N=10**8), np.arange(0.2, 4, 0.005), 0.5, bias=0.1)
+    assert_variance(configure(CHASE, [12], N=10**8), np.arange(0.2, 4, 0.005), 0.5, bias=0.07)
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 0), (4, 0), (2, 0.05)])
+def test_a_species_that_another_drives_has_the_variance_of_linear_theory(n, m):
+    """D_A = 0.05·(2ρ_B)ⁿ and D_B = 0.05·(2ρ_A)ᵐ, about ρ_A = ρ_B = ½."""
+    S = solve_continuous_lyapunov(np.array([[1, n], [m, 1]]), np.eye(2))
+    model = mixture(
+        A={"diffusivity": f"0.05*(2*rho_B)**{n}"}, B={"diffusivity": f"0.05*(2*rho_A)**{m}"}
+    )
+    config = configure(model, [8], N=10**8, initial={"perturbation": 0})
+    assert_variance(config, np.arange(5, 205, 0.25), S[0, 0], bias=0.05)
+
+
+def test_a_jump_in_a_driven_diffusivity_does_not_stall_the_steps():
+    smooth, sharp = (
+        started(configure(mixture(A={"diffusivity": D}, B={}), [8], N=1600), "lattice")
+        for D in ("0.5 + rho_B/1e6", "0.5 + 0.5*(rho_B > 0.5)")
+    )
+    assert sharp.dt > smooth.dt / 50
 
 
 @pytest.mark.parametrize(("D", "m", "n"), [(0.05, 3, 0), (0.001, 0, 4), (0.05, 1, 1)])

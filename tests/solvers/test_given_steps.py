@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dkrun
-from dkrun.checks.step import ENDED_UNSTABLE, SHORTENED
+from dkrun.checks.step import SHORTENED, SPOILED
 from dkrun.runner.estimate import check
 from tests.systems import configure, custom, finished, formula, mixture, series, started
 
@@ -90,7 +90,15 @@ def test_steps_are_shortened_whichever_species_makes_them_unstable(other):
 def test_a_run_that_ends_in_unstable_steps_says_so(end, warned, tmp_path):
     config = run(custom("0.05*(1 + t)"), dt=0.009, framework="deterministic")
     with finished(config, tmp_path, time__end=end, output={"samples": 2, "snapshots": 2}) as result:
-        assert (ENDED_UNSTABLE in result["deterministic"].attrs["warnings"]) == warned
+        assert (SPOILED in result["deterministic"].attrs["warnings"]) == warned
+
+
+def test_a_sample_that_unstable_steps_spoiled_is_still_warned_of_after_an_extension(tmp_path):
+    config = run(custom("0.05 + 0.13*(t > 0.66)*(t < 0.7)"), dt=0.004, framework="deterministic")
+    for end in 0.7, 1.4:
+        longer = config.updated({"time.end": end, "output": {"samples": 8, "snapshots": 2}})
+        with dkrun.simulate(longer, tmp_path / "run.h5", resume=True, quiet=True) as result:
+            assert SPOILED in result["deterministic"].attrs["warnings"]
 
 
 @pytest.mark.parametrize(

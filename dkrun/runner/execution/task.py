@@ -148,6 +148,7 @@ class _Engine:
             saved.time, saved.steps = float(solver.time), int(solver.steps)
             saved.state = solver.state()
             saved.bounds = summed_counts(saved.bounds, solver.steps_by_bound())
+            saved.spoiled |= solver.spoiled_an_output()
             if sampler.next_time() == math.inf:
                 saved.final = solver.final()
         segment = sampler.end()

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dkrun.checks.step import ENDED_UNSTABLE, SHORTENED
+from dkrun.checks.step import SHORTENED, SPOILED
 from dkrun.config.timeline import build_timeline
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
@@ -20,7 +20,6 @@ from dkrun.numerics.moments import Moments
 from dkrun.observables.base import Observable
 from dkrun.runner.planning.plan import Job
 from dkrun.runner.results.realization import Realization, summed_counts
-from dkrun.solvers.state import has_grown_errors
 from dkrun.storage.checkpoint import Store
 from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
 
@@ -210,8 +209,8 @@ class Ensemble:
         self.store.put(
             self.key("window"), nest_all(totals if saved.stopped else self._folded(totals, saved))
         )
-        if has_grown_errors(saved.state) and ENDED_UNSTABLE not in self.progress.warnings:
-            self.progress.warnings.append(ENDED_UNSTABLE)
+        if saved.spoiled and SPOILED not in self.progress.warnings:
+            self.progress.warnings.append(SPOILED)
         self.progress.steps += saved.steps
         self.progress.head += 1
         if self.progress.head == self.job.realizations:

@@ -9,7 +9,7 @@ import numpy as np
 from dkrun.numerics.buffers import Array, Record
 from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
 
-_SCALARS = ("time", "steps", "samples", "snapshots", "window", "cause", "stopped")
+_SCALARS = ("time", "steps", "samples", "snapshots", "window", "cause", "stopped", "spoiled")
 _RECORDS = ("state", "final", "bounds")
 
 
@@ -27,6 +27,8 @@ class Realization:
     cause: str = ""
     #: Whether an observable has ended it.
     stopped: bool = False
+    #: Whether unstable steps have let errors grow in any of its frames.
+    spoiled: bool = False
     #: Each observable's running state, by its name.
     running: dict[str, Record] = field(default_factory=dict)
     state: Record = field(default_factory=dict)

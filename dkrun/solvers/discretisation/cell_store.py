@@ -9,7 +9,13 @@ from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.threads import Threads
 from dkrun.solvers.discretisation.store import Store
 from dkrun.solvers.sensing.grid import GridSensor
-from dkrun.solvers.sensing.stiffness import diffusion_matrices, extreme_eigenvalues, feedback
+from dkrun.solvers.sensing.stiffness import (
+    diffusion_matrices,
+    extreme_eigenvalues,
+    feedback,
+    non_reciprocity,
+    with_feedback,
+)
 from dkrun.solvers.settings import Settings
 from dkrun.solvers.stepping.field_bounds import STIFFNESS_STEPS, coupling_factors
 
@@ -41,19 +47,29 @@ class CellStore(Store):
         self.turnover = zeros(2, count, size if equation.is_active and equation.reactions else 0)
         #: Called with a name and a shape, it gives an array that the species can use in turn.
         self.temporary = functools.cache(lambda _name, *shape: zeros(*shape))
-        #: For each species, whether its D and that of another depend on each other's density.
-        self.coupled = [bool(row.any()) for row in feedback(equation)[1]]
+        senses, mutual = feedback(equation)
+        # Without noise only feedback matters, as the step need not keep a variance right.
+        links = senses & ~np.eye(count, dtype=bool) if self.particle else mutual
+        #: For each species, whether a dependence of D on a local density ties it to another.
+        self.coupled = [bool(row.any()) for row in links | links.T]
         #: The last `coupling_factors` of those species, which are 0 before the first.
         self.coupling = zeros(2)
 
     def sense(self) -> None:
         self.sensor.update()
         if any(self.coupled) and (self.step % STIFFNESS_STEPS == 0 or not self.coupling[1]):
-            sensor, coupled = self.sensor, self.coupled
-            matrices = diffusion_matrices(self.equation, sensor.densities(), sensor.variables())
-            matrices = matrices[:, coupled][:, :, coupled]
-            values, estimate = extreme_eigenvalues(matrices), np.abs(matrices).sum(axis=2).max()
-            self.coupling[:] = coupling_factors(values, estimate, noisy=bool(self.particle))
+            self.coupling[:] = self._coupling_factors()
+
+    def _coupling_factors(self) -> tuple[float, float]:
+        equation, sensor, coupled = self.equation, self.sensor, self.coupled
+        sensed, rate = sensor.variables(), None
+        matrices = diffusion_matrices(equation, sensor.densities(), sensed)
+        if self.particle:
+            D = [each.on_grid(each.diffusivity, sensed).ravel() for each in equation.species]
+            rate = non_reciprocity(matrices, np.maximum(sensor.species, 0), np.abs(D))
+        matrices = with_feedback(equation, matrices)[:, coupled][:, :, coupled]
+        estimate = np.abs(matrices).sum(axis=2).max()
+        return coupling_factors(extreme_eigenvalues(matrices), estimate, rate)
 
     def collect(self, species: int) -> None:
         """Bring a species' amounts and its density in line with `by_heading`."""

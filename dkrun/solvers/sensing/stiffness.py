@@ -26,6 +26,9 @@ from dkrun.solvers.sensing.table import SensedTable
 _NUDGE = 0.01
 #: The most cells in which the eigenvalues themselves are worked out.
 _MOST_CELLS = 256
+#: The most that K²/J̄² counts in `non_reciprocity`. Under a stronger drive the variance itself grows
+#: as fast as its error, and at a jump in D the ratio would have no bound.
+_STRONGEST_DRIVE = 2.0
 
 
 class Nudges(NamedTuple):
@@ -75,15 +78,41 @@ def diffusion_matrices(
 ) -> Array:
     """D_s·δ_sr + ρ_r·∂D_s/∂ρ_r, which has the eigenvalues of J, with the axes (cell, s, r).
 
-    `sensed` holds the formulas' variables for these densities. Entries without feedback are 0.
+    `sensed` holds the formulas' variables for these densities.
     """
     count, changes = len(densities), equation.parts_of_variables(densities, smoothed=False)
     matrices = np.zeros((equation.grid.size, count, count))
-    for s, r in np.argwhere(feedback(equation)[1] | np.eye(count, dtype=bool)):
+    for s, r in np.argwhere(feedback(equation)[0] | np.eye(count, dtype=bool)):
         species = equation.species[s]
         D = species.on_grid(species.diffusivity, sensed) if r == s else 0.0
         matrices[:, s, r] = np.ravel(D + species.response(sensed, changes[r]))
     return np.nan_to_num(matrices, posinf=0, neginf=0)
+
+
+def with_feedback(equation: Equation, matrices: Array) -> Array:
+    """The `diffusion_matrices` less the entries that nothing feeds back on, which no λ needs."""
+    return np.asarray(
+        matrices * (feedback(equation)[1] | np.eye(len(equation.species), dtype=bool))
+    )
+
+
+def non_reciprocity(matrices: Array, densities: Array, diffusivities: Array) -> float:
+    """The largest over the species of Σ_r K_sr²/J̄_sr, as a mean over that species' mass.
+
+    Held noise gives a mixture its exact variance only under detailed balance. That holds if
+    B_sr = √(ρ_s·ρ_r·D_r/D_s)·∂D_s/∂ρ_r is symmetric. Its antisymmetric part K causes an error in
+    proportion to dt·k²·K²/J̄, where J̄_sr is the mean of J_ss and J_rr. The last two arguments
+    have the axes (species, cell).
+    """
+    rho, D = (
+        np.maximum(each, 1e-3 * each.mean(axis=1)[:, None]) for each in (densities, diffusivities)
+    )
+    scale = np.sqrt((rho + 1e-100) / (D + 1e-100)).T
+    balanced = matrices * scale[:, :, None] / scale[:, None, :]
+    K, own = np.abs(balanced - balanced.swapaxes(1, 2)) / 2, np.abs(np.einsum("css->cs", matrices))
+    damping = (own[:, :, None] + own[:, None, :]) / 2 + 1e-100
+    rates = np.minimum(K**2 / damping, _STRONGEST_DRIVE * damping).sum(axis=2).T
+    return float(np.max((rates * rho).sum(axis=1) / (rho.sum(axis=1) + 1e-300)))
 
 
 def extreme_eigenvalues(matrices: Array) -> Array:

@@ -30,14 +30,17 @@ BOUND = 8
 STORED = 9
 #: `time.dt`, which is 0 for auto, and the factor `time.dt_scale` on automatic steps.
 GIVEN_DT, SCALE = 9, 10
+#: 1 if unstable steps had let errors grow at an output time. From here on, slots count anew from
+#: each start or restore.
+SPOILED = 11
 #: From here on, the number of steps that each bound has set.
-TALLY = 11
+TALLY = 12
 
 NOT_FINITE, NEGATIVE_DIFFUSIVITY, UNSTABLE, STALLED, TOO_MANY_EVENTS = range(1, 6)
 #: Noise lowers the stability limit below a given dt for moments; only a lasting excess is a fault.
 _MOST_EXCESS = 10.0
-#: A run that ends with more than this is warned of.
-HARMLESS_EXCESS = 1.0
+#: More than this at an output time is warned of.
+_HARMLESS_EXCESS = 1.0
 
 
 def new_clock(given_dt: float | None, dt_scale: float) -> Array:
@@ -107,6 +110,8 @@ def tick(clock: Array, until: float, dt: float) -> None:
         clock[LAST_DT] = dt
         if later == until:
             clock[LAST_OUTPUT] = until
+            if clock[EXCESS] > _HARMLESS_EXCESS:
+                clock[SPOILED] = 1
 
 
 @inline

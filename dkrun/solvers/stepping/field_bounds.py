@@ -22,9 +22,9 @@ _LOCAL_LATTICE_SAFETY = 0.2
 #: Steps between two estimates of how steeply the D of a single species rises with ρ, and between
 #: two sets of a mixture's exact eigenvalues.
 STIFFNESS_STEPS = 16
-#: Euler's steps inflate the variance of a mode with the eigenvalue λ by about dt·(Im λ)²/(2·Re λ).
-#: With noise, dt: auto counts (Im λ)²/Re λ this many times.
-_OSCILLATION_WEIGHT = 10.0
+#: With noise, the larger of a mixture's `stiffness.non_reciprocity` and (Im λ)²/Re λ counts this
+#: many times. That keeps the variance of the finest wave within 8%.
+_NON_RECIPROCAL_WEIGHT = 20.0
 #: In that ratio, Re λ counts as at least this share of |λ|.
 _LEAST_DAMPING = 0.1
 #: dt as a fraction of the time of the interactions' fastest mode.
@@ -122,22 +122,26 @@ def hopping_bounds(rule: HoppingRule, found: Extremes) -> Bounds:
     )
 
 
-def coupling_factors(eigenvalues: Array, estimate: float, *, noisy: bool) -> tuple[float, float]:
+def coupling_factors(
+    eigenvalues: Array, estimate: float, non_reciprocity: float | None
+) -> tuple[float, float]:
     """The factors on Gershgorin's `estimate` of |λ|, for the stability limit and for dt: auto.
 
     They are for mixtures whose diffusivities depend on each other. Euler's steps are stable while
     dt·k²·|λ|²/Re λ < 2 for each eigenvalue λ, which is complex where species chase each other.
     The first factor is below 1 where the estimate is too large. The second is at least 1.
+    `non_reciprocity` is None without noise.
     """
-    real = np.abs(eigenvalues.real)
-    oscillation = eigenvalues.imag**2 / (
-        np.maximum(real, _LEAST_DAMPING * np.abs(eigenvalues)) + 1e-300
-    )
-    stable, accurate = (
-        float(np.max(real + weight * oscillation)) / estimate if estimate else 1.0
-        for weight in (1.0, _OSCILLATION_WEIGHT if noisy else 1.0)
-    )
-    return stable, max(accurate, 1.0)
+    if not estimate:
+        return 1.0, 1.0
+    real, size = np.abs(eigenvalues.real), np.abs(eigenvalues)
+    oscillation = eigenvalues.imag**2 / (np.maximum(real, _LEAST_DAMPING * size) + 1e-300)
+    stable = np.max(real + oscillation)
+    accurate = max(stable, estimate)
+    if non_reciprocity is not None:
+        rate = max(non_reciprocity, oscillation.max())
+        accurate = max(accurate, real.max() + _NON_RECIPROCAL_WEIGHT * rate)
+    return float(stable / estimate), float(accurate / estimate)
 
 
 class Velocities(NamedTuple):
