@@ -9,7 +9,7 @@ from dkrun.config.terms import is_local
 from dkrun.models.equation import Equation
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.compiled import kernel
+from dkrun.numerics.compiled import inline, kernel
 from dkrun.solvers.stepping import timescales
 from dkrun.solvers.stepping.bounds import INDEX, Bounds, bounds_in_kernel
 from dkrun.solvers.stepping.timescales import time_for
@@ -102,20 +102,22 @@ def hopping_rule(
     )
 
 
+@inline
+def _euler_limit(found: Extremes, stiffening: float) -> float:
+    """No mode decays faster than twice the largest rate of leaving a cell (Gershgorin)."""
+    return 1 / (found.leaving * stiffening + found.pair_rate / 2)
+
+
 @kernel
 def hopping_bounds(rule: HoppingRule, found: Extremes) -> Bounds:
     """For Euler's steps of hops between cells."""
-    # No mode decays faster than twice the largest rate of leaving a cell (Gershgorin's theorem).
-    stable = 1 / (found.leaving * found.safe_stiffening + found.pair_rate / 2)
+    stable = _euler_limit(found, found.safe_stiffening)
     drift = np.inf
     if found.flow:
         drift = max(_FLOW_STEP * found.diffusivity / found.flow, _SHORTEST_FLOW_STEP * stable)
     return bounds_in_kernel(
-        (INDEX.unstable_from, 1 / (found.leaving * found.stiffening + found.pair_rate / 2)),
-        (
-            INDEX.shortened_up_to,
-            1 / (found.leaving + found.pair_rate / 2) if rule.shortens else 0.0,
-        ),
+        (INDEX.unstable_from, _euler_limit(found, found.stiffening)),
+        (INDEX.shortened_up_to, _euler_limit(found, 1.0) if rule.shortens else 0.0),
         (INDEX.stability, rule.safety * stable),
         (INDEX.drift, drift),
         (INDEX.interactions, rule.interactions),

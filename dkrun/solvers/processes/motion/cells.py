@@ -150,8 +150,12 @@ class CellMotion(Process[CellStore]):
         by_drift, by_step = numerical_diffusion(self.faces, rho, self.store.clock[clock.LAST_DT])
         if not (by_drift or by_step):
             return AddedDiffusion()
-        spread = max(float(np.sum(self._diffusivity() * np.abs(self.cells.rho))), 1e-100)
+        spread = self._spread()
         return AddedDiffusion(by_drift=by_drift / spread, by_step=by_step / spread)
+
+    def _spread(self) -> float:
+        """Σ|ρ|·D over the cells, of which an added diffusion is a share."""
+        return max(float(np.sum(self._diffusivity() * np.abs(self.cells.rho))), 1e-100)
 
     def _diffusivity(self) -> Array:
         """How fast the species spreads in each cell, by all its means."""

@@ -305,5 +305,4 @@ class GaussianSwimming(CellSwimming):
         weights, transport = np.abs(self.cells.rho), self._transport
         leaning = (transport.drift * (transport.own_weight - 1))[::2] @ weights
         added = float(np.max(leaning * self.store.grid.spacing)) / 2
-        spread = max(float(self._diffusivity() @ weights), 1e-100)
-        return AddedDiffusion(by_drift=super().added_diffusion().by_drift + added / spread)
+        return AddedDiffusion(by_drift=super().added_diffusion().by_drift + added / self._spread())
