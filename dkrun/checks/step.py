@@ -14,7 +14,8 @@ from dkrun.solvers.choice import Choice, choose
 from dkrun.solvers.stepping.time_variation import TimeVariation
 
 _MOST_STEPS, _MOST_FLYING = 1e12, 1e8
-_MOST_CHANGE = 0.1
+#: A given dt is warned of at this many times a bound of dt: auto, or one of second order.
+_TOO_LONG, _TOO_LONG_AT_SECOND_ORDER = 10, 3
 #: Each step is rounded as it is added to the time.
 _FEWEST_ULPS = 1e4
 #: A noisy field is warned of a given dt above this many times its bounds `stability` or `swimming`.
@@ -72,20 +73,23 @@ def check_step(
         yield "time.dt_scale has no effect, as it acts on dt: auto alone. Shorten time.dt itself"
     yield from _check_log_spacing(config, solver.dt, bool(given))
     if given and solver.equation.changes_in_time:
-        scan = TimeVariation(solver.equation).between(start, config.time.end)
-        if (change := max(total[-1] for _, total in scan.changes) / steps) > _MOST_CHANGE:
+        scan = TimeVariation(solver.equation).between(start, start, config.time.end)
+        if (ratio := scan.steps_until(config.time.end) / steps) > _TOO_LONG:
             yield (
-                f"time.dt = {given:g} does not follow the terms of t, which change by "
-                f"{change:.0%} of their size in an average step. Use a shorter one, or dt: auto"
+                f"time.dt = {given:g} does not follow the terms of t, which need about "
+                f"{ratio:.0f} times as many steps. Use a shorter one, or dt: auto"
             )
     # Particles and implicit steps stay bounded at any dt, so nothing else would show a bad one.
     if not given or near_the_limit:
         return
     automatic = config.updated({"time.dt": "auto", "time.dt_scale": 1})
-    if given > 10 * started(choose(automatic, framework, equation=choice.equation)).dt:
+    solver = started(choose(automatic, framework, equation=choice.equation))
+    second_order = solver.second_order_bounds(solver.equation)
+    steep = [getattr(each, name) for each in solver.first_bounds() for name in second_order]
+    if given > min(_TOO_LONG * solver.dt, _TOO_LONG_AT_SECOND_ORDER * min(steep, default=math.inf)):
         yield (
-            f"time.dt = {given:g} is over ten times the step that dt: auto starts with, and may "
-            "bias the results. Compare with half the step, or use dt: auto"
+            f"time.dt = {given:g} is {given / solver.dt:.0f} times the step that dt: auto starts "
+            "with, and may bias the results. Compare with half the step, or use dt: auto"
         )
 
 

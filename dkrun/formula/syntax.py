@@ -140,6 +140,15 @@ def steps_in(expression: Expression) -> Iterator[Call]:
             yield from steps_in(argument)
 
 
+def parts_in(expression: Expression, names: Collection[str]) -> list[Expression]:
+    """The largest parts of an expression that depend on some of these names, and on no others."""
+    used = names_in(expression)
+    if used and used <= set(names):
+        return [expression]
+    arguments = expression.arguments if isinstance(expression, Call) else ()
+    return list(dict.fromkeys(part for each in arguments for part in parts_in(each, names)))
+
+
 def substituted(expression: Expression, values: Mapping[str, Expression]) -> Expression:
     """The expression with others in place of some of its names."""
     if isinstance(expression, Call):

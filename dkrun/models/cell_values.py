@@ -1,16 +1,22 @@
 """A formula's value for each cell of a grid."""
 
+import functools
 import itertools
+from collections.abc import Collection
 
 import numpy as np
 
-from dkrun.formula.syntax import steps_in
+from dkrun.formula.syntax import Expression, names_in, steps_in
 from dkrun.formula.term import Term, values_of
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import Grid
+from dkrun.numerics.grid import AXES, Grid
 
 #: A cell with a step in it is averaged over this many points along an axis, by dimension.
 _POINTS = (64, 16, 6)
+#: The points of a first look at all cells, and of a second at those in which a formula is rough.
+_FIRST_LOOK, _SECOND_LOOK = 2**16, 2**19
+#: Either look takes no more points in a cell than this.
+_MOST_IN_A_CELL = 2**12
 
 
 def on_cells(term: Term, grid: Grid, **others: Array | float) -> Array:
@@ -32,6 +38,53 @@ def on_cells(term: Term, grid: Grid, **others: Array | float) -> Array:
         there |= {n: there[n] + shift.ravel() for n, shift in zip(centres, offsets, strict=True)}
         values[crossed] = term(**there).mean(axis=1)
     return values
+
+
+def points_in_cells(
+    grid: Grid, names: Collection[str], cells: Array, count: int
+) -> dict[str, Array]:
+    """Up to `count` even points in each of these cells, with the axes (cell, point).
+
+    They are spread along the axes among `names`, and the other coordinates are left out.
+    """
+    axes = [axis for axis in range(grid.dimension) if AXES[axis] in names]
+    parts = max(int(count ** (1 / len(axes)) + 1e-9), 1)
+    offsets = np.meshgrid(*[(np.arange(parts) + 0.5) / parts] * len(axes))
+    indices = np.unravel_index(cells, grid.shape)
+    return {
+        AXES[axis]: grid.corner[axis] + (indices[axis][:, None] + at.ravel()) * grid.spacing[axis]
+        for axis, at in zip(axes, offsets, strict=True)
+    }
+
+
+@functools.lru_cache(maxsize=16)
+def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array, Array]:
+    """Formulas of position: their means and largest sizes, each with the axes (formula, cell).
+
+    A point at which one is undefined counts as 0, unless the whole cell is so.
+    """
+    names = frozenset[str]().union(*map(names_in, formulas))
+    means, peaks = np.zeros((2, len(formulas), grid.size))
+    if not names:
+        return means, peaks
+    # Along an axis that no formula depends on, one cell stands for all.
+    used = [n if x in names else 1 for x, n in zip(AXES, grid.shape, strict=False)]
+    cells = distinct = np.arange(grid.size).reshape(grid.shape)[*map(slice, used)].ravel()
+    first = max(_FIRST_LOOK * len(names) ** 2, min(3 ** len(names) * cells.size, 2**22))
+    for points in first, _SECOND_LOOK:
+        at = points_in_cells(grid, names, cells, min(points // cells.size, _MOST_IN_A_CELL))
+        rough = np.zeros(cells.size, bool)
+        for row, formula in enumerate(formulas):
+            values = values_of(formula, at)
+            defined = np.isfinite(values)
+            values[~defined & defined.any(axis=1, keepdims=True)] = 0
+            means[row, cells], peaks[row, cells] = values.mean(axis=1), np.abs(values).max(axis=1)
+            rough |= np.ptp(values, axis=1) > 0.1 * np.nanmax(peaks[row], initial=0)
+        if not 0 < 2 * rough.sum() * points < _SECOND_LOOK * cells.size:
+            break
+        cells = cells[rough]
+    alike = np.broadcast_to(distinct.reshape(used), grid.shape).ravel()
+    return np.ascontiguousarray(means[:, alike]), peaks[:, alike]
 
 
 def cell_means(fine: Array, grid: Grid) -> Array:

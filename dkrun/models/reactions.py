@@ -37,6 +37,16 @@ class Reaction:
         )
 
 
+def ancestors(reactions: Sequence[Reaction], count: int) -> list[list[int]]:
+    """For each species, the others from which a chain of reactions can lead to it."""
+    leads = np.zeros((count, count), bool)
+    for reaction in reactions:
+        leads[np.ix_(np.array(reaction.reactants, int), np.array(reaction.born, int))] = True
+    for via in range(count):
+        leads |= np.outer(leads[:, via], leads[via])
+    return [[p for p in range(count) if p != s and leads[p, s]] for s in range(count)]
+
+
 def invaders(reactions: Sequence[Reaction], count: int) -> list[int]:
     """The species of which a trace might multiply, by itself or by way of others.
 

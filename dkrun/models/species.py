@@ -108,6 +108,23 @@ class Species:
         return self.is_pushed or any(self.pair_potentials)
 
     @cached_property
+    def has_uneven_drift(self) -> bool:
+        """Whether its drift can change along a path."""
+        uneven = any(b.variables for b in self.drift.values())
+        return bool(
+            uneven or self.external_potential or self.convention or any(self.pair_potentials)
+        )
+
+    def moves_like(self, other: "Species") -> bool:
+        mine, theirs = ({k: term.expression for k, term in s.terms.items()} for s in (self, other))
+        return (mine, self.convention) == (theirs, other.convention)
+
+    @cached_property
+    def only_diffuses(self) -> bool:
+        """Whether a constant D is all that moves it."""
+        return self.constant_diffusivity and not (self.has_drift or self.speed or self.flies)
+
+    @cached_property
     def homogeneous(self) -> bool:
         """Whether no term tells one point, or one moment, from another."""
         return not (self.external_potential or self.variables & {*AXES, "t"})

@@ -10,6 +10,8 @@ import numpy as np
 from dkrun.numerics.buffers import Array
 
 AXES = ("x", "y", "z")
+#: Multiples of these, less their whole parts, fill a cube evenly and fit no period.
+IRRATIONALS = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,11 @@ class Grid:
     def coordinates(self) -> dict[str, Array]:
         """The cell centres by axis name, shaped to broadcast."""
         return dict(zip(AXES, np.ix_(*self.centres()), strict=False))
+
+    def scattered(self, count: int) -> dict[str, Array]:
+        """Points that fill the box evenly but form no lattice, by axis name."""
+        axes = zip(AXES, self.corner, self.length, IRRATIONALS, strict=False)
+        return {x: low + side * (np.arange(1, count + 1) * step % 1) for x, low, side, step in axes}
 
     def mode_numbers(self) -> tuple[Array, ...]:
         """The signed integer index of each mode of the half spectrum, shaped to broadcast."""

@@ -34,6 +34,8 @@ HEADINGS = _claim("swimmers: how headings turn, and all the noise of an active f
 TUMBLES = _claim("lattice: the headings that tumblers take", 256 * PER_DRAW)
 NEW_HEADINGS = _claim("swimmers: the headings at the start, and those of the newborn", 2)
 FLIGHTS = _claim("Lévy flights: a stream for their length, and one for each axis", 4)
+BIRTHS = _claim("sources of particles: when and where each one is born", 1)
+PROBES = _claim("dt: auto for particles: the trial jumps that measure how terms change", 1)
 
 #: Each species has the whole table to itself, this many streams on from the last one's.
 PER_SPECIES = 1 << 20
@@ -42,6 +44,11 @@ PER_SPECIES = 1 << 20
 def realization_key(seed: int, framework: str, realization: int, *origin: str) -> int:
     """A realization's key. `origin`, an initial file's digest, sets it apart from that run's."""
     return derive_seed(seed, framework, realization, *origin)
+
+
+def second_key(key: int) -> int:
+    """A key that is independent of a realization's, for a process that acts twice in a step."""
+    return key ^ 0x5DEECE66D2545F49
 
 
 def placement(key: int) -> np.random.Generator:

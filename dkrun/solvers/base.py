@@ -56,11 +56,28 @@ class Solver(abc.ABC):
         """The power of dt as which its errors go, if that is clear."""
         return 1.0
 
+    @classmethod
+    def holds_noise(cls, equation: Equation, settings: Settings) -> bool:
+        """Whether half of a step's noise is held back, which a change over few steps then lacks."""
+        return False
+
+    @classmethod
+    def lags(cls, equation: Equation) -> bool:
+        """Whether its first steps have an error that no bound foresees."""
+        return True
+
+    @classmethod
+    def second_order_bounds(cls, equation: Equation) -> tuple[str, ...]:
+        """The fields of `Bounds` beyond which its errors grow as dt²."""
+        return ()
+
     def __init__(self, equation: Equation, settings: Settings) -> None:
         self.equation = equation
         self.grid = equation.grid
         self.settings = settings
         self.clock = clock.new_clock(settings.dt, settings.dt_scale)
+        between = settings.recorded * self.holds_noise(equation, settings)
+        clock.require_steps(self.clock, from_start=self.lags(equation), between=between)
         self.key = 0
         self._call = Entries().call
         #: The arrays that make up the state, with the clock and the key.
@@ -93,8 +110,8 @@ class Solver(abc.ABC):
     def first_step(self, until: float) -> tuple[float, str]:
         """After `start`: the longest step towards the first output time, and what sets it."""
         self._limit_step(until)
-        interval = min(self.clock[clock.SCALE], 1.0) * (until - self.time)
-        return min(self.dt, float(interval)), NAMES[clock.bound_in_force(self.clock, until)]
+        allowed = clock.allowed_by_outputs(self.clock, until)
+        return min(self.dt, allowed), NAMES[clock.bound_in_force(self.clock, until)]
 
     def steps_by_bound(self) -> dict[str, int]:
         """How many steps each bound has set since the last `start` or `restore`."""
@@ -109,7 +126,7 @@ class Solver(abc.ABC):
         """Begin a realization from a density, with the random stream that `key` names."""
         for array in self._state.values():
             array[...] = 0
-        self.clock[clock.TIME] = self.clock[clock.LAST_OUTPUT] = time
+        self.clock[clock.TIME] = self.clock[clock.LAST_OUTPUT] = self.clock[clock.START] = time
         self.clock[clock.SPOILED :], self.key, self._stages = 0, key, 1
         N = self.settings.N
         parts = parts_of(initial, self.grid, N or 0)

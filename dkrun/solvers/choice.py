@@ -98,6 +98,8 @@ def solver_bytes(config: Config, framework: Framework, equation: Equation | None
 
 
 def _settings(config: Config, framework: Framework, threads: int) -> Settings:
+    output = config.output
+    every_sample = bool(output.observe) or "correlation" in output.measure
     return Settings(
         N=None if framework == "deterministic" else config.N,
         dt=config.time.step_for(framework),
@@ -105,8 +107,9 @@ def _settings(config: Config, framework: Framework, threads: int) -> Settings:
         scheme=config.scheme,
         interactions=config.interactions,
         threads=threads,
-        tracked="msd" in config.output.measure,
+        tracked="msd" in output.measure,
         interval=shortest_interval(config) if framework == "particles" else 0.0,
+        recorded=1.0 if every_sample else min((output.snapshots - 1) / (output.samples - 1), 1.0),
     )
 
 

@@ -17,3 +17,5 @@ class Settings:
     tracked: bool = False
     #: For particles, the shortest regular time between outputs.
     interval: float = 0.0
+    #: The share of the output times at which a single realization's values are kept or correlated.
+    recorded: float = 0.0

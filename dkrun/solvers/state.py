@@ -23,16 +23,17 @@ def _from_version_1(state: Record, _: Record) -> Record:
 def _from_version_2(state: Record, own: Record) -> Record:
     """Version 2's clock held two settings, and in slot 5 the pair rate or D's stiffening.
 
-    The held noise of finite volumes was one array for all species.
+    The held noise of finite volumes was one array for all species. Nothing was measured for the
+    next step, and the time of the start was not kept.
     """
     clock, new = state["clock"], dict(state)
     *first, stiffness, fault, _, last_output, _, last_dt = clock
-    new["clock"] = np.array([*first, fault, last_output, last_dt, 0.0])
+    new["clock"] = np.array([*first, fault, last_output, last_dt, 0.0, -np.inf])
     for name, array in own.items():
         stem, _, species = name.rpartition("_")
         if name == "pair_rate" or stem == "stiffening":
             new[name] = np.full(array.shape, stiffness)
-        elif name == "coupling":
+        elif name in ("coupling", "rate_change", "kernel_gain") or stem == "probes":
             new[name] = np.zeros(array.shape)
         elif stem in ("held", "held_at_walls") and stem in state:
             new[name] = state[stem].reshape(-1, *array.shape)[int(species)]

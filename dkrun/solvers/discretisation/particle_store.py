@@ -3,29 +3,30 @@
 Positions are measured from the box's low corner.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkrun.errors import Diverged
-from dkrun.formula.program import Program
+from dkrun.formula.program import Program, evaluate
 from dkrun.formula.syntax import Call, Expression, substituted
 from dkrun.models.equation import Equation
+from dkrun.models.reactions import ancestors
 from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
-from dkrun.numerics.compiled import kernel
+from dkrun.numerics.compiled import inner, kernel
 from dkrun.numerics.grid import AXES
 from dkrun.numerics.machine import address_space, available_cores, available_memory
 from dkrun.numerics.streams import PER_SPECIES
 from dkrun.numerics.threads import Threads
+from dkrun.solvers.discretisation.forces import velocity
 from dkrun.solvers.discretisation.store import Store
 from dkrun.solvers.sensing.grid import GridSensor
 from dkrun.solvers.sensing.mesh import Mesh
 from dkrun.solvers.sensing.summation import particle_sensor
 from dkrun.solvers.sensing.table import particle_tables
 from dkrun.solvers.settings import Settings
-from dkrun.solvers.stepping.particle_bounds import KEPT_STEPS, ParticleRule, particle_rule
+from dkrun.solvers.stepping.particle_bounds import Method
 
 #: Memory must hold the arrays this many times: for growth, and for states on their way to disk.
 _COPIES = 6
@@ -58,9 +59,12 @@ class SpeciesArrays(NamedTuple):
     has_pair_force: bool
     #: ∇W∗ρ.
     pair_slope: Array
-    #: Whether they have a velocity of their own: −∇U + b + α∇D, and what propels them.
-    is_pushed: bool
+    #: −∇U + b + α∇D. It has no rows for a species without any of them, and nor have the next two.
     push: Array
+    #: What other processes add to the velocity for one step, after which it is zeroed.
+    kick: Array
+    #: For Heun's steps, push − ∇W∗ρ where the step began.
+    first_velocity: Array
     swims: bool
     #: A unit vector.
     heading: Array
@@ -70,6 +74,10 @@ class SpeciesArrays(NamedTuple):
     local_rows: Array
     #: One value if it is the same for all.
     D: Array
+    #: One number: the column of the first particle that this step's reactions made.
+    first_newborn: Array
+    #: For those, the mean of D over the step. It is empty if they move like the others.
+    newborn_D: Array
     #: Whether to count in `images` how often each has gone round the box.
     tracked: bool
     images: Array
@@ -104,21 +112,38 @@ def sense_counts(particles: SpeciesArrays, number: int) -> None:
             rho[i] = particles.box.particle * counts[particles.cell[i]]
 
 
+@inner
+def _copy_column(arrays: tuple[Array, ...], target: int, source: int) -> None:
+    for rows in arrays:
+        for row in range(len(rows)):
+            rows[row, target] = rows[row, source]
+
+
 @kernel
-def _remove_gone(x: Array, heading: Array, gone: Array, number: int) -> int:
-    """Move the last particles into the gaps, and return how many are left."""
-    eights, end = gone[: number // 8 * 8].view(np.uint64), number
-    for group in range(number // 8, -1, -1):
+def _remove_gone(
+    arrays: tuple[Array, ...], lived: Array, gone: Array, first_newborn: int, number: int
+) -> tuple[int, int]:
+    """Fill the gaps with the last of the older particles, and let the newborn close up behind them.
+
+    Returns how many of the older ones are left, and how many in all.
+    """
+    eights, old = gone[: first_newborn // 8 * 8].view(np.uint64), first_newborn
+    for group in range(first_newborn // 8, -1, -1):
         if group < eights.size and not eights[group]:
             continue
-        for i in range(min(8 * group + 8, end) - 1, 8 * group - 1, -1):
+        for i in range(min(8 * group + 8, first_newborn) - 1, 8 * group - 1, -1):
             if gone[i]:
-                gone[i], number = False, number - 1
-                for axis in range(len(x)):
-                    x[axis, i] = x[axis, number]
-                for axis in range(len(heading)):
-                    heading[axis, i] = heading[axis, number]
-    return number
+                gone[i], old = False, old - 1
+                _copy_column(arrays, i, old)
+    left = old
+    for i in range(first_newborn, number):
+        if not gone[i]:
+            _copy_column(arrays, left, i)
+            for row in range(len(lived)):
+                lived[row, left] = lived[row, i]
+            left += 1
+        gone[i] = False
+    return old, left
 
 
 class ParticleStore(Store):
@@ -128,11 +153,12 @@ class ParticleStore(Store):
     """
 
     def __init__(
-        self, equation: Equation, settings: Settings, solver_clock: Array, *, holds_noise: bool
+        self, equation: Equation, settings: Settings, solver_clock: Array, method: Method
     ) -> None:
-        super().__init__(equation, settings, solver_clock)
+        followed = ("external_potential", *(f"drift.{x}" for x in AXES)) * (method == "Heun")
+        super().__init__(equation, settings, solver_clock, ("reactions", *followed))
         grid, count, N = equation.grid, len(equation.species), settings.N or 1
-        self.holds_noise = holds_noise
+        self.method, self.holds_noise = method, method == "Leimkuhler-Matthews"
         self.threads = Threads(N, settings.threads)
         self._tables = particle_tables(equation)
         self._local_rows = np.array(
@@ -142,11 +168,27 @@ class ParticleStore(Store):
             ],
             np.int64,
         ).reshape(-1, 2)
-        #: What gives the particles their smoothed quantities, and the pair forces' fastest rate.
-        self.sensor, self.pair_rate = particle_sensor(equation, settings), zeros(1)
+        self.table = self._tables[0]
+        #: What gives the particles their smoothed quantities.
+        self.sensor = particle_sensor(equation, settings)
+        #: The fastest rate of the pair forces, and how strongly any D responds to ρ_G.
+        self.responses = zeros(2)
         self.on_mesh = isinstance(self.sensor, Mesh)
         self._grid_sensor: GridSensor | None = None
-        self._rules_at = functools.lru_cache(maxsize=256)(self._make_rules)
+        #: For each species, the formulas of D and of the push along three axes, and of its speed.
+        self.programs, self.speeds = [], []
+        for each in equation.species:
+            pushes = (velocity(each, axis % grid.dimension) for axis in range(3))
+            self.programs.append(tuple(map(self.compile, (each.diffusivity.expression, *pushes))))
+            self.speeds.append(self.compile(each.speed.expression if each.speed else 0.0))
+        #: Each draws so many of the places at which particles come into the box.
+        self.entries: list[Callable[[np.random.Generator, int], Array]] = []
+        #: For each species, the others from which it can descend within a step.
+        self.ancestors = ancestors(equation.reactions, count)
+        has_sources = any(not each.reactants for each in equation.reactions)
+        alike = all(each.moves_like(equation.species[0]) for each in equation.species)
+        #: For each species, whether its newborn move otherwise than the rest in their first step.
+        self.inherits = [has_sources or bool(found and not alike) for found in self.ancestors]
         self.box = Box(
             np.array(grid.length, float),
             np.array(grid.periodic),
@@ -176,11 +218,19 @@ class ParticleStore(Store):
         self.x, self.gone = vectors(True), zeros(count, capacity, dtype=np.uint8)
         self.held, self.heading = vectors(self.holds_noise, np.float32), vectors(equation.is_active)
         self.images, self.origins = vectors(tracked), vectors(tracked)
+        varying = sum(bool(r.reactants and r.rate.variables) for r in equation.reactions)
+        #: The rate constants that vary, at each particle.
+        self.rates = zeros(count, varying, capacity)
+        #: For the newborn: the share of the step that they, or their forebears, spent as each species.
+        self.lived = zeros(count, count * any(self.inherits), capacity)
         self.sensed = zeros(count, len(self._tables[0]), capacity)
         self.cell = zeros(count, capacity, dtype=np.uint32)
         self.species = []
         for s, (species, table) in enumerate(zip(equation.species, self._tables, strict=True)):
-            pushed = bool(species.is_pushed or species.speed or species.flies)
+            forebears = [equation.species[p] for p in self.ancestors[s] if self.inherits[s]]
+            kicked = species.speed or species.flies
+            kicked = kicked or any(each.is_pushed or each.speed for each in forebears)
+            corrected = self.method == "Heun" and species.has_uneven_drift
             first_slope = table.row(species.pair_field(0)) if equation.pair_potentials else 0
             arrays = SpeciesArrays(
                 clock=self.clock,
@@ -192,13 +242,16 @@ class ParticleStore(Store):
                 held=self.held[s],
                 has_pair_force=any(species.pair_potentials),
                 pair_slope=self.sensed[s, first_slope : first_slope + d],
-                is_pushed=pushed,
-                push=zeros(d if pushed else 0, capacity),
+                push=zeros(d * species.is_pushed, capacity),
+                kick=zeros(d if kicked else 0, capacity),
+                first_velocity=zeros(d * corrected, capacity),
                 swims=bool(species.speed),
                 heading=self.heading[s],
                 sensed=self.sensed[s],
                 local_rows=self._local_rows,
                 D=zeros(capacity if species.diffusivity.variables - {"t"} else 1),
+                first_newborn=self.first_newborn[s : s + 1],
+                newborn_D=zeros(capacity * self.inherits[s]),
                 tracked=tracked,
                 images=self.images[s],
                 cell=self.cell[s],
@@ -220,15 +273,16 @@ class ParticleStore(Store):
         self.threads.resize(int(self.numbers[species]))
         self.threads.each(kernel, self.species[species], *arguments)
 
-    def rule(self, species: int, until: float) -> ParticleRule:
-        """The fixed part of a species' bounds on dt, up to the output time `until`."""
-        times = self.scan(until).extremes if self.equation.changing_terms else ()
-        return self._rules_at(times)[species]
+    def values(self, program: Program, x: Array, sensed: Array) -> Array:
+        """A formula's present values at any points. Both arrays must be contiguous."""
+        out = np.empty(x.shape[1])
+        self.call(evaluate, program, x, sensed, self.time, out)
+        return out
 
-    def _make_rules(self, times: tuple[float, ...]) -> list[ParticleRule]:
-        kind = {"second_order": self.holds_noise, "on_mesh": self.on_mesh}
-        equation = self.equation
-        return [particle_rule(equation, s, times, self.settings, **kind) for s in equation.species]
+    def motion_at(self, species: int, x: Array, sensed: Array) -> tuple[Array, Array, Array]:
+        """The D, the push and the speed that a species would have at these points."""
+        D, *pushes = (self.values(p, x, sensed) for p in self.programs[species][: 1 + len(x)])
+        return D, np.array(pushes), self.values(self.speeds[species], x, sensed)
 
     def sense_on_grid(self) -> GridSensor:
         """Let `sense` keep the particles' densities on the cells up to date, and return those."""
@@ -236,11 +290,9 @@ class ParticleStore(Store):
         return self._grid_sensor
 
     def interact(self) -> None:
-        """Bring the smoothed quantities up to date, and now and then the pair forces' rate."""
+        """Bring the smoothed quantities up to date."""
         if self.sensor:
             self.sensor.update(self.x, self.numbers, self.sensed)
-            if self.step % KEPT_STEPS == 0:
-                self.pair_rate[0] = self.sensor.pair_rate(self.x, self.numbers)
 
     def sense(self) -> None:
         """The densities in cells. `interact` does the rest, as steps may share its work."""
@@ -254,12 +306,13 @@ class ParticleStore(Store):
                 self.call(sense_counts, particles, number)
 
     def reserve(self, capacity: int) -> None:
-        """Make room for this many of a species. Only positions, headings and marks are kept."""
+        """Make room for this many of a species. What reactions do not touch is not kept."""
         if capacity > self.capacity:
-            x, heading, gone, old = self.x, self.heading, self.gone, self.capacity
-            rows = len(x) * (
-                6 + 3 * x.shape[1] + self.sensed.shape[1] + len(self.equation.reactions)
-            )
+            kept = {
+                name: getattr(self, name) for name in ("x", "heading", "gone", "rates", "lived")
+            }
+            old, (count, d, _) = self.capacity, self.x.shape
+            rows = count * (6 + 3 * d + self.sensed.shape[1] + len(self.equation.reactions))
             share = min(available_memory() / available_cores(), address_space() / 2)
             if capacity > max(self._first_capacity, min(share / (_COPIES * 8 * rows), 2**30)):
                 raise Diverged(
@@ -268,8 +321,8 @@ class ParticleStore(Store):
                     "Limit its growth, end earlier, or use a field"
                 )
             self._allocate(capacity + capacity // 2)
-            self.x[:, :, :old], self.gone[:, :old] = x, gone
-            self.heading[:, :, :old] = heading
+            for name, array in kept.items():
+                getattr(self, name)[..., :old] = array
 
     def add(self, species: int, x: Array) -> None:
         """New particles at these positions, which have a row for each axis."""
@@ -278,9 +331,12 @@ class ParticleStore(Store):
         self.reserve(int(self.numbers[species]))
         self.x[species, :, first : self.numbers[species]] = x
 
-    def remove_gone(self) -> None:
-        for s, number in enumerate(self.numbers.tolist()):
-            self.numbers[s] = _remove_gone(self.x[s], self.heading[s], self.gone[s], number)
+    def remove_gone(self, *, newborn_last: bool = False) -> None:
+        """With `newborn_last`, the newborn stay apart, and `first_newborn` follows them."""
+        firsts = self.first_newborn if newborn_last else self.numbers
+        for s, ends in enumerate(zip(firsts.tolist(), self.numbers.tolist(), strict=True)):
+            arrays = (self.x[s], self.heading[s], self.rates[s]), self.lived[s], self.gone[s]
+            self.first_newborn[s], self.numbers[s] = self.call(_remove_gone, *arrays, *ends)
 
     def count(self) -> Array:
         """Fill `cell` and `counts`, and return the single species' rows of `counts`."""
@@ -298,7 +354,7 @@ class ParticleStore(Store):
 
     def fill(self, numbers: Sequence[int] | Array, **joined: Array) -> None:
         """The reverse of `joined`, for the arrays of these names; the others are zeroed."""
-        self.numbers[:] = numbers
+        self.numbers[:] = self.first_newborn[:] = numbers
         self.reserve(int(self.numbers.max()))
         for array in self.gone, self.held, self.images, self.heading:
             array[...] = 0

@@ -1,6 +1,7 @@
 """What all the processes of one solver share."""
 
 import abc
+from collections.abc import Collection
 
 import numpy as np
 
@@ -16,13 +17,20 @@ from dkrun.solvers.stepping.time_variation import Scan, TimeVariation
 class Store(abc.ABC):
     """A subclass holds the cells, or the particles, that the processes act on."""
 
-    def __init__(self, equation: Equation, settings: Settings, solver_clock: Array) -> None:
+    def __init__(
+        self,
+        equation: Equation,
+        settings: Settings,
+        solver_clock: Array,
+        second_order: Collection[str] = ("reactions",),
+    ) -> None:
+        """`second_order` holds the keys of the terms whose change in time a step allows for."""
         self.equation, self.grid = equation, equation.grid
         self.settings, self.clock = settings, solver_clock
         #: The density of one particle in a cell; 0 without noise.
         self.particle = 1 / (settings.N * self.grid.cell_volume) if settings.N else 0.0
         self.call = Entries().call
-        self._variation = TimeVariation(equation)
+        self._variation = TimeVariation(equation, second_order)
 
     @property
     def time(self) -> float:
@@ -38,7 +46,8 @@ class Store(abc.ABC):
 
     def scan(self, until: float) -> Scan:
         """How the terms change between the last output time and the next, which is `until`."""
-        return self._variation.between(float(self.clock[clock.LAST_OUTPUT]), until)
+        read = self.clock.item
+        return self._variation.between(read(clock.START), read(clock.LAST_OUTPUT), until)
 
     @abc.abstractmethod
     def sense(self) -> None:

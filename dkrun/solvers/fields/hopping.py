@@ -1,4 +1,7 @@
-"""Explicit steps of hops between cells: finite volumes, and the lattice of whole particles."""
+"""Explicit steps of hops between cells: finite volumes, and the lattice of whole particles.
+
+Reactions act after the hops. In that order a steady source has its exact profile at any step.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -82,12 +85,17 @@ class FiniteVolume(HoppingSolver):
         ALL_WALLS,
         clashes=field_clashes,
     )
-    kinds = CellReactions, GaussianMotion, GaussianSwimming, GaussianFlights, TimeDependence
+    kinds = GaussianMotion, GaussianSwimming, GaussianFlights, CellReactions, TimeDependence
 
     @classmethod
     def suits(cls, equation: Equation, settings: Settings) -> bool:
         """Gaussian noise gets fronts and extinction wrong, so reactions go to the lattice."""
         return not (equation.reactions and settings.N)
+
+    @classmethod
+    def holds_noise(cls, equation: Equation, settings: Settings) -> bool:
+        passive = not all(species.speed for species in equation.species)
+        return bool(settings.N) and passive and settings.scheme != "published"
 
     def _load(self, parts: Sequence[Part], initial: Mapping[str, Array]) -> None:
         self.store.amounts[:] = [part.density.ravel() for part in parts]
@@ -120,7 +128,7 @@ class Lattice(HoppingSolver):
     abilities = Abilities(
         "lattice", {"dk": ("auto", "lattice")}, GENERAL_TERMS, ALL_WALLS, clashes=field_clashes
     )
-    kinds = CellReactions, LatticeMotion, LatticeSwimming, LatticeFlights, TimeDependence
+    kinds = LatticeMotion, LatticeSwimming, LatticeFlights, CellReactions, TimeDependence
     whole_particles, takes_shot_noise, stored_as = True, False, "counts"
 
     def __init__(self, equation: Equation, settings: Settings) -> None:

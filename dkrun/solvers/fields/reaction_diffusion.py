@@ -114,6 +114,10 @@ class ReactionDiffusion(Solver):
     def step_order(cls, equation: Equation) -> float | None:
         return None
 
+    @classmethod
+    def lags(cls, equation: Equation) -> bool:
+        return False
+
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
         grid = self.grid

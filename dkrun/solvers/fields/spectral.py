@@ -66,6 +66,10 @@ class Spectral(Solver):
     def step_order(cls, equation: Equation) -> float | None:
         return 1.0 if cls._euler else None
 
+    @classmethod
+    def holds_noise(cls, equation: Equation, settings: Settings) -> bool:
+        return bool(settings.N) and not (equation.sole.constant_diffusivity or cls._euler)
+
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
         self.species = equation.sole
@@ -100,7 +104,7 @@ class Spectral(Solver):
         )
         self._mean = 1 / grid.volume
         self._fastest_growth = float(np.max(growth))
-        holds = bool(settings.N) and not (self._constant or self._euler)
+        holds = self.holds_noise(equation, settings)
         self._fluxes = Fluxes(
             rho=self._rho,
             D=self._D,

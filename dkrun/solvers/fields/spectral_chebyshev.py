@@ -42,6 +42,10 @@ class SpectralChebyshev(Spectral):
         smooth = all(map(is_smoothed, equation.sole.diffusivity.variables))
         return smooth and equation.sole.uniform_response[0] > 0
 
+    @classmethod
+    def lags(cls, equation: Equation) -> bool:
+        return False
+
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
         y = self._spectrum.view(np.float64)

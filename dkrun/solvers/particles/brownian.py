@@ -1,8 +1,9 @@
 """The solver for Brownian particles.
 
-With constant D and a pair force, half of each step's noise is held back until the next
-(Leimkuhler-Matthews), which makes steady states accurate to second order in dt. Otherwise, where
-particles come and go, and in the published scheme, steps are Euler's.
+Steps are Heun's, which are of second order for the drift and of first order for a D that varies.
+One species of soft repulsive cores holds half of each step's noise back until the next instead
+(Leimkuhler-Matthews), which gives steady states of second order at half the cost. The published
+scheme takes Euler's steps.
 """
 
 import math
@@ -23,18 +24,22 @@ from dkrun.solvers.abilities import (
     particle_clashes,
 )
 from dkrun.solvers.discretisation.particle_store import ParticleStore
+from dkrun.solvers.discretisation.responses import Responses
 from dkrun.solvers.processes.base import TimeDependence
 from dkrun.solvers.processes.flights.particles import ParticleFlights
-from dkrun.solvers.processes.motion.particles import ParticleMotion, Removal
+from dkrun.solvers.processes.motion.newborn import NewbornMotion
+from dkrun.solvers.processes.motion.particles import Correction, ParticleMotion, Removal
+from dkrun.solvers.processes.motion.probes import Probes
 from dkrun.solvers.processes.motion.reservoirs import Reservoirs
 from dkrun.solvers.processes.reactions.particles import ParticleReactions
-from dkrun.solvers.processes.swimming.particles import NewbornHeadings, ParticleSwimming
+from dkrun.solvers.processes.swimming.particles import ParticleSwimming
 from dkrun.solvers.sensing.mesh import Mesh
 from dkrun.solvers.sensing.summation import summation
 from dkrun.solvers.settings import Settings
 from dkrun.solvers.split import SplitSolver
 from dkrun.solvers.stepping import clock
-from dkrun.solvers.stepping.particle_bounds import KEPT_STEPS, steps_per_mesh
+from dkrun.solvers.stepping.bounds import UNBOUNDED
+from dkrun.solvers.stepping.particle_bounds import KEPT_STEPS, Method, only_relaxes, steps_per_mesh
 from dkrun.starts.sampling import Part, positions
 
 
@@ -49,19 +54,19 @@ class Particles(SplitSolver):
         clashes=particle_clashes,
     )
     kinds = (
+        Probes,
+        ParticleReactions,
+        NewbornMotion,
         ParticleSwimming,
         ParticleFlights,
         ParticleMotion,
-        ParticleReactions,
-        NewbornHeadings,
+        Correction,
         Reservoirs,
         Removal,
         TimeDependence,
     )
     whole_particles = pointwise_forces = True
     takes_shot_noise, stored_as = False, "positions"
-    #: Whether steps are Euler's, whatever the terms.
-    _euler = False
 
     @classmethod
     def method(cls, equation: Equation, settings: Settings) -> str:
@@ -73,31 +78,47 @@ class Particles(SplitSolver):
     def step_order(cls, equation: Equation) -> float | None:
         if equation.local:  # D jumps from cell to cell.
             return 0.5
-        return None if cls._holds_noise(equation) else 1.0
+        constant = all(species.constant_diffusivity for species in equation.species)
+        return None if constant and cls._method(equation) != "Euler" else 1.0
 
     @classmethod
-    def _holds_noise(cls, equation: Equation) -> bool:
-        constant = all(species.constant_diffusivity for species in equation.species)
-        steady = constant and equation.conserves_mass and not cls._euler
-        return steady and bool(equation.pair_potentials)
+    def _method(cls, equation: Equation) -> Method:
+        return "Leimkuhler-Matthews" if only_relaxes(equation) else "Heun"
+
+    @classmethod
+    def holds_noise(cls, equation: Equation, settings: Settings) -> bool:
+        return cls._method(equation) == "Leimkuhler-Matthews"
+
+    @classmethod
+    def lags(cls, equation: Equation) -> bool:
+        """Probes foresee all that can happen to independent particles."""
+        return not equation.linear
+
+    @classmethod
+    def second_order_bounds(cls, equation: Equation) -> tuple[str, ...]:
+        pairs = ("interactions",) if equation.pair_potentials and not equation.kernel else ()
+        heun = cls._method(equation) == "Heun"
+        return ("turning", "drift", "external_potential", *pairs) if heun else ()
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)
-        holds = self._holds_noise(equation)
-        self.store = store = ParticleStore(equation, settings, self.clock, holds_noise=holds)
+        self.store = store = ParticleStore(equation, settings, self.clock, self._method(equation))
         self._set_up(store)
-        self._state["pair_rate"] = store.pair_rate
+        self._responses = Responses(store)
+        self._state |= {"pair_rate": store.responses[:1], "kernel_gain": store.responses[1:]}
         self._steps_per_mesh = steps_per_mesh(equation, settings, on_mesh=store.on_mesh)
-        first, *others = self.processes
+        self._probes = [each for each in self.processes if isinstance(each, Probes)]
+        first, *others = [p for p in self.processes if not isinstance(p, Probes | Correction)]
         #: One species that only drifts and diffuses keeps its bounds for some steps.
         self._kept_steps = 1 if others else KEPT_STEPS
-        #: On one thread, it also has a compiled time loop.
+        #: On one thread it also has a compiled time loop, unless it must sense within a step.
         self._loop = None
-        if isinstance(first, ParticleMotion) and not others and store.threads.parts == 1:
-            self._loop = first.run
+        senses_again = store.method == "Heun" and equation.pair_potentials
+        if isinstance(first, ParticleMotion) and not (others or senses_again):
+            self._loop = first.run if store.threads.parts == 1 else None
         #: The store's arrays that belong to the state, by their names there.
         self._kept = {"positions": "x"}
-        if holds:
+        if store.holds_noise:
             self._kept["held"] = "held"
         if equation.is_active:
             self._kept["heading"] = "heading"
@@ -110,10 +131,14 @@ class Particles(SplitSolver):
         return super().state() | arrays | {"numbers": store.numbers.copy()}
 
     def _restore(self, state: dict[str, Array]) -> None:
+        if not self.store.holds_noise:  # Earlier releases held noise under any pair force.
+            state.pop("held", None)
         if state.keys() >= {"numbers", *self._kept}:
             arrays = {there: state.pop(name) for name, there in self._kept.items()}
             self.store.fill(state.pop("numbers"), **arrays)
         super()._restore(state)
+        for each in self._probes:
+            each.key = self.key
 
     def snapshot(self) -> dict[str, Array]:
         store, frame = self.store, {**super().snapshot(), "positions": self.positions()}
@@ -192,11 +217,14 @@ class Particles(SplitSolver):
         self.store.fill(numbers, **arrays)
         self._load_processes(initial)
         self.store.interact()
+        self._responses.measure()
 
     def _step(self, until: float, last: int) -> None:
         """The steps that share a mesh's fields are never parted, so no state holds those fields."""
         store, state = self.store, self.clock
         store.interact()
+        if self.steps % KEPT_STEPS == 0:
+            self._responses.measure()
         self._take(until, last)
         for _ in range(1, self._steps_per_mesh):
             if isinstance(store.sensor, Mesh) and self.time < until and not state[clock.FAULT]:
@@ -208,7 +236,10 @@ class Particles(SplitSolver):
     def _take(self, until: float, last: int) -> None:
         """One step with the interactions as they stand, or many where there are none."""
         if self._loop:
-            self._loop(self.key, until, self.steps + 1 if self.store.sensor else last)
+            probed = UNBOUNDED
+            for each in self._probes:
+                probed, last = each.bounds(until), min(last, each.due)
+            self._loop(probed, self.key, until, self.steps + 1 if self.store.sensor else last)
             return
         if self.steps % self._kept_steps == 0:
             self._limit_step(until)
@@ -223,7 +254,10 @@ class PublishedParticles(Particles):
     abilities = Abilities(
         "published, particles", {"particles": ("published",)}, PAPER_TERMS, CLOSED_WALLS
     )
-    _euler = True
+
+    @classmethod
+    def _method(cls, equation: Equation) -> Method:
+        return "Euler"
 
     @classmethod
     def method(cls, equation: Equation, settings: Settings) -> str:

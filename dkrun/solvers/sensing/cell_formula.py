@@ -7,7 +7,7 @@ import numpy as np
 
 from dkrun.config.terms import POSITION
 from dkrun.formula.program import Program, evaluate
-from dkrun.formula.syntax import Call, Expression, names_in
+from dkrun.formula.syntax import Expression, parts_in
 from dkrun.formula.term import values_of
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import kernel
@@ -28,17 +28,9 @@ class CellFormula(NamedTuple):
 def cell_formula(
     expression: Expression, points: Mapping[str, Array], sensed: Array, table: SensedTable
 ) -> CellFormula:
-    parts, size = list(dict.fromkeys(_fixed_parts(expression))), sensed.shape[1]
+    parts, size = parts_in(expression, POSITION), sensed.shape[1]
     fixed = np.array([values_of(part, points) for part in parts], float).reshape(len(parts), size)
     return CellFormula(table.compile(expression, parts), fixed, sensed, zeros(size))
-
-
-def _fixed_parts(expression: Expression) -> list[Expression]:
-    names = names_in(expression)
-    if names and names <= set(POSITION):
-        return [expression]
-    arguments = expression.arguments if isinstance(expression, Call) else ()
-    return [part for argument in arguments for part in _fixed_parts(argument)]
 
 
 @kernel

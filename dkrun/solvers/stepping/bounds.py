@@ -41,6 +41,8 @@ OUTPUT_TIMES, GIVEN, STABILITY = range(3)
 #: The index of each bound, by its name.
 INDEX = Bounds(*range(len(Bounds._fields)))
 UNBOUNDED = Bounds()
+#: A bound that rests on a measurement grows by at most this factor from one to the next.
+GROWTH = 2.0
 
 
 @inline

@@ -26,27 +26,41 @@ LAST_OUTPUT = 6
 LAST_DT = 7
 #: What set LIMIT, as an index into `bounds.NAMES`.
 BOUND = 8
+#: The time at which the realization began.
+START = 9
 #: The slots before this one belong to a solver's stored state.
-STORED = 9
+STORED = 10
 #: `time.dt`, which is 0 for auto, and the factor `time.dt_scale` on automatic steps.
-GIVEN_DT, SCALE = 9, 10
+GIVEN_DT, SCALE = 10, 11
+#: The fewest automatic steps from the start to any output time, and between two output times.
+FEWEST_FROM_START, FEWEST_BETWEEN = 12, 13
 #: 1 if unstable steps had let errors grow at an output time. From here on, slots count anew from
 #: each start or restore.
-SPOILED = 11
+SPOILED = 14
 #: From here on, the number of steps that each bound has set.
-TALLY = 12
+TALLY = 15
 
 NOT_FINITE, NEGATIVE_DIFFUSIVITY, UNSTABLE, STALLED, TOO_MANY_EVENTS = range(1, 6)
 #: Noise lowers the stability limit below a given dt for moments; only a lasting excess is a fault.
 _MOST_EXCESS = 10.0
 #: More than this at an output time is warned of.
 _HARMLESS_EXCESS = 1.0
+#: What is held for a step lags by half of it, so over n steps it is off by a share of 1/2n.
+FEWEST_STEPS = 64
 
 
 def new_clock(given_dt: float | None, dt_scale: float) -> Array:
     clock = np.zeros(TALLY + len(NAMES))
     clock[GIVEN_DT], clock[SCALE] = (given_dt, 1.0) if given_dt else (0.0, dt_scale)
+    clock[FEWEST_BETWEEN] = 1
     return clock
+
+
+def require_steps(clock: Array, *, from_start: bool, between: float) -> None:
+    """Let dt: auto take `FEWEST_STEPS` before any output, and this share of them between two."""
+    if not clock[GIVEN_DT]:
+        clock[FEWEST_FROM_START] = FEWEST_STEPS * from_start
+        clock[FEWEST_BETWEEN] = max(FEWEST_STEPS * between, 1)
 
 
 @kernel
@@ -75,10 +89,19 @@ def _even_step(span: float, limit: float) -> float:
 
 
 @kernel
+def allowed_by_outputs(clock: Array, until: float) -> float:
+    """The longest step that the output times allow. `time.dt_scale` below 1 shortens it too."""
+    step = (until - clock[LAST_OUTPUT]) / clock[FEWEST_BETWEEN]
+    if clock[FEWEST_FROM_START]:
+        step = min(step, (until - clock[START]) / clock[FEWEST_FROM_START])
+    return float(min(step * clock[SCALE], until - clock[LAST_OUTPUT]))
+
+
+@kernel
 def next_step(clock: Array, until: float) -> float:
     """The step that reaches the output time `until` in equal steps no longer than the limit."""
-    limit, scale = clock[LIMIT], clock[SCALE]
-    if scale < 1:  # `time.dt_scale` also shortens a step that the output times set.
+    limit, scale = min(clock[LIMIT], allowed_by_outputs(clock, until)), clock[SCALE]
+    if scale < 1:  # Halving `time.dt_scale` halves the step that is taken, and not just its limit.
         limit = scale * _even_step(until - clock[LAST_OUTPUT], limit / scale)
     dt = _even_step(until - clock[TIME], limit)
     if not dt > 0:
@@ -89,8 +112,8 @@ def next_step(clock: Array, until: float) -> float:
 @kernel
 def bound_in_force(clock: Array, until: float) -> int:
     """What sets the steps towards `until`, as an index into `bounds.NAMES`."""
-    interval = min(clock[SCALE], 1.0) * (until - clock[LAST_OUTPUT])
-    return OUTPUT_TIMES if interval < clock[LIMIT] * (1 - 1e-9) else int(clock[BOUND])
+    allowed = allowed_by_outputs(clock, until)
+    return OUTPUT_TIMES if allowed < clock[LIMIT] * (1 - 1e-9) else int(clock[BOUND])
 
 
 @kernel

@@ -1,24 +1,73 @@
 """The bounds on dt that reactions set, for cells and for particles alike."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
+from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.timescales import time_for
 
-#: How many reactions a step may bring a typical particle, and one in the densest cell.
-_TYPICAL_STEP, _DENSEST_STEP = 0.02, 0.1
+#: How many reactions a step may bring a typical particle. Reactions and motion act in turn, and
+#: that is off by about half this share.
+EVENTS = 0.02
+#: By what share a step may change a rate, or the mass of a species on which one depends. The error
+#: is of second order in it.
+_CHANGE = 0.1
 #: By what share a Chebyshev step may change a species' mass, whose errors compound. That mass
 #: counts as at least about the second share of the whole.
 _MASS_STEP, _MINOR = 0.02, 0.01
 
 
-def reaction_bounds(typical: float, densest: float) -> Bounds:
-    """From the rates at which a typical particle reacts, and one in the densest cell."""
-    return Bounds(
-        unstable_from=time_for(1, densest),
-        reactions=min(time_for(_TYPICAL_STEP, typical), time_for(_DENSEST_STEP, densest)),
-    )
+class ReactionRates(NamedTuple):
+    """Each is the largest of any species."""
+
+    #: The rate at which a typical particle reacts, apart from its `encounters`.
+    typical: float
+    #: The same for reactions with a partner that are taken event by event.
+    encounters: float
+    #: The rate at which a particle in the densest cell reacts, apart from its encounters.
+    densest: float
+    #: The rate at which a species is made, over its mass, if some rate depends on that species.
+    growth: float
+
+
+class ReactionRule:
+    """Only cells need a step that is stable. Particles react event by event at any density."""
+
+    def __init__(self, equation: Equation, *, on_cells: bool) -> None:
+        self._on_cells = on_cells
+        #: The largest rate of hopping to a neighbouring cell, where constant diffusion is all.
+        self._hops = math.inf
+        if all(each.only_diffuses for each in equation.species):
+            D = max(each.constant("diffusivity") for each in equation.species)
+            self._hops = sum(2 * D / h**2 for h in equation.grid.spacing)
+
+    def bounds(self, rates: ReactionRates, rate_change: float) -> Bounds:
+        """`rate_change` is how fast the rate formulas have changed of late, over their size."""
+        unstable = time_for(1, rates.densest)
+        return Bounds(
+            unstable_from=unstable,
+            reactions=min(
+                time_for(EVENTS, rates.typical),
+                self._for_encounters(rates.encounters),
+                time_for(_CHANGE, max(rates.growth, rate_change)),
+                unstable / 2 if self._on_cells else math.inf,
+            ),
+        )
+
+    def _for_encounters(self, rate: float) -> float:
+        """Acting in turn goes wrong only for the pairs that would both react and part in a step.
+
+        Their share is min(1, rate·dt) times the share of the particles that change their cell. That
+        is hops·dt on the lattice, and √(hops·dt) for particles.
+        """
+        power = 1.0 if self._on_cells else 0.5
+        parting = time_for(EVENTS ** (1 / power), self._hops)
+        both = time_for(EVENTS, rate * self._hops**power if rate else 0.0) ** (1 / (1 + power))
+        return max(time_for(EVENTS, rate), parting, both)
 
 
 def mass_bound(masses: Array, gains: Array, least_total: float) -> float:

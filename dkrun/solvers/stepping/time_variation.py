@@ -1,75 +1,133 @@
 """How short steps must be to follow terms that change in time."""
 
 import functools
+import itertools
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
+from dkrun.formula.syntax import Expression, names_in, parts_in, steps_in
+from dkrun.formula.term import values_of
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import AXES
+from dkrun.numerics.grid import AXES, IRRATIONALS, Grid
 
-#: In one step no term changes by more than this share of its size.
-_CHANGE = 0.01
+#: A step may change a term by this share of the range that it has swept since the start.
+_OF_RANGE = 0.1
+#: Where a step holds a term fixed, it may also change it by only this share of its size.
+_OF_SIZE = 0.01
 #: The numbers of points and of moments at which the terms are evaluated between two output times.
 _SCANS = ((128, 128), (4, 4096))
-#: Multiples of these, less their whole parts, fill a cube evenly and fit no period.
-_IRRATIONALS = (0.8191725133961645, 0.6710436067037893, 0.5497004779019703)
+#: The most `_landmarks` that join those points, and the moments at which the past is looked at.
+_MOST_LANDMARKS, _PAST = 12, 32
 
 
 class Scan(NamedTuple):
     """How the terms change between two output times."""
 
-    #: For each of `_SCANS`: its moments, and the terms' relative change, summed up to each moment.
-    changes: list[tuple[Array, Array]]
-    #: The times at which each term is at its largest, and at its smallest.
-    extremes: tuple[float, ...]
+    #: For each of `_SCANS`: moments, and how many steps the terms need up to each.
+    needs: list[tuple[Array, Array]]
 
     def longest_step(self, time: float) -> float:
         step = math.inf
-        for moments, changed in self.changes:
-            allowed = np.interp(time, moments, changed) + _CHANGE
-            if allowed < changed[-1]:
-                step = min(step, float(np.interp(allowed, changed, moments)) - time)
+        for moments, steps in self.needs:
+            allowed = np.interp(time, moments, steps) + 1
+            if allowed < steps[-1]:
+                step = min(step, float(np.interp(allowed, steps, moments)) - time)
         return max(step, 1e3 * math.ulp(time))
+
+    def steps_until(self, time: float) -> float:
+        """How many steps the terms need from the first output time to this moment."""
+        return max((float(np.interp(time, *each)) for each in self.needs), default=0.0)
 
 
 class TimeVariation:
-    """`between` depends on its two output times alone, so a resumed run takes the same steps."""
+    """`between` depends on its three times alone, so a resumed run takes the same steps.
 
-    def __init__(self, equation: Equation) -> None:
-        self._equation = equation
-        self.between = functools.lru_cache(maxsize=256)(self._scan)
+    `second_order` holds the keys of the terms whose change within a step the solver allows for.
+    """
 
-    def _scan(self, begin: float, end: float) -> Scan:
-        if not (self._equation.changes_in_time and end > begin):
-            return Scan([], ())
-        moments = [begin + (end - begin) * _uneven(count) for _, count in _SCANS]
-        changes = [np.zeros(count) for _, count in _SCANS]
-        extremes = set()
+    def __init__(self, equation: Equation, second_order: Collection[str] = ()) -> None:
+        self._equation, self._second_order = equation, second_order
+        self.between = functools.lru_cache(maxsize=4096)(self._scan)
+
+    @functools.cached_property
+    def _watched(self) -> list[tuple[str, Expression, list[dict[str, Array]]]]:
+        """Each term with its key and the points of each scan. A switch such as t > 1 counts too."""
+        grid, watched = self._equation.grid, []
         for key, term in self._equation.changing_terms:
-            scans = [
-                term(**self._points(points), t=times[:, None], **self._equation.uniform)
-                for (points, _), times in zip(_SCANS, moments, strict=True)
+            marks = _landmarks(term.expression, grid)
+            points = [
+                {
+                    x: np.append(at, marks[x])
+                    for x, at in grid.scattered(count).items()
+                    if x in marks
+                }
+                for count, _ in _SCANS
             ]
-            if key == "external_potential":  # Only differences of U matter.
-                scans = [values - values[:, :1] for values in scans]
-            scans = [np.nan_to_num(values, posinf=0, neginf=0) for values in scans]
-            sizes = [np.abs(values).max(axis=1) for values in scans]
-            extremes |= {moments[0][sizes[0].argmax()], moments[0][sizes[0].argmin()]}
-            if sizes[1].max() > 2 * sizes[0].max():
-                extremes.add(moments[1][sizes[1].argmax()])
-            size = max(each.max() for each in sizes) or 1.0
-            for change, values in zip(changes, scans, strict=True):
-                np.maximum(change, np.abs(np.diff(values, axis=0)).max(axis=1) / size, out=change)
-        totals = (np.append(0, np.cumsum(change)) for change in changes)
-        return Scan(list(zip(moments, totals, strict=True)), tuple(sorted(map(float, extremes))))
+            watched.append((key, term.expression, points))
+            if marks:
+                switches = (each for each in steps_in(term.expression) if names_in(each) == {"t"})
+                watched += [("switch", switch, [{}, {}]) for switch in switches]
+        return watched
 
-    def _points(self, count: int) -> dict[str, Array]:
-        grid, numbers = self._equation.grid, np.arange(1, count + 1)
-        axes = zip(AXES, grid.corner, grid.length, _IRRATIONALS, strict=False)
-        return {name: low + side * (numbers * step % 1) for name, low, side, step in axes}
+    def _scan(self, start: float, begin: float, end: float) -> Scan:
+        if not (self._equation.changes_in_time and end > begin):
+            return Scan([])
+        moments = [begin + (end - begin) * _uneven(count) for _, count in _SCANS]
+        past = begin - (begin - start if start > -math.inf else 0) * _uneven(_PAST)
+        needs = [np.zeros(count) for _, count in _SCANS]
+        for key, expression, points in self._watched:
+            coarse, fine, before = (
+                self._values(key, expression, at, times)
+                for at, times in zip([*points, points[0]], [*moments, past], strict=True)
+            )
+            size = max(np.abs(coarse).max(), np.abs(fine).max())
+            swept = max(np.ptp(each, axis=0).max() for each in (np.vstack([before, coarse]), fine))
+            allowed = _OF_RANGE * min(size, max(swept, 1e-6 * size))
+            if key not in (*self._second_order, "switch"):
+                allowed = min(allowed, _OF_SIZE * size)
+            for need, values in zip(needs, (coarse, fine), strict=True):
+                change = np.abs(np.diff(values, axis=0)).max(axis=1)
+                np.maximum(need, change / (allowed or 1.0), out=need)
+        return Scan([_thinned(*each) for each in zip(moments, needs, strict=True)])
+
+    def _values(self, key: str, expression: Expression, at: dict[str, Array], t: Array) -> Array:
+        """With the axes (moment, point)."""
+        values = values_of(expression, {**self._equation.uniform, **at, "t": t[:, None]})
+        if key == "external_potential":  # Only differences of U matter.
+            values = values - values[:, :1]
+        return np.asarray(np.nan_to_num(values, posinf=0, neginf=0))
+
+
+def _landmarks(expression: Expression, grid: Grid) -> dict[str, Array]:
+    """Points at which a term may be confined: where its parts of position alone are extreme.
+
+    For (x − a)² + (y − b)² < r², they include the centre. Axes that it does not use are left out.
+    """
+    names, parts = sorted(names_in(expression) & set(AXES)), parts_in(expression, AXES)
+    points = grid.scattered(2**16 if parts else 0)
+    marks: list[tuple[float, ...]] = []
+    along: dict[str, list[float]] = {x: [] for x in names}
+    for part in parts:
+        values = np.nan_to_num(values_of(part, points))
+        for index in values.argmax(), values.argmin():
+            if len(names_in(part)) == len(names):
+                marks.append(tuple(points[x][index] for x in names))
+            for x in names_in(part):
+                along[x].append(points[x][index])
+    marks += itertools.islice(itertools.product(*along.values()), _MOST_LANDMARKS)
+    return dict(zip(names, np.transpose(list(dict.fromkeys(marks))[:_MOST_LANDMARKS]), strict=True))
+
+
+def _thinned(moments: Array, needs: Array) -> tuple[Array, Array]:
+    """The moments and the running sum of the needs, kept wherever that passes half a step."""
+    steps = np.append(0, np.cumsum(needs))
+    passes = np.flatnonzero(np.diff(np.floor(2 * steps)))
+    kept = np.unique(np.concatenate([[0, needs.size], passes, passes + 1]))
+    return moments[kept], steps[kept]
 
 
 @functools.cache
@@ -77,5 +135,5 @@ def _uneven(count: int) -> Array:
     """The ends of `count` unequal intervals from 0 to 1, which no period of a term can fit."""
     inner = np.arange(1, count)
     return np.concatenate(
-        [[0], (inner + 0.5 * (inner**2 * _IRRATIONALS[0] % 1) - 0.25) / count, [1]]
+        [[0], (inner + 0.5 * (inner**2 * IRRATIONALS[0] % 1) - 0.25) / count, [1]]
     )

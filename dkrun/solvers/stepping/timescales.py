@@ -66,11 +66,11 @@ def external_rate(species: Species) -> float:
         return 0.0
     U = species.on_grid(species.external_potential)
     D = max(species.uniform_response[0], 1e-3 * float(np.ptp(U)), 1e-300)
-    slope, curvature = derivatives(U, species.grid)
+    slope, curvature = _derivatives(U, species.grid)
     return max(float(curvature.max()), float(np.max(slope**2 / D * np.exp((U.min() - U) / D))))
 
 
-def derivatives(field: Array, grid: Grid) -> tuple[Array, Array]:
+def _derivatives(field: Array, grid: Grid) -> tuple[Array, Array]:
     """|∇f| and the largest |∂²f| of any axis, by differences inside the box."""
     slopes = [np.gradient(field, h, axis=axis) for axis, h in enumerate(grid.spacing)]
     bends = [np.gradient(slopes[axis], h, axis=axis) for axis, h in enumerate(grid.spacing)]

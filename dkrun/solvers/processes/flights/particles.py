@@ -1,4 +1,4 @@
-"""Lévy flights of particles, which add to a particle's push before it moves."""
+"""Lévy flights of particles, which add to a particle's kick before it moves."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from dkrun.solvers.discretisation.particle_store import ParticleStore, SpeciesAr
 from dkrun.solvers.processes.base import Process
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
-from dkrun.solvers.stepping.timescales import time_for
+from dkrun.solvers.stepping.particle_bounds import flight_bounds
 
 
 @kernel
@@ -27,7 +27,7 @@ def _fly(
     lo: int,
     hi: int,
 ) -> None:
-    """push += (c·dt)^(1/μ)·√(2A)·ξ/dt, which moves a particle by an isotropic μ-stable jump.
+    """kick += (c·dt)^(1/μ)·√(2A)·ξ/dt, which moves a particle by an isotropic μ-stable jump.
 
     A is one-sided and stable with the index a = μ/2. By Kanter's formula, for a uniform angle θ in
     (0, π) and an exponential w, A = sin(aθ)·(sin((1 − a)θ)/w)^((1 − a)/a)/sin(θ)^(1/a).
@@ -48,11 +48,11 @@ def _fly(
                 + ((1 - a) * log(sin_turns((1 - a) * u) / wait) - log(sin_turns(u))) / a
             )
             length[i] = exp(min(scale + stable / 2, longest)) / dt
-        for axis in range(len(particles.push)):
+        for axis in range(len(particles.kick)):
             gaussians(xi, key, step, stream + 1 + axis, start, n)
-            push = particles.push[axis][start:]
+            kick = particles.kick[axis][start:]
             for i in range(n):
-                push[i] += length[i] * xi[i]
+                kick[i] += length[i] * xi[i]
 
 
 class ParticleFlights(Process[ParticleStore]):
@@ -63,9 +63,10 @@ class ParticleFlights(Process[ParticleStore]):
     def __init__(self, store: ParticleStore, index: int) -> None:
         super().__init__(store, index)
         self._law = self.species.constant("levy.index"), self.species.constant("levy.coefficient")
+        self._bounds = flight_bounds(store.equation, self.species)
 
     def bounds(self, until: float) -> Bounds:
-        return Bounds(flights=time_for(1, self.store.rule(self.index, until).flights))
+        return self._bounds
 
     def step(self, key: int, dt: float) -> None:
         self.store.each(self.index, _fly, *self._law, key, dt)

@@ -1,5 +1,8 @@
 """Drift and diffusion of particles: dx = (−∇Φ + b + α∇D) dt + √(2D) dW, in Itô's sense.
 
+A step is Euler's. For Heun's method, the particle is then shifted by half of the step times the
+change in its velocity, which makes the drift accurate to second order.
+
 Walls are mirrors, for headings too. An open one also takes each particle that touched it during a
 step, with the probability of the Brownian bridge.
 """
@@ -14,7 +17,6 @@ from dkrun.numerics.buffers import BLOCK, Array
 from dkrun.numerics.compiled import inline, inner, kernel, thin_kernel
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.numerics.streams import ABSORPTION, DIFFUSION
-from dkrun.solvers.discretisation.forces import velocity
 from dkrun.solvers.discretisation.particle_store import (
     ParticleStore,
     SpeciesArrays,
@@ -24,28 +26,39 @@ from dkrun.solvers.discretisation.particle_store import (
 from dkrun.solvers.processes.base import Process, SharedProcess
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
-from dkrun.solvers.stepping.particle_bounds import KEPT_STEPS, ParticleRule, motion_bounds
+from dkrun.solvers.stepping.particle_bounds import (
+    KEPT_STEPS,
+    ParticleRule,
+    motion_bounds,
+    particle_rule,
+)
 
 #: The formulas of D, and of the push along three axes.
 Programs = tuple[Program, Program, Program, Program]
 
 
 @thin_kernel
-def _evaluate(particles: SpeciesArrays, programs: Programs, number: int) -> float:
-    """Set each particle's D and push, and return the largest D."""
-    x, time, D = particles.x, particles.clock[clock.TIME], particles.D[:number]
-    evaluate(programs[0], x, particles.sensed, time, D)
+def _evaluate_push(particles: SpeciesArrays, programs: Programs, time: float, number: int) -> None:
     for axis in range(len(particles.push)):
-        evaluate(programs[1 + axis], x, particles.sensed, time, particles.push[axis][:number])
+        push = particles.push[axis][:number]
+        evaluate(programs[1 + axis], particles.x, particles.sensed, time, push)
+
+
+@kernel
+def evaluate_motion(particles: SpeciesArrays, programs: Programs, number: int) -> float:
+    """Set each particle's D and push, and return the largest D."""
+    time, D = particles.clock[clock.TIME], particles.D[:number]
+    evaluate(programs[0], particles.x, particles.sensed, time, D)
+    _evaluate_push(particles, programs, time, number)
     return clock.check_diffusivity(particles.clock, D)
 
 
 @kernel
 def _measure(
-    particles: SpeciesArrays, programs: Programs, rule: ParticleRule, pair_rate: float, number: int
+    particles: SpeciesArrays, programs: Programs, rule: ParticleRule, responses: Array, number: int
 ) -> Bounds:
-    top = _evaluate(particles, programs, number)
-    return motion_bounds(rule, pair_rate, particles.D[:number], top)
+    top = evaluate_motion(particles, programs, number)
+    return motion_bounds(rule, responses, particles.D[:number], top)
 
 
 @inline
@@ -79,55 +92,102 @@ def _absorb(
             particles.gone[start + i] = True
 
 
+@inner
+def _shift(particles: SpeciesArrays, axis: int, start: int, jump: Array) -> None:
+    """x += jump, and then back into the box. A wall mirrors a particle's vectors with it."""
+    x, length = particles.x[axis][start:], particles.box.length[axis]
+    periodic, n = particles.box.periodic[axis], jump.size
+    period = length if periodic else 2 * length
+    frequency = 1 / period
+    if particles.tracked and periodic:
+        images = particles.images[axis][start:]
+        for i in range(n):
+            images[i] += np.floor((x[i] + jump[i]) * frequency)
+    for i in range(n):
+        moved = x[i] + jump[i]
+        x[i] = max(moved - period * np.floor(moved * frequency), 0.0)
+    if periodic:
+        return
+    if particles.swims:
+        _mirror(particles.heading[axis][start : start + n], x, length)
+    if particles.holds_noise:
+        _mirror(particles.held[axis][start : start + n], x, length)
+    if len(particles.first_velocity):
+        _mirror(particles.first_velocity[axis][start : start + n], x, length)
+    for i in range(n):
+        x[i] = max(period - x[i], 0.0) if x[i] > length else x[i]
+
+
+@inline
+def _mirror(component: Array, x: Array, length: float) -> None:
+    for i in range(component.size):
+        component[i] = -component[i] if x[i] > length else component[i]
+
+
+@inline
+def _add_drift(particles: SpeciesArrays, axis: int, start: int, factor: float, out: Array) -> None:
+    """out += factor·(push − ∇W∗ρ)."""
+    if particles.has_pair_force:
+        _push(out, -factor, particles.pair_slope[axis][start : start + out.size])
+    if len(particles.push):
+        _push(out, factor, particles.push[axis][start : start + out.size])
+
+
 @kernel
 def _move(particles: SpeciesArrays, key: int, dt: float, part: int, lo: int, hi: int) -> None:
-    """x += (push − ∇W∗ρ)·dt + √(2D·dt)·ξ, and then back into the box."""
-    xi, jump, amplitude = particles.noise[part], particles.jumps[part, 0], particles.jumps[part, 1]
+    """x += (push − ∇W∗ρ + kick)·dt + √(2D·dt)·ξ."""
+    xi, amplitude = particles.noise[part], particles.jumps[part, 1]
     box, step = particles.box, int(particles.clock[clock.STEP])
     for i in range(min(BLOCK, hi - lo)):
         amplitude[i] = np.sqrt(2 * dt * particles.D[0])
     for start in range(lo, hi, BLOCK):
         n = min(BLOCK, hi - start)
+        jump = particles.jumps[part, 0][:n]
         if particles.D.size > 1:
             D = particles.D[start:]
             for i in range(n):
                 amplitude[i] = np.sqrt(np.float32(2 * dt * D[i]))
+        if particles.newborn_D.size:
+            for i in range(max(particles.first_newborn[0] - start, 0), n):
+                amplitude[i] = np.sqrt(2 * dt * particles.newborn_D[start + i])
         for axis in range(len(particles.x)):
             gaussians(xi, key, step, particles.stream + DIFFUSION + axis, start, n)
-            x, length, periodic = particles.x[axis][start:], box.length[axis], box.periodic[axis]
             if particles.holds_noise:
                 held = particles.held[axis][start:]
                 for i in range(n):
                     half = np.float32(0.5 * amplitude[i] * xi[i])
                     jump[i], held[i] = half + held[i], half
             else:
-                held = xi
                 for i in range(n):
                     jump[i] = amplitude[i] * xi[i]
-            if particles.has_pair_force:
-                _push(jump, -dt, particles.pair_slope[axis][start : start + n])
-            if particles.is_pushed:
-                _push(jump, dt, particles.push[axis][start : start + n])
+            _add_drift(particles, axis, start, dt, jump)
+            if len(particles.first_velocity):
+                velocity = particles.first_velocity[axis][start : start + n]
+                velocity[:] = 0
+                _add_drift(particles, axis, start, 1.0, velocity)
+            if len(particles.kick):
+                kick = particles.kick[axis][start : start + n]
+                _push(jump, dt, kick)
+                kick[:] = 0
             if box.is_open[axis, 0] or box.is_open[axis, 1]:
-                _absorb(particles, key, axis, start, jump[:n], amplitude)
-            period = length if periodic else 2 * length
-            frequency = 1 / period
-            if particles.tracked and periodic:
-                images = particles.images[axis][start:]
-                for i in range(n):
-                    images[i] += np.floor((x[i] + jump[i]) * frequency)
-            for i in range(n):
-                moved = x[i] + jump[i]
-                x[i] = max(moved - period * np.floor(moved * frequency), 0.0)
-            if not periodic and particles.swims:
-                heading = particles.heading[axis][start:]
-                for i in range(n):
-                    heading[i] = -heading[i] if x[i] > length else heading[i]
-            if not periodic:
-                for i in range(n):
-                    mirrored = x[i] > length
-                    x[i] = max(period - x[i], 0.0) if mirrored else x[i]
-                    held[i] = -held[i] if mirrored else held[i]
+                _absorb(particles, key, axis, start, jump, amplitude)
+            _shift(particles, axis, start, jump)
+
+
+@kernel
+def _correct(particles: SpeciesArrays, programs: Programs, dt: float) -> None:
+    """Heun's x += (velocity at the step's end − first velocity)·dt/2, for all but the newborn."""
+    # Just before the step's end, a term that switches at an output time has not done so yet.
+    number, time = particles.first_newborn[0], particles.clock[clock.TIME] + dt * (1 - 1e-9)
+    _evaluate_push(particles, programs, time, number)
+    for start in range(0, number, BLOCK):
+        jump = particles.jumps[0, 0][: min(BLOCK, number - start)]
+        for axis in range(len(particles.x)):
+            first = particles.first_velocity[axis][start:]
+            for i in range(jump.size):
+                jump[i] = -dt / 2 * first[i]
+            _add_drift(particles, axis, start, dt / 2, jump)
+            _shift(particles, axis, start, jump)
 
 
 @kernel
@@ -135,7 +195,8 @@ def _time_loop(
     particles: SpeciesArrays,
     programs: Programs,
     rule: ParticleRule,
-    pair_rate: float,
+    responses: Array,
+    probed: Bounds,
     key: int,
     until: float,
     last: int,
@@ -146,39 +207,58 @@ def _time_loop(
         if len(particles.local_rows):
             count_in_cells(particles.x, particles.box, particles.cell, particles.counts[0])
             sense_counts(particles, number)
-        top = _evaluate(particles, programs, number)
+        top = evaluate_motion(particles, programs, number)
         if int(state[clock.STEP]) % KEPT_STEPS == 0:
-            clock.limit_step(state, (motion_bounds(rule, pair_rate, particles.D, top),))
+            clock.limit_step(state, (motion_bounds(rule, responses, particles.D, top), probed))
         if state[clock.FAULT]:
             break
         dt = clock.next_step(state, until)
         _move(particles, key, dt, zero, zero, number)
+        if len(particles.first_velocity):
+            _correct(particles, programs, dt)
         clock.tick(state, until, dt)
 
 
 class ParticleMotion(Process[ParticleStore]):
-    """`bounds` sets each particle's push, to which other processes add before `step` moves it."""
+    """Euler's part of the step, with the `kick` that earlier processes have added."""
 
     def __init__(self, store: ParticleStore, index: int) -> None:
         super().__init__(store, index)
-        pushes = (velocity(self.species, axis % store.grid.dimension) for axis in range(3))
-        self._programs = tuple(map(store.compile, (self.species.diffusivity.expression, *pushes)))
+        self._rule = particle_rule(
+            store.equation, self.species, store.settings, store.method, on_mesh=store.on_mesh
+        )
 
-    def _arguments(self, until: float) -> tuple[Any, ...]:
+    def _arguments(self) -> tuple[Any, ...]:
         store, s = self.store, self.index
-        return store.species[s], self._programs, store.rule(s, until), store.pair_rate[0]
+        return store.species[s], store.programs[s], self._rule, store.responses
 
     def bounds(self, until: float) -> Bounds:
         number = int(self.store.numbers[self.index])
-        bounds: Bounds = self.store.call(_measure, *self._arguments(until), number)
+        bounds: Bounds = self.store.call(_measure, *self._arguments(), number)
         return bounds
 
     def step(self, key: int, dt: float) -> None:
         self.store.each(self.index, _move, key, dt)
 
-    def run(self, key: int, until: float, last: int) -> None:
-        """The compiled time loop, for a run that has no other process."""
-        self.store.call(_time_loop, *self._arguments(until), key, until, last)
+    def run(self, probed: Bounds, key: int, until: float, last: int) -> None:
+        """The compiled time loop, for a run in which nothing else acts. It includes `Correction`."""
+        self.store.call(_time_loop, *self._arguments(), probed, key, until, last)
+
+
+class Correction(SharedProcess[ParticleStore]):
+    """Heun's part of the step, once every species has taken Euler's."""
+
+    @classmethod
+    def acts_on(cls, store: ParticleStore, species: Species) -> bool:
+        return store.method == "Heun" and species.has_uneven_drift
+
+    def step(self, key: int, dt: float) -> None:
+        store = self.store
+        if store.equation.pair_potentials:
+            store.interact()
+        for particles, programs in zip(store.species, store.programs, strict=True):
+            if len(particles.first_velocity):
+                store.call(_correct, particles, programs, dt)
 
 
 class Removal(SharedProcess[ParticleStore]):

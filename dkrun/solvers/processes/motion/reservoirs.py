@@ -40,6 +40,13 @@ class Reservoirs(Process[ParticleStore]):
             for side in (0, 1)
             if pair[side].is_open
         ]
+        if self._per_depth.any():
+            store.entries.append(self._places)
+
+    def _places(self, generator: np.random.Generator, count: int) -> Array:
+        """Points in the cells beside the reservoirs."""
+        corners = self._corners[:, generator.choice(np.flatnonzero(self._per_depth), count)]
+        return np.asarray(corners + generator.random(corners.shape) * self._spacing[:, None])
 
     def step(self, key: int, dt: float) -> None:
         store = self.store

@@ -1,4 +1,4 @@
-"""Reactions within each cell, at rates that are held for a step.
+"""Reactions within each cell.
 
 Many events are drawn at once in two half steps, the second at rates extrapolated from the first
 (Anderson and Mattingly's weak trapezoidal rule). That is of second order in the mean and in the
@@ -6,12 +6,12 @@ variance, and without noise it is the midpoint rule. On the lattice, reactions t
 few times take Gillespie's exact steps in between, so they compete for the same particles.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dkrun.errors import Diverged
-from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.binomial import MANY_TRIALS, binomials, room_for_draws
 from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
@@ -19,19 +19,14 @@ from dkrun.numerics.compiled import copy, inner, kernel
 from dkrun.numerics.elementary import log
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.solvers.discretisation.cell_store import CellStore
-from dkrun.solvers.processes.base import SharedProcess
-from dkrun.solvers.processes.reactions.network import (
-    CellRates,
-    Network,
-    fastest_rates,
-    network_of,
-    typical_densities,
-)
+from dkrun.solvers.processes.reactions.base import Reactions
+from dkrun.solvers.processes.reactions.network import Network, weigh_rates
+from dkrun.solvers.processes.reactions.rates import CellRates, extrapolate
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
-from dkrun.solvers.stepping.reaction_bounds import reaction_bounds
 
-#: A reaction that happens more often than this in a step is not followed event by event.
+#: A reaction that happens more often than this in a step is not followed event by event, unless it
+#: uses up a species of which the cell has no more than this.
 _MANY = 10.0
 _MOST_EVENTS = streams.LEAPS - streams.REACTIONS
 #: The most particles that a cell's count holds exactly, and the largest mass of a field.
@@ -222,6 +217,11 @@ def _react_counts(arrays: ReactingCells, key: int, dt: float, part: int, lo: int
         for r in range(count):
             half = first[r][:n]
             expected(arrays, r, dt / 2, start, half)
+            for s in range(len(arrays.amounts)):
+                if arrays.net.change[r, s] < 0:
+                    counts = arrays.amounts[s][start:]
+                    for i in range(n):
+                        half[i] = half[i] if counts[i] > _MANY else 0.0
             for i in range(n):
                 leaps += half[i] > _MANY / 2
                 half[i] = half[i] if half[i] > _MANY / 2 else 0.0
@@ -248,23 +248,19 @@ def _react_counts(arrays: ReactingCells, key: int, dt: float, part: int, lo: int
             _leap(arrays, r, second[r][:n], key, stream, part, start)
 
 
-class CellReactions(SharedProcess[CellStore]):
+class CellReactions(Reactions[CellStore]):
     """The reactions of densities, or of the lattice's whole particles."""
-
-    @classmethod
-    def acts_on(cls, store: CellStore, species: Species) -> bool:
-        return bool(store.equation.reactions)
 
     def __init__(self, store: CellStore, index: int = 0) -> None:
         super().__init__(store, index)
-        equation, whole = store.equation, store.whole_particles
-        net = network_of(equation)
+        equation, whole, net = store.equation, store.whole_particles, self._net
         self._kernel = _react_counts if whole else _react_densities
         self._rates = CellRates(equation, store.sensor, net)
-        self._densities = zeros(len(equation.species), 2)
+        self._first_rates = zeros(len(self._changing), store.grid.size)
         self._most = (
             _MOST_IN_A_CELL * store.particle if whole else _LARGEST_MASS / store.grid.volume
         )
+        self._exact_up_to = (_MANY + 0.5) * store.particle * whole
         self.arrays = ReactingCells(
             clock=store.clock,
             net=net,
@@ -280,18 +276,46 @@ class CellReactions(SharedProcess[CellStore]):
         )
 
     def bounds(self, until: float) -> Bounds:
-        store = self.store
+        store, net = self.store, self._net
         self._rates.update(store.time)
-        store.call(typical_densities, store.sensor.species, 1.0, self._densities)
+        for r in self._varying:
+            net.mean[r], net.typical[r] = store.call(weigh_rates, *self._weighted(r))
+        bounds = self._bounds_among(store.sensor.species, 1.0)
         if (densest := self._densities[:, 1].max()) > self._most:
             raise Diverged(
                 f"the population has exploded: at t = {store.time:.6g} its density has reached "
                 f"{densest:.2g}. Limit its growth, as with `2 A -> A`, or end earlier"
             )
-        mean = 1 / store.grid.volume
-        return reaction_bounds(*store.call(fastest_rates, self.arrays.net, self._densities, mean))
+        return bounds
+
+    def _weighted(self, r: int) -> tuple[Array, Array]:
+        """A reaction's rates and their weights: the first reactant's amounts, or else none."""
+        reactants = self.store.equation.reactions[r].reactants
+        return self._rates.values[r], self.store.amounts[reactants[0]] if reactants else zeros(0)
 
     def step(self, key: int, dt: float) -> None:
+        store = self.store
         if self.arrays.tallies:
-            self.arrays.turnover[:] = 0
-        self.store.threads.each(self._kernel, self.arrays, key, dt)
+            store.turnover[:] = 0
+        if self._reads_densities:
+            self._update_rates(store.time)
+        super().step(key, dt)
+        for follow in store.after_reactions:
+            follow(key)
+
+    def _react(self, key: int, dt: float, begin: float, end: float) -> None:
+        store = self.store
+        store.threads.each(self._kernel, self.arrays, key, dt * (end - begin))
+        if store.whole_particles:
+            np.multiply(store.amounts, store.particle, out=store.sensor.species)
+
+    def _update_rates(self, time: float) -> None:
+        if self._reads_densities:
+            self.store.sensor.update()
+        self._rates.update(time)
+
+    def _extrapolate_rates(self, time: float) -> Iterator[tuple[int, float]]:
+        np.take(self._rates.values, self._changing, axis=0, out=self._first_rates)
+        self._update_rates(time)
+        for r, first in zip(self._changing, self._first_rates, strict=True):
+            yield r, self.store.call(extrapolate, first, *self._weighted(r))

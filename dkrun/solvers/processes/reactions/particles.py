@@ -6,33 +6,30 @@ cell in the same way. So the cost follows the events, and no particle reacts twi
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from dkrun.formula.program import evaluate
-from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import inline, inner, kernel
 from dkrun.numerics.random import philox, unit_interval
 from dkrun.numerics.streams import REACTIONS
 from dkrun.solvers.discretisation.particle_store import Box, ParticleStore
-from dkrun.solvers.processes.base import SharedProcess
-from dkrun.solvers.processes.reactions.network import (
-    CellRates,
-    Network,
+from dkrun.solvers.processes.reactions.base import Reactions
+from dkrun.solvers.processes.reactions.network import Network, weigh_rates
+from dkrun.solvers.processes.reactions.rates import (
     clip_rates,
-    fastest_rates,
-    network_of,
+    extrapolate,
+    largest_rate,
     refuse_rate,
     tolerance_of,
-    typical_densities,
 )
+from dkrun.solvers.processes.reactions.sources import NO_BIRTHS, Births, Sources
 from dkrun.solvers.stepping.bounds import Bounds
-from dkrun.solvers.stepping.reaction_bounds import reaction_bounds
 
-#: In `gone`, the mark of a particle that a reaction has used up.
-_REACTED = 2
+_NO_WEIGHTS = zeros(0)
 
 
 class ReactingParticles(NamedTuple):
@@ -47,12 +44,15 @@ class ReactingParticles(NamedTuple):
     gone: Array
     numbers: Array
     cell: Array
+    #: The store's arrays of these names. A newborn has its parent's heading until it has moved.
+    first_newborn: Array
+    heading: Array
+    lived: Array
     #: The rates that vary, at each particle, and for each reaction its row there or −1.
     rates: Array
     rows: Array
-    #: For sources: all rates in each cell, and their running sums.
+    #: With sources, all rates in each cell.
     cell_rates: Array
-    cumulative: Array
     #: Whether any reaction needs partners, which the next five arrays find by their cell.
     pairs: bool
     #: With the axes (species, cell): how many particles a cell has had in this step, gone ones too.
@@ -144,8 +144,11 @@ def _register(arrays: ReactingParticles, s: int, cell: int) -> None:
 
 
 @inline
-def _make_products(arrays: ReactingParticles, r: int) -> None:
-    """New particles take the places of the used-up reactants in turn, or else of the first."""
+def _make_products(arrays: ReactingParticles, r: int, left: float) -> None:
+    """New particles take the places of the used-up reactants in turn, or else of the first.
+
+    `left` is the share of the step that is still to come.
+    """
     net, slot = arrays.net, arrays.net.order[r] - 1
     uses_up = net.consumed[r].sum() > 0
     for s in net.born[r]:
@@ -159,40 +162,50 @@ def _make_products(arrays: ReactingParticles, r: int) -> None:
             arrays.x[s, axis, i] = arrays.x[source, axis, parent]
         for row in range(arrays.rates.shape[1]):
             arrays.rates[s, row, i] = arrays.rates[source, row, parent]
+        for axis in range(arrays.heading.shape[1]):
+            arrays.heading[s, axis, i] = arrays.heading[source, axis, parent]
+        is_newborn = parent >= arrays.first_newborn[source]
+        for p in range(arrays.lived.shape[1]):
+            before = arrays.lived[source, p, parent] if is_newborn else 1.0 * (p == source)
+            arrays.lived[s, p, i] = max(before - left * (p == source), 0.0) + left * (p == s)
         _register(arrays, s, arrays.cell[source, parent])
     for slot in range(net.order[r]):
         if net.consumed[r, slot]:
-            arrays.gone[net.reactants[r, slot], arrays.picked[slot]] = _REACTED
+            arrays.gone[net.reactants[r, slot], arrays.picked[slot]] = True
 
 
 @inner
-def _emit(arrays: ReactingParticles, r: int, u: float, key: int, step: int, event: int) -> None:
-    """Add the particles of source r, at a uniform point of a cell that u picks by the rates."""
-    sums, box = arrays.cumulative[r], arrays.box
-    cell, high = 0, sums.size - 1
-    while cell < high:
-        middle = (cell + high) // 2
-        cell, high = (middle + 1, high) if sums[middle] < u * sums[-1] else (cell, middle)
-    within = _uniforms(key, step, 2, event) + _uniforms(key, step, 3, event)
-    for s in arrays.net.born[r]:
+def _emit(arrays: ReactingParticles, births: Births, j: int, left: float) -> None:
+    """Add the particles of a source's event j, with the share `left` of the step still to come."""
+    for s in arrays.net.born[births.reaction[j]]:
         if s < 0:
             break
-        rest, i = cell, arrays.numbers[s]
-        for axis in range(len(box.shape) - 1, -1, -1):
-            arrays.x[s, axis, i] = (
-                (rest % box.shape[axis] + within[axis]) * box.length[axis] / box.shape[axis]
-            )
-            rest //= box.shape[axis]
+        i, cell = arrays.numbers[s], births.cell[j]
+        for axis in range(len(births.x)):
+            arrays.x[s, axis, i] = births.x[axis, j]
         for other in range(len(arrays.rows)):
             if arrays.rows[other] >= 0:
                 arrays.rates[s, arrays.rows[other], i] = arrays.cell_rates[other, cell]
+        for p in range(arrays.lived.shape[1]):
+            arrays.lived[s, p, i] = left * (p == s)
         _register(arrays, s, cell)
 
 
 @kernel
-def _react(arrays: ReactingParticles, key: int, step: int, dt: float) -> bool:
-    """One step's events; False if the arrays ran out of room."""
-    net, proposals, left, event = arrays.net, arrays.proposals, dt, 0
+def _react(
+    arrays: ReactingParticles,
+    births: Births,
+    key: int,
+    step: int,
+    dt: float,
+    now: float,
+    end: float,
+) -> bool:
+    """The events from the share `now` of a step to the share `end`; False if room ran out.
+
+    A source's birth comes at its own moment. The wait for any other event then begins anew.
+    """
+    net, proposals, event, born = arrays.net, arrays.proposals, 0, 0
     if arrays.pairs:
         _sort(arrays)
     while True:
@@ -201,56 +214,46 @@ def _react(arrays: ReactingParticles, key: int, step: int, dt: float) -> bool:
                 return False
         total = 0.0
         for r in range(len(proposals)):
-            if net.order[r]:
-                bound = net.top[r] * arrays.numbers[net.reactants[r, 0]]
-                for slot in range(1, net.order[r]):
-                    bound *= arrays.widest[net.reactants[r, slot]] * arrays.box.particle
-            else:
-                bound = arrays.cumulative[r, -1] / arrays.box.particle
+            bound = net.top[r] * arrays.numbers[net.reactants[r, 0]] if net.order[r] else 0.0
+            for slot in range(1, net.order[r]):
+                bound *= arrays.widest[net.reactants[r, slot]] * arrays.box.particle
             total += bound
             proposals[r] = total
         wait, which = _uniforms(key, step, 0, event)
-        left += np.log(wait) / total
-        if not left > 0:
+        now -= np.log(wait) / (total * dt)
+        if born < births.moment.size and not now < births.moment[born]:
+            now = births.moment[born]
+            _emit(arrays, births, born, 1 - now)
+            born += 1
+        elif not now < end:
             return True
-        r = 0
-        while which * total > proposals[r]:
-            r += 1
-        u, accept = _uniforms(key, step, 1, event)
-        if not net.order[r]:
-            _emit(arrays, r, u, key, step, event)
-        elif _pick(arrays, r, u, accept, key, step, event):
-            _make_products(arrays, r)
+        else:
+            r = 0
+            while which * total > proposals[r]:
+                r += 1
+            u, accept = _uniforms(key, step, 1, event)
+            if _pick(arrays, r, u, accept, key, step, event):
+                _make_products(arrays, r, 1 - now)
         event += 1
 
 
-class ParticleReactions(SharedProcess[ParticleStore]):
+class ParticleReactions(Reactions[ParticleStore]):
     """Rate constants are evaluated at each particle, and those of sources on the cells."""
-
-    @classmethod
-    def acts_on(cls, store: ParticleStore, species: Species) -> bool:
-        return bool(store.equation.reactions)
 
     def __init__(self, store: ParticleStore, index: int) -> None:
         super().__init__(store, index)
-        equation, reactions = store.equation, store.equation.reactions
-        self._net = net = network_of(equation)
-        self._sources = [r for r, each in enumerate(reactions) if not each.reactants]
-        self._on_cells = CellRates(equation, store.sense_on_grid(), net) if self._sources else None
-        self._varying = [
-            r for r, each in enumerate(reactions) if each.reactants and each.rate.variables
-        ]
-        self._programs = [store.compile(reactions[r].rate.expression) for r in self._varying]
-        self._tolerances = [tolerance_of(equation, reactions[r]) for r in self._varying]
-        self._constants = np.array([0.0 if r.rate.variables else r.rate() for r in reactions])
+        equation, reactions, net = store.equation, store.equation.reactions, self._net
+        self._sources = Sources(store, net) if 0 in net.order else None
+        #: The reactions whose rates fill the rows of the store's `rates`.
+        self._carried = [r for r in self._varying if reactions[r].reactants]
+        self._programs = [store.compile(reactions[r].rate.expression) for r in self._carried]
+        self._tolerances = [tolerance_of(equation, reactions[r]) for r in self._carried]
         self._pairs = bool(net.order.max() > 1)
-        self._densities = zeros(len(equation.species), 2)
         self._arrays = self._new_arrays()
 
     def _new_arrays(self) -> ReactingParticles:
         store, (count, _, capacity) = self.store, self.store.x.shape
         reactions = range(len(self._net.order))
-        cell_rates = self._on_cells.values if self._on_cells else zeros(0, 0)
         return ReactingParticles(
             net=self._net,
             box=store.box,
@@ -258,12 +261,14 @@ class ParticleReactions(SharedProcess[ParticleStore]):
             gone=store.gone,
             numbers=store.numbers,
             cell=store.cell,
-            rates=zeros(count, len(self._varying), capacity),
+            first_newborn=store.first_newborn,
+            heading=store.heading,
+            lived=store.lived,
+            rates=store.rates,
             rows=np.array(
-                [self._varying.index(r) if r in self._varying else -1 for r in reactions]
+                [self._carried.index(r) if r in self._carried else -1 for r in reactions]
             ),
-            cell_rates=cell_rates,
-            cumulative=zeros(*cell_rates.shape),
+            cell_rates=self._sources.rates.values if self._sources else zeros(0, 0),
             pairs=self._pairs,
             slots=store.counts,
             first=zeros(count, store.grid.size + 1, dtype=np.int64),
@@ -275,55 +280,81 @@ class ParticleReactions(SharedProcess[ParticleStore]):
             picked=zeros(3, dtype=np.int64),
         )
 
-    def _current(self) -> ReactingParticles:
-        """The kernel's arrays, which are made anew whenever the store's have grown."""
-        if self._arrays.x is not self.store.x:
-            rates, self._arrays = self._arrays.rates, self._new_arrays()
-            self._arrays.rates[:, :, : rates.shape[2]] = rates
-        return self._arrays
-
     def bounds(self, until: float) -> Bounds:
         store, net = self.store, self._net
-        net.top[:] = self._constants
-        if self._on_cells:
-            self._on_cells.update(store.time)
-        for row in range(len(self._varying)):
-            self._evaluate(row)
-        if self._pairs or self._sources:
-            store.call(typical_densities, store.counts, store.box.particle, self._densities)
-        mean = 1 / store.grid.volume
-        return reaction_bounds(*store.call(fastest_rates, net, self._densities, mean))
+        self._update_rates(store.time)
+        for r in self._varying:
+            net.mean[r], net.typical[r] = store.call(weigh_rates, self._felt(r), _NO_WEIGHTS)
+        # Without partners only the masses matter, so the whole box can stand for one cell.
+        counts = store.counts if self._pairs else store.numbers[:, None].astype(np.int32)
+        return self._bounds_among(counts, store.particle * counts.shape[1] / store.grid.size)
 
-    def _evaluate(self, row: int) -> None:
-        """Set one of the varying rate constants at every particle, and its largest value."""
-        store, net, r = self.store, self._net, self._varying[row]
-        for s, particles in enumerate(store.species):
-            rates = self._current().rates[s, row, : store.numbers[s]]
-            store.call(
-                evaluate, self._programs[row], particles.x, particles.sensed, store.time, rates
-            )
-            if s == net.reactants[r, 0]:
-                highest, wrong = store.call(clip_rates, rates, self._tolerances[row])
-                if wrong:
-                    i = np.argmin(np.where(np.isfinite(rates), rates, -math.inf))
-                    place = particles.x[:, i] + store.grid.corner
-                    raise refuse_rate(store.equation.reactions[r], rates[i], place, store.time)
-                net.top[r] = max(net.top[r], highest)
-            elif rates.size and (net.born == net.reactants[r, 0]).any():
-                # A newborn reactant keeps, for this step, the rate constant at its parent.
-                net.top[r] = max(net.top[r], np.max(rates, where=np.isfinite(rates), initial=0))
+    def _felt(self, r: int) -> Array:
+        """A varying rate constant at each first reactant, or for a source in each cell."""
+        if r not in self._carried:
+            return np.asarray(self._arrays.cell_rates[r])
+        s = self._net.reactants[r, 0]
+        return self.store.rates[s, self._carried.index(r), : self.store.numbers[s]]
 
-    def step(self, key: int, dt: float) -> None:
-        store = self.store
-        store.first_newborn[:] = store.numbers
+    def _update_rates(self, time: float) -> None:
+        store, net = self.store, self._net
+        if self._sources:
+            self._sources.update(time)
+        for row, r in enumerate(self._carried):
+            for s, particles in enumerate(store.species):
+                rates = store.rates[s, row, : store.numbers[s]]
+                store.call(
+                    evaluate, self._programs[row], particles.x, particles.sensed, time, rates
+                )
+            _, wrong = store.call(clip_rates, rates := self._felt(r), self._tolerances[row])
+            if wrong:
+                i = np.argmin(np.where(np.isfinite(rates), rates, -math.inf))
+                place = store.x[net.reactants[r, 0], :, i] + store.grid.corner
+                raise refuse_rate(store.equation.reactions[r], rates[i], place, time)
+        self._set_tops()
+
+    def _set_tops(self) -> None:
+        """A newborn keeps the rates of its parent or its cell, so those bound the proposals too."""
+        store, net = self.store, self._net
+        for row, r in enumerate(self._carried):
+            first = net.reactants[r, 0]
+            found = [
+                store.rates[s, row, : store.numbers[s]] for s in (first, *store.ancestors[first])
+            ]
+            found += [self._arrays.cell_rates[r]] if self._sources else []
+            net.top[r] = max(store.call(largest_rate, rates) for rates in found)
+
+    def _extrapolate_rates(self, time: float) -> Iterator[tuple[int, float]]:
+        store, net = self.store, self._net
+        first, on_cells = store.rates[:, :, : store.numbers.max()].copy(), self._arrays.cell_rates
+        first_on_cells = on_cells.copy()
+        if self._reads_densities:
+            store.interact()
+            store.sense()
+        self._update_rates(time)
+        for r in self._changing:
+            change = 0.0
+            if self._sources:
+                change = store.call(extrapolate, first_on_cells[r], on_cells[r], _NO_WEIGHTS)
+            for s, number in enumerate(store.numbers.tolist() if net.order[r] else ()):
+                row = self._carried.index(r)
+                both = first[s, row, :number], store.rates[s, row, :number]
+                found = store.call(extrapolate, *both, _NO_WEIGHTS)
+                change = found if s == net.reactants[r, 0] else change
+            yield r, change
+        self._set_tops()
+
+    def _react(self, key: int, dt: float, begin: float, end: float) -> None:
+        store, before = self.store, self.store.numbers.copy()
+        births = self._sources.draw(key, dt, begin, end) if self._sources else NO_BIRTHS
         while True:
-            arrays = self._current()
-            for r in self._sources:
-                np.cumsum(arrays.cell_rates[r], out=arrays.cumulative[r])
+            if self._arrays.x is not store.x:  # The store's arrays have grown.
+                self._arrays = self._new_arrays()
             if self._pairs:
                 store.count()
-            if store.call(_react, arrays, key, store.step, dt):
-                return
+            if store.call(_react, self._arrays, births, key, store.step, dt, begin, end):
+                break
             # The same numbers are drawn again, so the room does not change the result.
-            store.numbers[:], store.gone[store.gone == _REACTED] = store.first_newborn, 0
+            store.numbers[:], store.gone[:] = before, False
             store.reserve(store.capacity + 1)
+        store.remove_gone(newborn_last=True)

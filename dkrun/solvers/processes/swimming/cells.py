@@ -107,6 +107,7 @@ class CellSwimming(CellMotion):
         #: The amounts' name in stored states, which every release shares.
         self._name = f"headed_{index}"
         self.state[self._name] = self.fields.amounts
+        store.after_reactions.append(self._after_reactions)
 
     def load(self, initial: Mapping[str, Array], key: int) -> None:
         """Keep the headings of the last point of a branch if they fit, or else start isotropic."""
@@ -138,11 +139,13 @@ class CellSwimming(CellMotion):
         return self._bounds_at(speed, speed * steepness**0.5)
 
     def step(self, key: int, dt: float) -> None:
-        store, s = self.store, self.index
-        if store.equation.reactions:
-            lost, gained = store.turnover[:, s]
-            self._follow_reactions(lost, gained, store.generator(key, s, streams.NEW_HEADINGS + 1))
         self._move(key, dt)
+        self.store.collect(self.index)
+
+    def _after_reactions(self, key: int) -> None:
+        store, s = self.store, self.index
+        lost, gained = store.turnover[:, s]
+        self._follow_reactions(lost, gained, store.generator(key, s, streams.NEW_HEADINGS + 1))
         store.collect(s)
 
     def _diffusivity(self) -> Array:

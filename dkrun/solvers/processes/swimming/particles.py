@@ -1,4 +1,4 @@
-"""Swimming particles. Their speed along the heading adds to their push before they move."""
+"""Swimming particles. Their speed along the heading adds to their kick before they move."""
 
 import math
 from collections.abc import Mapping
@@ -52,7 +52,10 @@ def _swim(
     lo: int,
     hi: int,
 ) -> None:
-    """push += v·e. Then e turns by √(2D_r·dt)·ξ, and tumbles with the chance 1 − e^(−λ·dt)."""
+    """e turns by √(2D_r·dt)·ξ, and tumbles with the chance 1 − e^(−λ·dt).
+
+    The kick gains v times the mean of the old and the new e.
+    """
     heading, step, stream = (
         particles.heading,
         int(particles.clock[clock.STEP]),
@@ -61,11 +64,8 @@ def _swim(
     variance, tumbling = 2 * rotational_diffusivity * dt, -np.expm1(-tumble_rate * dt)
     xi, luck = particles.noise[part], particles.jumps[part, 0]
     for start in range(lo, hi, BLOCK):
-        n, v = min(BLOCK, hi - start), speed[start:]
-        for axis in range(len(heading)):
-            push, e = particles.push[axis][start:], heading[axis][start:]
-            for i in range(n):
-                push[i] += v[i] * e[i]
+        n = min(BLOCK, hi - start)
+        _add_half_run(particles, speed, start, n)
         if variance and len(heading) == 2:
             gaussians(xi, key, step, stream, start, n)
             x, y = heading[0][start:], heading[1][start:]
@@ -85,6 +85,16 @@ def _swim(
                 if luck[i] < tumbling:
                     one, other = philox(key, step, stream + 4, start + i)
                     _random_heading(heading, start + i, unit_interval(one), unit_interval(other))
+        _add_half_run(particles, speed, start, n)
+
+
+@inline
+def _add_half_run(particles: SpeciesArrays, speed: Array, start: int, n: int) -> None:
+    v = speed[start:]
+    for axis in range(len(particles.heading)):
+        kick, e = particles.kick[axis][start:], particles.heading[axis][start:]
+        for i in range(n):
+            kick[i] += v[i] / 2 * e[i]
 
 
 @inline
@@ -122,6 +132,8 @@ def _turn_on_sphere(
 
 
 class ParticleSwimming(Process[ParticleStore]):
+    """A swimmer that a reaction has made in this step gets a random heading."""
+
     @classmethod
     def acts_on(cls, store: ParticleStore, species: Species) -> bool:
         return bool(species.speed)
@@ -130,9 +142,9 @@ class ParticleSwimming(Process[ParticleStore]):
         super().__init__(store, index)
         species, speed = self.species, self.species.terms["speed"]
         self._turning = species.constant("rotational_diffusivity"), species.constant("tumble_rate")
-        self._program = store.compile(speed.expression) if speed.variables else None
+        self._varies = bool(speed.variables) or store.inherits[index]
         self._constant = 0.0 if speed.variables else species.constant("speed")
-        self._per_speed = 0.0 if store.settings.dt else per_speed(store.equation, species)
+        self._per_speed = per_speed(store.equation)
         self._speeds = zeros(0)
 
     def load(self, initial: Mapping[str, Array], key: int) -> None:
@@ -141,30 +153,28 @@ class ParticleSwimming(Process[ParticleStore]):
         if not particles.heading[:, :number].any():
             self.store.call(_draw_headings, particles, key, NEW_HEADINGS, 0, number)
 
-    def bounds(self, until: float) -> Bounds:
-        store, top = self.store, abs(self._constant)
+    def _set_speeds(self) -> float:
+        """Returns the largest."""
+        store, s = self.store, self.index
         if self._speeds.size != store.capacity:
             self._speeds = np.full(store.capacity, self._constant)
-        if self._program is not None:
-            particles, speeds = store.species[self.index], self._speeds[: store.numbers[self.index]]
-            store.call(evaluate, self._program, particles.x, particles.sensed, store.time, speeds)
-            top = largest(speeds)
-        if not math.isfinite(top):
-            store.clock[clock.FAULT] = clock.NOT_FINITE
+        if not self._varies:
+            return abs(self._constant)
+        particles, speeds = store.species[s], self._speeds[: store.numbers[s]]
+        store.call(evaluate, store.speeds[s], particles.x, particles.sensed, store.time, speeds)
+        return largest(speeds)
+
+    def bounds(self, until: float) -> Bounds:
+        if not math.isfinite(top := self._set_speeds()):
+            self.store.clock[clock.FAULT] = clock.NOT_FINITE
         return swimming_bounds(self.species, top * self._per_speed)
 
     def step(self, key: int, dt: float) -> None:
-        self.store.each(self.index, _swim, self._speeds, *self._turning, key, dt)
-
-
-class NewbornHeadings(Process[ParticleStore]):
-    """Gives a random heading to each swimmer that a reaction has made in this step."""
-
-    @classmethod
-    def acts_on(cls, store: ParticleStore, species: Species) -> bool:
-        return bool(species.speed and store.equation.reactions)
-
-    def step(self, key: int, dt: float) -> None:
         store, s = self.store, self.index
-        newborn = int(store.first_newborn[s]), int(store.numbers[s])
-        store.call(_draw_headings, store.species[s], key, NEW_HEADINGS + 1, *newborn)
+        if store.equation.reactions:
+            first, number = int(store.first_newborn[s]), int(store.numbers[s])
+            store.call(_draw_headings, store.species[s], key, NEW_HEADINGS + 1, first, number)
+            self._set_speeds()
+            if store.inherits[s]:
+                self._speeds[first:number] *= store.lived[s, s, first:number]
+        store.each(s, _swim, self._speeds, *self._turning, key, dt)

@@ -1,0 +1,52 @@
+"""How strongly the particles' motion responds to the densities, in the present state."""
+
+import numpy as np
+
+from dkrun.config.terms import is_smoothed
+from dkrun.solvers.discretisation.particle_store import ParticleStore
+from dkrun.solvers.stepping.particle_bounds import FULL_GAIN, has_full_gain
+
+#: The gain is measured on about this many particles, by raising ρ_G by this share.
+_SAMPLE, _NUDGE = 512, 0.3
+
+
+class Responses:
+    """`measure` fills the store's `responses`. The gain is a share of `FULL_GAIN`, and at most 1."""
+
+    def __init__(self, store: ParticleStore) -> None:
+        self._store, self._is_full = store, has_full_gain(store.equation)
+        #: For each species, the rows of the smoothed densities that its D reads.
+        self._rows = [
+            sorted({store.table.rows[n] for n in each.diffusivity.variables if is_smoothed(n)})
+            for each in store.equation.species
+        ]
+
+    def measure(self) -> None:
+        """After the store's `interact`."""
+        store = self._store
+        if store.sensor:
+            store.responses[0] = store.sensor.pair_rate(store.x, store.numbers)
+        store.responses[1] = self._is_full
+        if any(self._rows) and not self._is_full:
+            store.sense()
+            with np.errstate(all="ignore"):
+                gain = np.max([self._gain(s) for s in range(len(self._rows))]) / FULL_GAIN
+            store.responses[1] = gain if gain < 1 else 1.0
+
+    def _gain(self, s: int) -> float:
+        """The rms of ∂(ln D)/∂(ln ρ_G), summed over the smoothed densities.
+
+        Each is raised by a share of at least its mean, as species that are apart may soon meet.
+        """
+        store, number = self._store, int(self._store.numbers[s])
+        if not (number and self._rows[s]):
+            return 0.0
+        chosen, program = np.arange(0, number, 1 + number // _SAMPLE), store.programs[s][0]
+        x, sensed = store.x[s].take(chosen, axis=1), store.sensed[s].take(chosen, axis=1)
+        D, change = store.values(program, x, sensed), 0.0
+        for row in self._rows[s]:
+            sources, nudged = list(store.table.quantities[row].sources), sensed.copy()
+            mean = store.particle * store.numbers[sources].sum() / store.grid.size
+            nudged[row] += _NUDGE * np.maximum(sensed[row], mean)
+            change += np.sqrt(np.mean((store.values(program, x, nudged) - D) ** 2))
+        return float(change / (_NUDGE * D.mean() + 1e-300))

@@ -1,0 +1,127 @@
+"""The bounds on dt from all that depends on a particle's position. Trial jumps measure them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dkrun.models.species import Species
+from dkrun.numerics import streams
+from dkrun.numerics.buffers import Array, zeros
+from dkrun.numerics.grid import AXES
+from dkrun.solvers.discretisation.particle_store import ParticleStore
+from dkrun.solvers.processes.base import Process
+from dkrun.solvers.stepping.bounds import GROWTH, Bounds
+from dkrun.solvers.stepping.particle_bounds import KEPT_STEPS
+from dkrun.solvers.stepping.timescales import time_for
+from dkrun.solvers.stepping.trial_jumps import PROBES, Held, TrialJumps, longest_steps
+
+#: In the state: the step at which to measure again, the steps between the last two measurements,
+#: how many steps the terms of t have needed since, the last step found, and then the results.
+_DUE, _WAIT, _VARIED, _FOUND, _RESULTS = range(5)
+#: A measurement costs about as much as moving this many particles, over a tenth.
+_COST = 2**19
+#: It is kept for no more steps than this, nor once the terms of t have needed the second number.
+_LONGEST_WAIT, _MOST_VARIED = 256, 5
+
+
+class Probes(Process[ParticleStore]):
+    """They move nothing. Their random numbers are their own, so the steps do not bias the noise."""
+
+    @classmethod
+    def acts_on(cls, store: ParticleStore, species: Species) -> bool:
+        equation, s = store.equation, store.equation.species.index(species)
+        rates = [r.rate.variables for r in equation.reactions if r.reactants[:1] == (s,)]
+        at_a_wall = species.drift and "reflecting" in equation.wall_kinds
+        return bool(at_a_wall or species.variables.union(*rates) & set(AXES))
+
+    def __init__(self, store: ParticleStore, index: int) -> None:
+        super().__init__(store, index)
+        self._reactions = [
+            (store.compile(each.rate.expression), each.reactants[1:])
+            for each in store.equation.reactions
+            if each.reactants[:1] == (index,) and each.rate.variables & set(AXES)
+        ]
+        self._follows_time = store.equation.changes_in_time and not store.settings.dt
+        self._velocity = "external_potential" if self.species.external_potential else "drift"
+        self._kept = self.state[f"probes_{index}"] = zeros(_RESULTS + 5)
+        #: The realization's.
+        self.key, self._until = 0, 0.0
+
+    @property
+    def due(self) -> int:
+        return int(self._kept.item(_DUE))
+
+    def load(self, initial: Mapping[str, Array], key: int) -> None:
+        self.key = key
+
+    def bounds(self, until: float) -> Bounds:
+        kept, self._until = self._kept, until
+        if kept[_VARIED] > _MOST_VARIED:
+            kept[:] = 0
+        if self.store.step >= kept[_DUE]:
+            with np.errstate(all="ignore"):
+                self._measure()
+        unstable, D, velocity, speed, rate = kept[_RESULTS:].tolist()
+        found = {"diffusion": D, self._velocity: velocity, "swimming": speed, "reactions": rate}
+        return Bounds(unstable_from=unstable, **found)
+
+    def step(self, key: int, dt: float) -> None:
+        if self._follows_time:
+            scan, now = self.store.scan(self._until), self.store.time
+            self._kept[_VARIED] += scan.steps_until(now + dt) - scan.steps_until(now)
+
+    def _measure(self) -> None:
+        """The wait doubles from one measurement to the next, as long as the result holds steady."""
+        store, kept, given = self.store, self._kept, self.store.settings.dt
+        longest = min(_COST // max(int(store.numbers.sum()), 1), _LONGEST_WAIT)
+        wait = max(min(2 * int(kept[_WAIT]), longest) // KEPT_STEPS, 1) * KEPT_STEPS
+        kept[_RESULTS:], last = np.inf, float(kept[_FOUND])
+        if trials := self._trials(wait):
+            if given:
+                trials.errors(given)
+            else:
+                kept[_RESULTS + 1 :], kept[_FOUND] = longest_steps(trials, last)
+                wait = KEPT_STEPS if 0 < GROWTH * last <= kept[_FOUND] else wait
+            kept[_RESULTS] = time_for(2, trials.stiffness)
+        kept[_DUE], kept[_WAIT], kept[_VARIED] = store.step + wait, wait, 0
+
+    def _trials(self, steps_ahead: int) -> TrialJumps | None:
+        """Probes start at the species' particles, and wherever new ones can appear."""
+        store, s = self.store, self.index
+        generator = store.generator(self.key, s, streams.PROBES)
+        store.sense()
+        places, sensed = [], []
+        for p in s, *store.ancestors[s]:
+            if number := store.numbers[p]:
+                chosen = generator.integers(number, size=PROBES if p == s else PROBES // 8)
+                places.append(store.x[p][:, chosen])
+                sensed.append(store.sensed[p][:, chosen])
+        for draw in store.entries:
+            places.append(draw(generator, PROBES // 8))
+            sensed.append(zeros(len(store.table), places[-1].shape[1]))
+            for name, row in store.table.rows.items():
+                sensed[-1][row] = store.equation.uniform[name]
+        if not (count := sum(each.shape[1] for each in places)):
+            return None
+        chosen = np.arange(PROBES) * count // PROBES
+        x, own = (np.hstack(each)[:, chosen] for each in (places, sensed))
+        return TrialJumps(
+            store.equation,
+            self.species,
+            x,
+            lambda points: self._held_at(points, np.tile(own, points.shape[1] // PROBES)),
+            generator,
+            steps_ahead=steps_ahead,
+            second_order=store.method == "Heun",
+        )
+
+    def _held_at(self, x: Array, sensed: Array) -> Held:
+        """A partner has its species' mean density, or that of one particle in a cell if more."""
+        store, rate = self.store, np.zeros(x.shape[1])
+        x, sensed = np.ascontiguousarray(x), np.ascontiguousarray(sensed)
+        for program, partners in self._reactions:
+            densities = store.particle * np.maximum(
+                store.numbers[list(partners)] / store.grid.size, 1
+            )
+            rate += densities.prod() * store.values(program, x, sensed)
+        return Held(*store.motion_at(self.index, x, sensed), rate)

@@ -1,0 +1,80 @@
+"""What the reactions of cells and of particles share: their bounds, and rates that change.
+
+Where a rate depends on time or on densities, a step has two halves. The first has the rates k₀ of
+the step's start, and the second (2k½ − k₀)⁺, where k½ are those after the first. That is of second
+order in dt. The difference k½ − k₀ also tells how long the next step may be.
+"""
+
+import math
+from collections.abc import Iterator
+
+from dkrun.models.species import Species
+from dkrun.numerics import streams
+from dkrun.numerics.buffers import Array, zeros
+from dkrun.numerics.grid import AXES
+from dkrun.solvers.discretisation.cell_store import CellStore
+from dkrun.solvers.discretisation.store import Store
+from dkrun.solvers.processes.base import AnyStore, SharedProcess
+from dkrun.solvers.processes.reactions.network import fastest_rates, network_of, typical_densities
+from dkrun.solvers.processes.reactions.rates import MixedRates
+from dkrun.solvers.stepping.bounds import GROWTH, Bounds
+from dkrun.solvers.stepping.reaction_bounds import ReactionRates, ReactionRule
+
+#: Without noise, a species that is not there yet grows as if it had this share of the mass.
+_SEED = 1e-3
+
+
+class Reactions(SharedProcess[AnyStore]):
+    """A subclass keeps the rate constants up to date, and lets its cells or particles react."""
+
+    @classmethod
+    def acts_on(cls, store: Store, species: Species) -> bool:
+        return bool(store.equation.reactions)
+
+    def __init__(self, store: AnyStore, index: int) -> None:
+        super().__init__(store, index)
+        equation = store.equation
+        self._net = network_of(equation)
+        self._rule = ReactionRule(equation, on_cells=isinstance(store, CellStore))
+        variables = [each.rate.variables for each in equation.reactions]
+        #: The reactions whose rates depend on anything, on more than position, and on densities.
+        self._varying = [r for r, used in enumerate(variables) if used]
+        self._changing = [r for r, used in enumerate(variables) if used.difference(AXES)]
+        self._reads_densities = [r for r, used in enumerate(variables) if used - {*AXES, "t"}]
+        self._mixed = MixedRates(equation)
+        self._densities = zeros(len(equation.species), 3)
+        #: The density up to which partners react event by event.
+        self._exact_up_to = math.inf
+        #: One number: how fast the rates have changed in the last steps, over their size.
+        self._rate_change = zeros(1)
+        if self._reads_densities:
+            self.state["rate_change"] = self._rate_change
+
+    def _bounds_among(self, amounts: Array, scale: float) -> Bounds:
+        """The bounds where each species has the density scale·amounts, once the rates are set."""
+        store, net = self.store, self._net
+        store.call(typical_densities, amounts, scale, self._densities)
+        for r, rate in self._mixed.at(self._densities[:, 2], store.time):
+            net.typical[r] = max(net.typical[r], rate)
+        one, seed = store.particle / store.grid.size, _SEED / store.grid.volume
+        rates = store.call(fastest_rates, net, self._densities, self._exact_up_to, one, seed)
+        return self._rule.bounds(ReactionRates(*rates), self._rate_change.item())
+
+    def step(self, key: int, dt: float) -> None:
+        if not self._changing:
+            self._react(key, dt, 0.0, 1.0)
+            return
+        self._react(key, dt, 0.0, 0.5)
+        changes = dict(self._extrapolate_rates(self.store.time + dt / 2))
+        if self._reads_densities:
+            change = max(changes[r] for r in self._reads_densities) / (dt / 2)
+            self._rate_change[0] = max(change, self._rate_change[0] / GROWTH)
+        self._react(streams.second_key(key), dt, 0.5, 1.0)
+
+    def _react(self, key: int, dt: float, begin: float, end: float) -> None:
+        """React at the present rates, from the share `begin` of a step dt to the share `end`."""
+        raise NotImplementedError
+
+    def _extrapolate_rates(self, time: float) -> Iterator[tuple[int, float]]:
+        """Set the rates of the second half, and give each changing one with its relative change."""
+        raise NotImplementedError

@@ -1,0 +1,207 @@
+"""How much a step would change what it holds fixed, measured by trial jumps of the particles.
+
+A probe starts at a particle, and first wanders off for up to as many steps as the result is kept.
+So it finds what lies ahead even of a single particle, but it climbs a potential only with
+Boltzmann's chance. Then it takes one step, with opposite random displacements. The changes of D,
+the velocity and the speed in that step give the errors. No real step is ever drawn or rejected here.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dkrun.models.equation import Equation
+from dkrun.models.species import Species
+from dkrun.numerics.buffers import Array
+from dkrun.solvers.stepping import particle_bounds, reaction_bounds
+from dkrun.solvers.stepping.bounds import GROWTH
+
+PROBES = 1024
+#: The share of a coefficient's variance over the box that a step may decorrelate. This keeps the
+#: effect of a weak term within 1% of itself.
+_DECORRELATION = 0.3
+#: An error beside a jump or a kink counts as its mean over a cell, of at least this share of the box.
+_FINEST_CELL = 1 / 64
+
+
+class Held(NamedTuple):
+    """What a step holds fixed, with a column for each point."""
+
+    D: Array
+    #: −∇U + b + α∇D, with a row for each axis.
+    velocity: Array
+    speed: Array
+    #: The rate at which a particle reacts, as far as that depends on its position.
+    rate: Array
+
+
+class Errors(NamedTuple):
+    """Each is a step's error from one of `Held`, over the error that is allowed."""
+
+    diffusion: float
+    velocity: float
+    swimming: float
+    reactions: float
+
+
+class TrialJumps:
+    """One set of probes, which can try any dt with the same random numbers.
+
+    `x` holds the particles' positions from the box's low corner. `held_at` takes one or more such
+    sets side by side, and gives each point the densities that its own particle senses.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        species: Species,
+        x: Array,
+        held_at: Callable[[Array], Held],
+        generator: np.random.Generator,
+        *,
+        steps_ahead: int,
+        second_order: bool,
+    ) -> None:
+        grid, self._species, self._x, self._held_at = equation.grid, species, x, held_at
+        self._length = np.array(grid.length)[:, None]
+        self._walled = ~np.array(grid.periodic)[:, None]
+        self._reflects = np.array([[w.kind == "reflecting" for w in ws] for ws in equation.walls]).T
+        self._cell = min(map(max, grid.spacing, _FINEST_CELL * self._length.ravel()))
+        self._tolerance = (
+            particle_bounds.SECOND_ORDER if second_order else particle_bounds.FIRST_ORDER
+        )
+        self._wander, self._noise, heading = generator.standard_normal((3, *x.shape))
+        self._heading = heading / _norm(heading)
+        ahead, luck, flight = generator.random((3, PROBES))
+        self._ahead, self._climb, self._flight = steps_ahead**ahead, -np.log1p(-luck), 1 - flight
+        both = held_at(np.hstack([x, generator.random(x.shape) * self._length]))
+        self._here, self._in_box = (Held(*(a[..., half] for a in both)) for half in _sets(2))
+        #: The mean rate at which the velocity pulls a displaced particle back, in the last trial.
+        self.stiffness = 0.0
+
+    def time_to_cross(self, share: float) -> float:
+        """About when the fastest probes have crossed this share of the box."""
+        here, distance = self._here, share * float(self._length.min())
+        rates = 2 * here.D / distance**2 + (_norm(here.velocity) + np.abs(here.speed)) / distance
+        rate = np.nan_to_num(rates, posinf=0).max() + self._species.flight_rate(distance**-2)
+        return 1 / rate if rate > 0 else math.inf
+
+    def errors(self, dt: float) -> Errors:
+        x, start = self._look_ahead(dt)
+        carry, jump = dt * self._total_velocity(start), self._random_jump(start, dt)
+        ends = np.hstack([x + carry, x + carry + jump, x + carry - jump])
+        found = self._held_at(folded := self._folded(ends))
+        carried, one, other = (Held(*(a[..., part] for a in found)) for part in _sets(3))
+        lengths = _norm(carry + jump)
+        lengths = np.maximum(lengths, np.median(lengths) + 1e-300)
+        in_cell = np.minimum(lengths / self._cell, 1)
+
+        change = one.velocity - start.velocity
+        moved = np.where(self._walled, folded[:, _sets(3)[1]] - x, carry + jump)
+        self.stiffness = -_finite(np.sum(change * moved) / (np.sum(moved**2) + 1e-300))
+        smooth = _finite(np.mean((dt * _norm(change) / lengths) ** 4) ** 0.25)
+        # Seen through a reflecting wall, the velocity is mirrored, and so has a jump there.
+        low, high = self._reflects[:, :, None]
+        mirrored = found.velocity * np.where(low & (ends < 0) | high & (ends > self._length), -1, 1)
+        bend = sum(mirrored[:, part] for part in _sets(3)[1:]) - 2 * carried.velocity
+        sharp = _where_it_matters(dt * _norm(bend) / lengths, np.minimum(8 * in_cell, 1))
+        velocity = max(smooth, sharp / 2) / self._tolerance
+        D, speed = (self._held_fixed(start[i], one[i], other[i], in_cell) for i in (0, 2))
+        D, velocity, speed = (
+            max(error, _decorrelation(start[i], one[i], self._in_box[i]) / _DECORRELATION)
+            for i, error in enumerate((D, velocity, speed))
+        )
+        rate = _where_it_matters(np.abs(found.rate), 1.0)
+        return Errors(D, velocity, speed, rate * dt / reaction_bounds.EVENTS)
+
+    def _held_fixed(self, start: Array, one: Array, other: Array, in_cell: Array) -> float:
+        """A coefficient is off by half of its mean change, which the opposite jumps bring out."""
+        size = (np.abs(one) + np.abs(other)) / 4 + np.abs(start) / 2 + 1e-300
+        error = np.abs((one + other) / 2 - start) / size + ((one - other) / (4 * size)) ** 2
+        return _where_it_matters(error, in_cell) / particle_bounds.FIRST_ORDER
+
+    def _look_ahead(self, dt: float) -> tuple[Array, Held]:
+        """Where the probes have wandered to, and the coefficients there."""
+        x, here, time = self._x, self._here, dt * self._ahead
+        velocity = self._total_velocity(here)
+        shift = time * velocity + np.sqrt(2 * np.abs(here.D) * time) * self._wander
+        there = self._held_at(far := self._folded(x + shift))
+        shift = np.where(self._walled, far - x, shift)
+        work = np.sum((velocity + self._total_velocity(there)) / 2 * shift, axis=0)
+        reached = work >= -self._climb * here.D
+        held = (np.where(reached, b, a) for a, b in zip(here, there, strict=True))
+        return np.where(reached, far, x), Held(*held)
+
+    def _total_velocity(self, held: Held) -> Array:
+        return np.asarray(held.velocity + held.speed * self._heading)
+
+    def _random_jump(self, held: Held, dt: float) -> Array:
+        """Flights are drawn with their power-law tail, and in about the right size."""
+        spread, species = np.sqrt(2 * np.abs(held.D) * dt), self._species
+        if species.flies:
+            tail = species.constant("levy.coefficient") * dt / self._flight
+            flight = tail ** (1 / species.constant("levy.index"))
+            spread += np.minimum(flight, 30 * self._length.max())
+        return np.asarray(spread * self._noise)
+
+    def _folded(self, x: Array) -> Array:
+        period = self._length * (1 + self._walled)
+        x = x - period * np.floor(x / period)
+        return np.where(x > self._length, period - x, x)
+
+
+def longest_steps(trials: TrialJumps, last: float) -> tuple[list[float], float]:
+    """The longest step that each of `Errors` allows, and the step at which to begin next time.
+
+    `last` is the latter from the last time, or 0 for a fresh search.
+    """
+    top = trials.time_to_cross(2)
+    if top == math.inf:
+        return [math.inf] * len(Errors._fields), 0.0
+    highest = min(GROWTH * last or math.inf, top)
+    dt, strictest = min(last or trials.time_to_cross(0.01), top), 0
+    for _ in range(16):
+        errors = trials.errors(dt)
+        tried, worst = dt, max(errors)
+        if worst:
+            strictest = errors.index(worst)
+        if worst > 1.4:
+            dt = highest = dt / min(worst, 1e3)
+        elif worst < 0.7 and GROWTH * dt < highest:
+            dt = min(dt / max(worst, 1 / 16), highest)
+        else:
+            break
+    steps = [tried / error if error else math.inf for error in errors]
+    # Nothing is known of steps much longer than those tried, unless those crossed the whole box.
+    if GROWTH * tried < top:
+        steps[strictest] = min(steps[strictest], GROWTH * tried)
+    return steps, min(*steps, top)
+
+
+def _sets(count: int) -> list[slice]:
+    return [slice(i * PROBES, (i + 1) * PROBES) for i in range(count)]
+
+
+def _norm(vectors: Array) -> Array:
+    return np.asarray(np.sqrt(np.sum(vectors**2, axis=0)))
+
+
+def _finite(value: float) -> float:
+    """A term that is undefined somewhere bounds no step. It stops the run if a particle gets there."""
+    return float(value) if math.isfinite(value) else 0.0
+
+
+def _where_it_matters(errors: Array, in_cell: Array | float) -> float:
+    """The errors' mean, or their size where they occur if that is more, as a share of a cell."""
+    errors = np.where(np.isfinite(errors), errors, 0)
+    total = float(errors.sum())
+    return max(total / errors.size, float(np.sum(errors**2 * in_cell)) / (total + 1e-300))
+
+
+def _decorrelation(start: Array, end: Array, in_box: Array) -> float:
+    """⟨Δf²⟩/(2·Var f), which is D·k²·dt for a wave of wavenumber k."""
+    variance = max(np.sum(np.var(each, axis=-1)) for each in (in_box, end))
+    rounding = 1e-12 * np.sum(start**2) / PROBES + 1e-300
+    return _finite(np.sum((end - start) ** 2) / PROBES / (2 * variance + rounding))
