@@ -14,9 +14,9 @@ from dkrun.solvers.stepping import timescales
 from dkrun.solvers.stepping.bounds import INDEX, Bounds, bounds_in_kernel
 from dkrun.solvers.stepping.timescales import time_for
 
-#: dt: auto as a fraction of the stability limit: for finite volumes, for the published scheme with
-#: its plain Euler noise, and for the lattice.
-_GAUSSIAN_SAFETY, _PUBLISHED_SAFETY, _LATTICE_SAFETY = 0.9, 0.2, 0.8
+#: dt: auto as a fraction of the stability limit: for finite volumes, for both published schemes
+#: with their plain Euler noise, and for the lattice.
+_GAUSSIAN_SAFETY, PUBLISHED_SAFETY, _LATTICE_SAFETY = 0.9, 0.2, 0.8
 #: The lattice's, where motion depends on a cell's own count: the variance is biased in proportion.
 _LOCAL_LATTICE_SAFETY = 0.2
 #: Steps between two estimates of how steeply the D of a single species rises with ρ, and between
@@ -64,6 +64,9 @@ class HoppingRule(NamedTuple):
     stiffness_steps: int
     #: Whether a given dt is shortened where only the dependence of D on ρ makes it unstable.
     shortens: bool
+    #: The largest dt·b²/D under a drift b, and the share of the stable step at which that stops.
+    flow_step: float
+    shortest_flow_step: float
 
 
 class Extremes(NamedTuple):
@@ -84,7 +87,7 @@ class Extremes(NamedTuple):
 def hopping_rule(
     equation: Equation, species: Species, *, whole_particles: bool, published: bool
 ) -> HoppingRule:
-    safety = _PUBLISHED_SAFETY if published else _GAUSSIAN_SAFETY
+    safety = PUBLISHED_SAFETY if published else _GAUSSIAN_SAFETY
     if whole_particles:
         safety = _LOCAL_LATTICE_SAFETY if equation.local else _LATTICE_SAFETY
     elif species.flies:  # Held noise is exact only if nothing else damps the finest waves.
@@ -99,6 +102,8 @@ def hopping_rule(
         # In a mixture, one species' D can stiffen at once where another arrives.
         STIFFNESS_STEPS if len(equation.species) == 1 else 1,
         shortens=len(equation.species) > 1 and any(map(is_local, species.diffusivity.variables)),
+        flow_step=_FLOW_STEP,
+        shortest_flow_step=_SHORTEST_FLOW_STEP,
     )
 
 
@@ -114,7 +119,8 @@ def hopping_bounds(rule: HoppingRule, found: Extremes) -> Bounds:
     stable = _euler_limit(found, found.safe_stiffening)
     drift = np.inf
     if found.flow:
-        drift = max(_FLOW_STEP * found.diffusivity / found.flow, _SHORTEST_FLOW_STEP * stable)
+        accurate = rule.flow_step * found.diffusivity / found.flow
+        drift = max(accurate, rule.shortest_flow_step * stable)
     return bounds_in_kernel(
         (INDEX.unstable_from, _euler_limit(found, found.stiffening)),
         (INDEX.shortened_up_to, _euler_limit(found, 1.0) if rule.shortens else 0.0),

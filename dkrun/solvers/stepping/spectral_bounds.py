@@ -5,12 +5,12 @@ import math
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.fft import Transforms
-from dkrun.solvers.stepping import timescales
+from dkrun.solvers.stepping import field_bounds, timescales
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.timescales import time_for
 
-#: Explicit steps as a fraction of their stability limit, in general and in the published scheme.
-_SAFETY, _PUBLISHED_SAFETY = 0.8, 0.2
+#: Explicit steps as a fraction of their stability limit, unless the scheme is the published one.
+_SAFETY = 0.8
 #: Crank-Nicolson may take this many explicit limits; beyond, the finest modes ring for long.
 _IMPLICIT_REACH = 5.0
 #: dt as a fraction of the interactions' time, for Crank-Nicolson and for Euler's steps.
@@ -34,7 +34,8 @@ class SpectralRule:
         self, equation: Equation, transforms: Transforms, *, implicit: bool, published: bool
     ) -> None:
         species, k2 = equation.sole, equation.grid.wavenumbers() ** 2
-        self._implicit, self._safety = implicit, _PUBLISHED_SAFETY if published else _SAFETY
+        self._implicit = implicit
+        self._safety = field_bounds.PUBLISHED_SAFETY if published else _SAFETY
         self._D = species.uniform_response[0]
         self._highest_k2 = float(k2.max()) * timescales.kernel_stiffening(equation, species, k2)
         pair = species.pair_potential
