@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 
 from dkrun.checks.occupancy import check_occupancy
+from dkrun.checks.particle_grid import grid_uses
 from dkrun.checks.resolution import (
     check_forces_at_centres,
+    check_measured_scales,
     check_mesh,
     check_pair_forces,
     check_ranges,
@@ -25,12 +27,15 @@ def review(
     """The warnings for the run; an InputError if it cannot give a right answer."""
     kind, equation, settings = choice = choice or choose(config, framework)
     densities = [part.density for part in parts_of(initial, equation.grid, 0)]
+    uses = list(grid_uses(config, equation)) if framework == "particles" else None
     warnings = check_terms(
-        equation, densities, config.time.end, pointwise_forces=kind.pointwise_forces
+        equation, densities, config.time.end, pointwise_forces=kind.pointwise_forces, uses=uses
     )
     if framework == "particles":
         check_pair_forces(equation)
-    warnings += check_ranges(equation, framework)
+    warnings += check_ranges(equation, uses)
+    if uses is not None:
+        warnings += check_measured_scales(config, equation, uses)
     if kind.pointwise_forces and framework != "particles":
         warnings += check_forces_at_centres(equation)
     for species in equation.species:

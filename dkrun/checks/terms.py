@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from dkrun.checks.particle_grid import GridUse
+from dkrun.checks.rates import check_rates
 from dkrun.config.terms import is_local
 from dkrun.errors import InputError
 from dkrun.formula.term import Term
@@ -11,22 +13,30 @@ from dkrun.models.cell_values import cell_means, misplaced
 from dkrun.models.equation import Equation
 from dkrun.models.species import Sensed, Species
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import AXES, Grid
+from dkrun.numerics.grid import AXES
 from dkrun.numerics.jumps import Fault, find_fault
 from dkrun.solvers.sensing.grid import GridSensor
 from dkrun.solvers.sensing.stiffness import diffusion_matrices, extreme_eigenvalues, with_feedback
 
 #: Terms that change are looked at after these shares of the run, which no period is likely to fit.
 _MOMENTS = (0, 0.137, 0.618, 0.941)
+#: The share of the mass that a term's values at the cell centres may misplace.
+_MOST_MISPLACED = 0.01
 
 
 def check_terms(
-    equation: Equation, densities: Sequence[Array], end: float, *, pointwise_forces: bool
+    equation: Equation,
+    densities: Sequence[Array],
+    end: float,
+    *,
+    pointwise_forces: bool,
+    uses: Sequence[GridUse] | None = None,
 ) -> list[str]:
     """Warnings about the terms where the species have these densities;
     an InputError where they make no sense.
 
     A method with `pointwise_forces` takes gradients at points, and so would not feel a jump.
+    `uses` says where particles feel the grid, and is None for a field.
     """
     sensed = _variables(equation, densities)
     warnings: list[str] = []
@@ -34,19 +44,16 @@ def check_terms(
         for share in _MOMENTS if "t" in species.variables else _MOMENTS[:1]:
             then = species.at(species.time + share * (end - species.time))
             _check_values(equation, then, sensed, pointwise_forces)
-            warnings += _unresolved(then)
+            warnings += _unresolved(then, uses)
     warnings += _backward_diffusion(equation, densities, sensed)
+    start = equation.species[0].time
+    times = [start + share * (end - start) for share in _MOMENTS]
     for reaction in equation.reactions:
-        first = equation.species[0]
         if reaction.rate.variables.isdisjoint(equation.densities):
-            for share in _MOMENTS if "t" in reaction.rate.variables else _MOMENTS[:1]:
-                now = first.time + share * (end - first.time)
+            for now in times if "t" in reaction.rate.variables else times[:1]:
                 require_non_negative(reaction.rate, equation.grid.coordinates() | {"t": now})
-        if reaction.rate.variables & set(AXES):
-            fine = first.refined()
-            warnings += _missed(
-                reaction.rate, np.nan_to_num(np.abs(fine.on_grid(reaction.rate))), equation.grid
-            )
+    if uses is None:
+        warnings += check_rates(equation, times)
     return warnings
 
 
@@ -108,7 +115,7 @@ def _check_values(equation: Equation, species: Species, sensed: Sensed, pointwis
             )
 
 
-def _unresolved(species: Species) -> Iterator[str]:
+def _unresolved(species: Species, uses: Sequence[GridUse] | None) -> Iterator[str]:
     """Compare exp(−U/D) and 1/D at the cell centres with their averages over the cells."""
     if species.variables.isdisjoint(AXES):
         return
@@ -121,17 +128,26 @@ def _unresolved(species: Species) -> Iterator[str]:
         (species.diffusivity, 1 / np.maximum(D, 1e-3 * D.mean())),
         *((b, np.abs(fine.on_grid(b))) for b in (*species.drift.values(), species.speed) if b),
     ):
-        yield from _missed(term, weight, grid)
-
-
-def _missed(term: Term | None, weight: Array, grid: Grid) -> Iterator[str]:
-    parts = len(weight) // grid.shape[0]
-    centres = weight[(slice(parts // 2, None, parts),) * grid.dimension]
-    if (share := misplaced(centres, cell_means(weight, grid))) > 0.01:
-        yield (
-            f"the grid does not resolve {term}: its values at the cell centres misplace "
-            f"{share:.0%} of the mass. Raise grid.shape"
-        )
+        parts = len(weight) // grid.shape[0]
+        centres = weight[(slice(parts // 2, None, parts),) * grid.dimension]
+        means = cell_means(weight, grid)
+        masks = [None] if uses is None else [use.cells for use in uses if term in use.terms]
+        regions = (... if mask is None else mask for mask in masks)
+        share = max((misplaced(centres[cells], means[cells]) for cells in regions), default=0)
+        if share > _MOST_MISPLACED:
+            yield (
+                f"the grid does not resolve {term}: its values at the cell centres misplace "
+                f"{share:.0%} of the mass. Raise grid.shape"
+            )
+        elif (
+            term in (species.diffusivity, species.speed)
+            and misplaced(centres, means) > _MOST_MISPLACED
+        ):
+            yield (
+                f"{term} varies within a cell. Particles feel it exactly, but their step is judged "
+                "by its values at the cell centres, and may be too long. Raise grid.shape, or test "
+                "the step with dkrun converge"
+            )
 
 
 def require_non_negative(term: Term, at: Sensed) -> None:

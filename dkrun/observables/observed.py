@@ -18,10 +18,14 @@ from dkrun.numerics.jumps import find_fault
 from dkrun.numerics.moments import Moments
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
 from dkrun.observables.defects import can_hold_defects
+from dkrun.observables.edges import has_sharp_edge, square_change
 from dkrun.observables.errors import mean_with_error, slowest_rate
+from dkrun.solvers.choice import choose
 
 #: This many realizations are written at once.
 _ROWS = 256
+#: The share by which the grid may misstate the mean square change between two samples.
+_MOST_MISSED = 0.05
 
 
 class Observed(Observable):
@@ -69,7 +73,32 @@ class Observed(Observable):
                     f"output.observe.{row.partition('_')[2]}: {term.text!r} is not finite{where}; "
                     "it must be finite in the whole box"
                 )
-        yield from ()
+            if self.subject.framework == "dk":
+                yield from self._check_edge(row)
+
+    def _check_edge(self, row: str) -> Iterator[str]:
+        """Compare the changes of an ideal gas on this grid with those of its particles."""
+        term, times, equation = self._terms[row], self.subject.average.times, self.subject.equation
+        if len(times) < 2 or term.variables.isdisjoint(AXES):
+            return
+        fine, others = self.grid.refined(2**18), {"t": times[0], "rho": 1 / self.grid.volume}
+        weights, lag = np.nan_to_num(on_cells(term, fine, **others)), np.diff(times).mean()
+        counted = equation.species if (s := self._species(row)) is None else [equation.species[s]]
+        spreads = [D * lag for each in counted if (D := each.uniform_response[0]) > 0]
+        if not (spreads and has_sharp_edge(weights, fine)):
+            return
+        spectral = choose(self.config, "dk", equation=equation).kind.pointwise_forces
+        cells, motion = on_cells(term, self.grid, **others), "spectral" if spectral else "hops"
+        exact = square_change(weights, fine, spreads, "exact")
+        if (missed := 1 - square_change(cells, self.grid, spreads, motion) / exact) > _MOST_MISSED:
+            reach = np.sqrt(max(spreads)) / max(self.grid.spacing)
+            yield (
+                f"output.observe.{row.partition('_')[2]}: {term.text!r} has a sharp edge, and "
+                f"particles diffuse only {reach:.2g} cells between samples. So its mean square "
+                f"change from sample to sample is about {missed:.0%} too small on this grid. If "
+                "you use its fluctuations, take fewer output.samples, or a finer grid.shape whose "
+                "cells end at the edge"
+            )
 
     def measure(self, samples: Samples) -> Record:
         integrals = self._of_particles if samples.positions else self._of_fields

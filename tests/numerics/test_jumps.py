@@ -47,9 +47,10 @@ def faults(text, dimension):
     edges = Grid.torus([16] * dimension, [1.0] * dimension).refined().edges()
     for _ in range((40, 6, 1)[dimension - 1]):
         centre, normal = generator.uniform(0.3, 0.7, dimension), generator.normal(size=dimension)
+        normal /= np.linalg.norm(normal)
         term = Term.parse("term", text, [*AXES, "r", "s"], {})
 
-        def function(*x, centre=centre, normal=normal / np.linalg.norm(normal), term=term):
+        def function(*x, centre=centre, normal=normal, term=term):
             offsets = [each - c for each, c in zip(x, centre, strict=True)]
             r, s = np.sqrt(sum(d**2 for d in offsets)), sum(map(np.multiply, offsets, normal))
             return term(x=x[0], y=x[-1], r=r, s=s)

@@ -1,0 +1,65 @@
+"""Whether a field's cells are small enough for reaction rates that depend on position.
+
+A field takes a rate's mean over each cell, as if the reactants were well mixed there. Where the
+rate varies by δk, they are depleted or enriched within the cell unless the cell's Damköhler number
+δk·h²/D is small.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dkrun.models.cell_values import cell_means
+from dkrun.models.equation import Equation
+from dkrun.models.reactions import Reaction
+from dkrun.models.species import Species
+from dkrun.numerics.grid import AXES
+
+#: Up to this `_depletion`, a sink's slowest decay rate is within about 2% of a fine grid's.
+_MOST_DEPLETION = 0.015
+#: No grid with more cells is tried for the advice.
+_MOST_CELLS = 2**21
+
+
+def check_rates(equation: Equation, times: list[float]) -> Iterator[str]:
+    """Rates that change are looked at for each of these times, and others for the first."""
+    grid = equation.grid
+    for reaction in equation.reactions:
+        if reaction.rate.variables.isdisjoint(AXES):
+            continue
+        moments = times if "t" in reaction.rate.variables else times[:1]
+        changed = [equation.species[s] for s in set(reaction.reactants) if reaction.change(s)]
+        finer, cases = grid, [species.at(t) for species in changed for t in moments]
+        while any(_depletion(reaction, replace(s, grid=finer)) > _MOST_DEPLETION for s in cases):
+            finer = replace(finer, shape=tuple(2 * n for n in finer.shape))
+            if finer.size > _MOST_CELLS:
+                break
+        if finer is not grid:
+            yield (
+                f"{reaction.rate} changes so much over a cell that diffusion cannot keep the "
+                "reactants mixed there, so the reaction may run too fast or too slowly. "
+                f"Raise grid.shape to {list(finer.shape)} or more"
+            )
+
+
+def _depletion(reaction: Reaction, species: Species) -> float:
+    """An estimate of the relative error in the reaction's total rate, for one of its reactants.
+
+    Each cell's rate is off by δk²·τ, where τ = 1/(2D/h² + max k) is the time for which a particle
+    stays there. The sum is set against that of k, or of the gaps in k if these are narrower.
+    """
+    grid, partners = species.grid, len(reaction.reactants) - 1
+    fine = np.abs(species.refined().on_grid(reaction.rate)) / grid.volume**partners
+    fine = np.nan_to_num(fine, posinf=0)
+    k, D = cell_means(fine, grid), species.on_grid(species.diffusivity)
+    if not k.any():
+        return 0.0
+    parts = len(fine) // len(k)
+    spread = cell_means(np.abs(fine - np.kron(k, np.ones([parts] * k.ndim))), grid)
+    # An edge on a cell's face also bends the density within the cell, if anything diffuses.
+    for axis, periodic in enumerate(grid.periodic):
+        padded = k.take(range(-1, k.shape[axis] + 1), axis, mode="wrap" if periodic else "clip")
+        spread = np.maximum(spread, (D > 0) * np.abs(np.diff(padded, 2, axis)) / 2)
+    stay = 1 / (2 * D / max(grid.spacing) ** 2 + k.max())
+    return float((spread**2 * stay).sum() / min(k.sum(), (k.max() + k.min() - k).sum() or np.inf))
