@@ -20,6 +20,8 @@ import numpy as np
 
 from dkrun import terminal
 from dkrun.analysis.comparison import Comparison, Judge, Refinement
+from dkrun.analysis.fluctuations import fluctuations
+from dkrun.checks.particle_grid import grid_uses
 from dkrun.checks.step import SHORTENED
 from dkrun.config import Config, Framework, load_config
 from dkrun.config.loading import Source, locating
@@ -27,6 +29,7 @@ from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError, RunError, Stopped
 from dkrun.models.building import build_grid
 from dkrun.models.cell_values import cell_means
+from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.streams import derive_seed
 from dkrun.observables.base import Reading
@@ -66,6 +69,8 @@ class _Batch(NamedTuple):
     profiles: dict[str, Array]
     warnings: list[str]
     can_hold_defects: bool
+    #: With noise, each `observed_NAME` in the window, unless a realization stopped before its end.
+    observed: dict[str, Array]
 
 
 def converge(
@@ -73,8 +78,8 @@ def converge(
 ) -> Convergence:
     """Find whether a run's numbers are within a relative `tolerance` of their limits.
 
-    Each framework is repeated with half the step, and each field with half the cell. No file is
-    kept. Raises as `simulate` does if the run itself cannot be done.
+    Each framework is repeated with half the step, and with half the cell where the grid matters.
+    No file is kept. Raises as `simulate` does if the run itself cannot be done.
     """
     if not 0 < tolerance < 1:
         raise InputError(f"--tolerance is a share between 0 and 1, such as 0.02, not {tolerance}")
@@ -119,6 +124,9 @@ class _Study:
                 "the pattern can hold defects. The changes and their errors are those of the "
                 "patterns that formed, and leave out defects too rare to have occurred"
             )
+        if self._observed and not all(batch.observed for batch in given):
+            self._note("some realizations stop early, so no fluctuations are compared")
+        compared = False
         for refinement, changes in self._refinements(
             resolved=not any(map(_doubts_the_grid, given[0].warnings))
         ):
@@ -133,8 +141,14 @@ class _Study:
                 continue
             judge = Judge(self.framework, refinement, self.report.tolerance)
             found = list(self._compare(judge, given, refined))
-            self.report.comparisons += found
-            self.report.advice += self._advice(refinement, found)
+            spreads = list(self._compare_fluctuations(judge, given, refined))
+            self.report.comparisons += found + spreads
+            compared |= bool(found)
+            # Fluctuations need far more realizations than means, so only a clear fault counts.
+            wrong = [each for each in spreads if each.verdict == "not converged"]
+            self.report.advice += self._advice(refinement, found + wrong)
+            for text in self._too_noisy(refinement, spreads):
+                self.report.notes.append(f"{text}. The verdict leaves this open")
         names = Counter(name for batch in given for name in batch.readings)
         if unsure := [
             name for name, count in names.items() if len(given) / 2 <= count < len(given)
@@ -143,7 +157,7 @@ class _Study:
                 f"{self.framework}: too noisy to tell, as only some batches have a "
                 f"{unsure[0]}; that needs about realizations: {4 * math.prod(self._batches)}"
             )
-        elif not any(each.framework == self.framework for each in self.report.comparisons):
+        elif not compared:
             self.report.advice.append(
                 f"{self.framework}: there is no number to compare; name one under output.observe"
             )
@@ -156,6 +170,12 @@ class _Study:
         total = self.config.realizations
         count = min(max(total // 8, FEWEST_BATCHES), MOST_BATCHES)
         return count, max(math.ceil(total / count), min(total, 2))
+
+    @property
+    def _observed(self) -> list[str]:
+        """The datasets whose fluctuations are compared."""
+        noisy = self.framework != "deterministic"
+        return [f"observed_{name}" for name in self.config.output.observe if noisy]
 
     def _note(self, text: str) -> None:
         self.report.notes.append(f"{self.framework}: {text}")
@@ -180,16 +200,29 @@ class _Study:
                 "the grid is part of the model, as particles act on those in their own cell. "
                 "Noise has no limit on ever finer grids, so the grid is not refined"
             )
-        elif self.framework == "particles" and "pair_transform" not in equation.uses:
-            self._note("the grid only bins their output, so it is not refined")
-        else:
+        elif self.framework != "particles" or self._particles_feel_the_grid(equation):
             finer: dict[str, Any] = {"grid.shape": [2 * n for n in self.config.grid.shape]}
-            if self.config.time.step_for(self.framework):  # To stay stable.
+            stiffens = self.framework != "particles" or "pair_transform" in equation.uses
+            if stiffens and self.config.time.step_for(self.framework):  # To stay stable.
                 finer |= self._shorter_step(4)
             # Swimmers that hop from cell to cell have an error of first order.
             order = 1.0 if equation.is_active and kind.whole_particles else kind.grid_order
             known = resolved and self.framework != "particles"
             yield Refinement("grid", 2, order if known else None), finer
+
+    def _particles_feel_the_grid(self, equation: Equation) -> bool:
+        """Whether a finer grid would change their run. A note says why, or why not."""
+        uses = list(grid_uses(self.config, equation))
+        if reasons := [use.reason for use in uses if use.refinable]:
+            self._note(f"the grid is refined, as {' and '.join(reasons)}")
+        else:
+            self._note(
+                "the grid is not refined, as their motion does not depend on it. It still sets "
+                "the cells and modes on which their density is measured"
+            )
+        if not all(use.refinable for use in uses):
+            self._note("the start is tied to the given cells, so its resolution is not tested")
+        return bool(reasons)
 
     def _shorter_step(self, factor: int) -> dict[str, Any]:
         time = self.config.time
@@ -253,7 +286,15 @@ class _Study:
                 each = zip(equation.names, series["species_mean_density"], strict=True)
                 profiles |= {f"mean_density of {name}": rho for name, rho in each if rho.any()}
         defects = bool(series.attrs.get("can_hold_defects"))
-        return _Batch(readings, profiles, series.attrs["warnings"].splitlines(), defects)
+        warnings = series.attrs["warnings"].splitlines()
+        return _Batch(readings, profiles, warnings, defects, self._in_window(series))
+
+    def _in_window(self, series: Series) -> dict[str, Array]:
+        timeline = build_timeline(self.config)
+        rows = {name: series[name] for name in self._observed}
+        if any(v.shape[1] < len(timeline.samples) or np.isnan(v).any() for v in rows.values()):
+            return {}
+        return {name: values[:, timeline.window :] for name, values in rows.items()}
 
     def _compare(
         self, judge: Judge, given: list[_Batch], refined: list[_Batch]
@@ -273,6 +314,21 @@ class _Study:
             after = np.array([cell_means(batch.profiles[name], grid) for batch in refined])
             yield judge.profiles(name, before, after)
 
+    def _compare_fluctuations(
+        self, judge: Judge, given: list[_Batch], refined: list[_Batch]
+    ) -> Iterator[Comparison]:
+        if not all(batch.observed for batch in (*given, *refined)):
+            return
+        # At a sharp edge, or with noise that is held back, their order is at most the first.
+        if (judge.refinement.order or 1) >= 1:
+            judge = judge._replace(refinement=judge.refinement._replace(order=None))
+        for name in self._observed:
+            size = (given[0].readings[name].size or 0.0) if name in given[0].readings else 0.0
+            both = (fluctuations([b.observed[name] for b in run], size) for run in (given, refined))
+            for (what, before), (_, after) in zip(*both, strict=True):
+                if scale := float(before.mean() or after.mean()):
+                    yield judge.numbers(f"{what} of {name}", before, after, scale, 0)
+
     def _advice(self, refinement: Refinement, found: list[Comparison]) -> Iterator[str]:
         tolerance, time = self.report.tolerance, self.config.time
         if failed := [each for each in found if each.verdict == "not converged"]:
@@ -289,9 +345,13 @@ class _Study:
                 remedy = f"lower {key} to {max(value, 0.002) if 'scale' in key else value:.3g}"
             yield (
                 f"{self.framework}: the {refinement.what} puts {worst.quantity} off by about "
-                f"{100 * worst.error:.2g}%; {remedy}"
+                f"{float(f'{100 * worst.error:.2g}'):g}%; {remedy}"
             )
-        elif noisy := [each for each in found if each.more_realizations]:
+        else:
+            yield from self._too_noisy(refinement, found)
+
+    def _too_noisy(self, refinement: Refinement, found: list[Comparison]) -> Iterator[str]:
+        if noisy := [each for each in found if each.more_realizations]:
             more = max(each.more_realizations or 0 for each in noisy)
             needed = float(f"{math.prod(self._batches) * more:.2g}")
             yield (

@@ -8,11 +8,12 @@ import pytest
 
 from dkrun import converge, load_config
 from dkrun.analysis.comparison import Judge, Refinement
+from dkrun.analysis.fluctuations import fluctuations
 from dkrun.cli.examples import example_files
 from tests.cli.conftest import dkrun
 from tests.physics.test_fronts import spreading
 from tests.physics.test_resolution import PACKET
-from tests.systems import configure, custom, kuramoto
+from tests.systems import configure, custom, formula, kuramoto
 
 __all__ = ["dkrun"]
 
@@ -91,3 +92,65 @@ def test_noise_alone_is_not_taken_for_a_change(shift, noise, verdict):
         found.append(judge.numbers("x", given[:, 0], refined[:, 0] + shift, 1, 0).verdict)
         found.append(judge.profiles("x", given, refined + shift).verdict)
     assert found.count(verdict) > 0.9 * len(found)
+
+
+def counted(framework, observe, **keys):
+    """An ideal gas with cells of width 1, and samples a tenth of h²/D apart."""
+    output = {"samples": 401, "snapshots": 2, "average_from": 0, "observe": observe}
+    return configure(
+        custom(), [16], length=16, end=40, N=1600, framework=framework, output=output, **keys
+    )
+
+
+def test_a_fields_box_counts_are_not_converged_in_the_grid():
+    report = studied(counted("dk", {"a": "x < 4", "all": "1"}), 0.1, **{"time.dt": 0.002})
+    found = row(report, "grid", "mean square change of observed_a")
+    # Each of the two edges gives 2·N·ρ·s·exp(−2s)·(I₀ + I₁)(2s) with hops, for s = D·τ/h².
+    assert found.value * 1600**2 == pytest.approx(36.4, rel=0.1)
+    assert (found.verdict, found.extrapolated) == ("not converged", None)
+    assert any("change of observed_a" in each and "grid.shape" in each for each in report.advice)
+    assert not [each for each in report.comparisons if "of observed_all" in each.quantity]
+
+
+def test_a_variance_that_is_only_noisy_gets_a_note_and_does_not_block():
+    config = counted("particles", {"a": "x < 4"}, boundary="reflecting")
+    report = studied(config, 0.1, **{"output.samples": 41})
+    found = row(report, "step", "variance of observed_a")
+    assert found.verdict == "too noisy to tell"
+    assert report.converged
+    assert "variance of observed_a" in " ".join(report.notes)
+    assert "the grid is not refined" in " ".join(report.notes)
+
+
+def test_fluctuations_leave_out_a_trend_even_with_one_realization_a_batch():
+    trend, noise = np.linspace(0, 1e4, 4000), np.random.default_rng(1).normal(size=(8, 1, 4000))
+    found = {name: each.mean() for name, each in fluctuations(trend + 3 * noise, 1.0)}
+    assert found == pytest.approx({"variance": 9, "mean square change": 18}, rel=0.04)
+    assert not any(each.any() for _, each in fluctuations(trend + 1e-13 * noise, 1.0))
+    assert [name for name, _ in fluctuations(noise[..., :1], 1.0)] == ["variance"]
+
+
+def test_realizations_that_stop_early_have_no_fluctuations_to_compare():
+    config = counted("particles", {"a": "x < 4"})
+    report = studied(config, **{"time.stop_when": "a > 0.27", "output.samples": 41})
+    assert "no fluctuations are compared" in " ".join(report.notes)
+    assert not [each for each in report.comparisons if " of observed_a" in each.quantity]
+
+
+def test_the_grid_is_refined_for_particles_whose_start_it_shapes():
+    config = configure(
+        custom(),
+        [8],
+        end=1e-5,
+        N=20_000,
+        boundary="reflecting",
+        framework="particles",
+        initial=formula("exp(-(x - 0.5)**2/0.005)"),
+        output={"samples": 3, "observe": {"width": "(x - 0.5)**2"}},
+    )
+    report = studied(config)
+    assert row(report, "grid", "observed_width").verdict == "not converged"
+    assert "their start is drawn" in " ".join(report.notes)
+    tied = studied(config, **{"initial.perturbation": 0.01})
+    assert {each.refinement for each in tied.comparisons} == {"step"}
+    assert "its resolution is not tested" in " ".join(tied.notes)
