@@ -13,6 +13,7 @@ from dkrun.models.interaction import Interaction
 from dkrun.models.long_range import GivenTransform
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES
+from dkrun.solvers.sensing.cell_means import products_of
 from dkrun.starts.profiles import formulas_of
 
 
@@ -45,6 +46,8 @@ def grid_uses(config: Config, equation: Equation) -> Iterator[GridUse]:
     if read := {name for rate in sources for name in rate.variables} & equation.densities.keys():
         kernel = [equation.kernel.term] if equation.kernel and any(map(is_smoothed, read)) else []
         yield GridUse("a source reads the densities on the cells", kernel)
+    if any(products_of(rate.expression, equation.grid) is None for rate in sources):
+        yield GridUse("a source is averaged on a few points in each cell", [])
     if _has_shaped_start(config, equation):
         # A file and a perturbation have no values between those of their cells.
         tied = config.initial.kind == "file" or bool(config.initial.perturbation)

@@ -10,14 +10,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkrun.models.cell_values import cell_means
+from dkrun.formula.syntax import substituted
+from dkrun.formula.term import values_of
+from dkrun.models.cell_values import cell_means, means_and_peaks
 from dkrun.models.equation import Equation
 from dkrun.models.reactions import Reaction
 from dkrun.models.species import Species
 from dkrun.numerics.grid import AXES
+from dkrun.solvers.sensing.cell_means import products_of, sample_points
 
 #: Up to this `_depletion`, a sink's slowest decay rate is within about 2% of a fine grid's.
 _MOST_DEPLETION = 0.015
+#: The share of a rate that its sampling may misplace.
+_MOST_MISSED = 0.02
 #: No grid with more cells is tried for the advice.
 _MOST_CELLS = 2**21
 
@@ -41,6 +46,25 @@ def check_rates(equation: Equation, times: list[float]) -> Iterator[str]:
                 "reactants mixed there, so the reaction may run too fast or too slowly. "
                 f"Raise grid.shape to {list(finer.shape)} or more"
             )
+
+
+def check_sampling(equation: Equation, reaction: Reaction, times: list[float]) -> Iterator[str]:
+    """A rate that ties position to time or to a density is averaged on few points in each cell."""
+    grid, expression = equation.grid, reaction.rate.expression
+    if products_of(expression, grid) is not None:
+        return
+    points, missed, total = sample_points(expression, grid), 0.0, 0.0
+    for time in times if "t" in reaction.rate.variables else times[:1]:
+        held = {name: float(value) for name, value in equation.uniform.items()} | {"t": time}
+        (means,), _ = means_and_peaks((substituted(expression, held),), grid)
+        missed += np.nansum(np.abs(values_of(expression, {**points, **held}).mean(axis=1) - means))
+        total += np.nansum(np.abs(means))
+    if missed > _MOST_MISSED * total:
+        yield (
+            f"{reaction.rate} has features finer than the points on which it is averaged over the "
+            f"cells, which misplace {missed / total:.0%} of it. Raise grid.shape, or write it as a "
+            "formula of position times one of time and densities"
+        )
 
 
 def _depletion(reaction: Reaction, species: Species) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dkrun.checks.particle_grid import GridUse
-from dkrun.checks.rates import check_rates
+from dkrun.checks.rates import check_rates, check_sampling
 from dkrun.config.terms import is_local
 from dkrun.errors import InputError
 from dkrun.formula.term import Term
@@ -17,6 +17,7 @@ from dkrun.numerics.grid import AXES
 from dkrun.numerics.jumps import Fault, find_fault
 from dkrun.solvers.sensing.grid import GridSensor
 from dkrun.solvers.sensing.stiffness import diffusion_matrices, extreme_eigenvalues, with_feedback
+from dkrun.solvers.stepping.trial_jumps import FINEST_CELL
 
 #: Terms that change are looked at after these shares of the run, which no period is likely to fit.
 _MOMENTS = (0, 0.137, 0.618, 0.941)
@@ -45,6 +46,7 @@ def check_terms(
             then = species.at(species.time + share * (end - species.time))
             _check_values(equation, then, sensed, pointwise_forces)
             warnings += _unresolved(then, uses)
+        warnings += _jump_in_diffusivity(species) if uses is not None else []
     warnings += _backward_diffusion(equation, densities, sensed)
     start = equation.species[0].time
     times = [start + share * (end - start) for share in _MOMENTS]
@@ -52,6 +54,8 @@ def check_terms(
         if reaction.rate.variables.isdisjoint(equation.densities):
             for now in times if "t" in reaction.rate.variables else times[:1]:
                 require_non_negative(reaction.rate, equation.grid.coordinates() | {"t": now})
+        if uses is None or not reaction.reactants:
+            warnings += check_sampling(equation, reaction, times)
     if uses is None:
         warnings += check_rates(equation, times)
     return warnings
@@ -139,15 +143,19 @@ def _unresolved(species: Species, uses: Sequence[GridUse] | None) -> Iterator[st
                 f"the grid does not resolve {term}: its values at the cell centres misplace "
                 f"{share:.0%} of the mass. Raise grid.shape"
             )
-        elif (
-            term in (species.diffusivity, species.speed)
-            and misplaced(centres, means) > _MOST_MISPLACED
-        ):
-            yield (
-                f"{term} varies within a cell. Particles feel it exactly, but their step is judged "
-                "by its values at the cell centres, and may be too long. Raise grid.shape, or test "
-                "the step with dkrun converge"
-            )
+
+
+def _jump_in_diffusivity(species: Species) -> Iterator[str]:
+    """Steps short enough for the cells beside a jump would go as h², so they stop at some h."""
+    D, finest = species.diffusivity, round(1 / FINEST_CELL)
+    if max(species.grid.shape) <= finest or not (D.variables and D.variables <= {*AXES, "t"}):
+        return
+    if place := _jump(species, D) or _seam(species, D):
+        yield (
+            f"{D} jumps at {place}. The particles' density is accurate there only over 1/{finest} "
+            "of the box, and not in single cells. Smooth the step, for instance with tanh, or use "
+            "the lattice"
+        )
 
 
 def require_non_negative(term: Term, at: Sensed) -> None:

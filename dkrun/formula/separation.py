@@ -52,11 +52,11 @@ def _combined(call: Call, parts: list[Products]) -> Products | None:
             P, Q = (Call("exp", (each,)) for each in sums)
             return [(P, Q)]
         case "where", [[(1.0, test)], a, b]:
-            chosen = [(P, Call("where", (test, Q, 0.0))) for P, Q in a]
-            return chosen + [(P, Call("where", (test, 0.0, Q))) for P, Q in b]
+            first = ((P, Call("where", (test, Q, 0.0))) for P, Q in a)
+            return [*first, *((P, Call("where", (test, 0.0, Q))) for P, Q in b)]
         case "where", [[(test, 1.0)], a, b]:
-            chosen = [(Call("where", (test, P, 0.0)), Q) for P, Q in a]
-            return chosen + [(Call("where", (test, 0.0, P)), Q) for P, Q in b]
+            chosen = ((Call("where", (test, P, 0.0)), Q) for P, Q in a)
+            return [*chosen, *((Call("where", (test, 0.0, P)), Q) for P, Q in b)]
     return None
 
 

@@ -6,17 +6,15 @@ from collections.abc import Collection
 
 import numpy as np
 
-from dkrun.formula.syntax import Expression, names_in, steps_in
+from dkrun.formula.syntax import Call, Expression, names_in, steps_in
 from dkrun.formula.term import Term, values_of
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
 
 #: A cell with a step in it is averaged over this many points along an axis, by dimension.
 _POINTS = (64, 16, 6)
-#: The points of a first look at all cells, and of a second at those in which a formula is rough.
-_FIRST_LOOK, _SECOND_LOOK = 2**16, 2**19
-#: Either look takes no more points in a cell than this.
-_MOST_IN_A_CELL = 2**12
+#: The points of a first look at all cells, in 1D, and of a second where a formula is rough.
+_FIRST_LOOK, _SECOND_LOOK = 2**14, 2**20
 
 
 def on_cells(term: Term, grid: Grid, **others: Array | float) -> Array:
@@ -70,9 +68,9 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
     # Along an axis that no formula depends on, one cell stands for all.
     used = [n if x in names else 1 for x, n in zip(AXES, grid.shape, strict=False)]
     cells = distinct = np.arange(grid.size).reshape(grid.shape)[*map(slice, used)].ravel()
-    first = max(_FIRST_LOOK * len(names) ** 2, min(3 ** len(names) * cells.size, 2**22))
+    first = max(_FIRST_LOOK * len(names) ** 3, min(3 ** len(names) * cells.size, 2**22))
     for points in first, _SECOND_LOOK:
-        at = points_in_cells(grid, names, cells, min(points // cells.size, _MOST_IN_A_CELL))
+        at = points_in_cells(grid, names, cells, points // cells.size)
         rough = np.zeros(cells.size, bool)
         for row, formula in enumerate(formulas):
             values = values_of(formula, at)
@@ -80,6 +78,10 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
             values[~defined & defined.any(axis=1, keepdims=True)] = 0
             means[row, cells], peaks[row, cells] = values.mean(axis=1), np.abs(values).max(axis=1)
             rough |= np.ptp(values, axis=1) > 0.1 * np.nanmax(peaks[row], initial=0)
+            for step in steps_in(formula):  # A step may lie between the points, as a tiny disc's.
+                if len(step.arguments) == 2:
+                    gap = values_of(Call("sub", step.arguments), at)
+                    rough |= np.abs(gap).min(axis=1) < np.ptp(gap, axis=1) / 2
         if not 0 < 2 * rough.sum() * points < _SECOND_LOOK * cells.size:
             break
         cells = cells[rough]

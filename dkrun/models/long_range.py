@@ -33,6 +33,7 @@ class Spanning(Interaction):
 
     def __init__(self, term: Term, box: Grid, *, normalise: bool) -> None:
         self.term, self.dimension, self._torus = term, box.dimension, box.padded
+        self._walled_axes = box.walled_axes
         #: No two points are further apart.
         self.reach = math.hypot(*self._torus.length) / 2
         half = max(self._torus.length) / 2
@@ -66,10 +67,24 @@ class Spanning(Interaction):
         torus = self._torus
         parts = max(int((_POINTS[self.dimension - 1] / torus.size) ** (1 / self.dimension)), 1)
         fine = Grid.torus([parts * n for n in torus.shape], torus.length)
-        axes = zip(fine.shape, fine.spacing, strict=True)
+        return fine, np.fft.rfftn(self._on(fine) / self.factor).real * fine.cell_volume
+
+    def _on(self, torus: Grid) -> Array:
+        """The values at the separations between a grid's points."""
+        axes = zip(torus.shape, torus.spacing, strict=True)
         offsets = np.ix_(*(np.minimum(np.arange(n), n - np.arange(n)) * h for n, h in axes))
-        values = self(np.sqrt(sum(x**2 for x in offsets))) / self.factor
-        return fine, np.fft.rfftn(values).real * fine.cell_volume
+        return self(np.sqrt(sum(x**2 for x in offsets)))
+
+    def curvature_on_modes(self, torus: Grid) -> Array:
+        """The transform of |∇²f|, without the kink where the padding between walls wraps around."""
+        values = self._on(torus)
+        laplacian = np.zeros(torus.shape)
+        for axis, h in enumerate(torus.spacing):
+            laplacian += (np.roll(values, 1, axis) - 2 * values + np.roll(values, -1, axis)) / h**2
+        for axis in self._walled_axes:
+            n = torus.shape[axis]
+            np.moveaxis(laplacian, axis, 0)[[n // 2, (n + 1) // 2]] = 0
+        return np.asarray(np.fft.rfftn(np.abs(laplacian)).real * torus.cell_volume)
 
     def on_modes(self, torus: Grid) -> Array:
         fine, spectrum = self._sampled

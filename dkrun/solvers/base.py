@@ -76,8 +76,8 @@ class Solver(abc.ABC):
         self.grid = equation.grid
         self.settings = settings
         self.clock = clock.new_clock(settings.dt, settings.dt_scale)
-        between = settings.recorded * self.holds_noise(equation, settings)
-        clock.require_steps(self.clock, from_start=self.lags(equation), between=between)
+        lags, holds = self.lags(equation), self.holds_noise(equation, settings)
+        clock.require_steps(self.clock, lags=lags, holds_noise=holds, recorded=settings.recorded)
         self.key = 0
         self._call = Entries().call
         #: The arrays that make up the state, with the clock and the key.

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-from scripts.bench import fields, paper, particles, patterns, populations, running, scaling
+from scripts.bench import fields, paper, particles, patterns, populations, running, scaling, steps
 from scripts.bench.measure import Row, one_core
 
 
@@ -42,6 +42,7 @@ ON_ONE_CORE = [
     populations.species,
     populations.tenfold,
     patterns.reaction_diffusion,
+    steps.automatic_steps,
     avx2,
     scaling.size,
     scaling.custom_models,

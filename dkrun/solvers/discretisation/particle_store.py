@@ -221,7 +221,7 @@ class ParticleStore(Store):
         varying = sum(bool(r.reactants and r.rate.variables) for r in equation.reactions)
         #: The rate constants that vary, at each particle.
         self.rates = zeros(count, varying, capacity)
-        #: For the newborn: the share of the step that they, or their forebears, spent as each species.
+        #: For the newborn: the share of the step that they or their forebears spent as a species.
         self.lived = zeros(count, count * any(self.inherits), capacity)
         self.sensed = zeros(count, len(self._tables[0]), capacity)
         self.cell = zeros(count, capacity, dtype=np.uint32)

@@ -11,7 +11,7 @@ _SAMPLE, _NUDGE = 512, 0.3
 
 
 class Responses:
-    """`measure` fills the store's `responses`. The gain is a share of `FULL_GAIN`, and at most 1."""
+    """`measure` fills the store's `responses`. The gain is a share of `FULL_GAIN`, up to 1."""
 
     def __init__(self, store: ParticleStore) -> None:
         self._store, self._is_full = store, has_full_gain(store.equation)

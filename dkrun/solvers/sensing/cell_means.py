@@ -82,7 +82,7 @@ class MeanOverCells:
         return {"t": time} | {n: np.maximum(self._sensor.values[r, cells], 0) for n, r in rows}
 
     def largest(self, cells: Array, time: float) -> Array:
-        """About the formula's largest value within each of these cells, as of the last `refresh`."""
+        """About the formula's largest value in each of these cells, as of the last `refresh`."""
         if self._products is None:
             sampled = self._formula.values.reshape(self._values.size, -1)[cells]
             return np.asarray(sampled.max(axis=1) * (1 + 1 / math.sqrt(sampled.shape[1])))

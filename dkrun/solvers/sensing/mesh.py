@@ -104,7 +104,9 @@ class Mesh:
             quantities, transforms, self._spectra, self._fields, lambda modes: modes * sharpen
         )
         self._pairs = [species.pair_potentials for species in equation.species]
-        self._pair_rates = {W: PairRate(W, transforms) for W in equation.pair_potentials}
+        self._pair_rates = {
+            W: PairRate(W, transforms, of_particles=True) for W in equation.pair_potentials
+        }
 
         self._nodes = nodes = nodes_of(grid, self._threads.parts)
         self._deposits = zeros(self._threads.parts, nodes.image.size)

@@ -46,7 +46,7 @@ _MOST_EXCESS = 10.0
 #: More than this at an output time is warned of.
 _HARMLESS_EXCESS = 1.0
 #: What is held for a step lags by half of it, so over n steps it is off by a share of 1/2n.
-FEWEST_STEPS = 64
+FEWEST_STEPS = 50
 
 
 def new_clock(given_dt: float | None, dt_scale: float) -> Array:
@@ -56,11 +56,14 @@ def new_clock(given_dt: float | None, dt_scale: float) -> Array:
     return clock
 
 
-def require_steps(clock: Array, *, from_start: bool, between: float) -> None:
-    """Let dt: auto take `FEWEST_STEPS` before any output, and this share of them between two."""
+def require_steps(clock: Array, *, lags: bool, holds_noise: bool, recorded: float) -> None:
+    """Set the fewest steps of dt: auto. `recorded` is that of the `Settings`.
+
+    With held noise, a change lacks the variance of half a step, and from the start of 3/4 of one.
+    """
     if not clock[GIVEN_DT]:
-        clock[FEWEST_FROM_START] = FEWEST_STEPS * from_start
-        clock[FEWEST_BETWEEN] = max(FEWEST_STEPS * between, 1)
+        clock[FEWEST_FROM_START] = FEWEST_STEPS * (1.5 if holds_noise else lags)
+        clock[FEWEST_BETWEEN] = max(FEWEST_STEPS * recorded * holds_noise, 1)
 
 
 @kernel

@@ -61,12 +61,12 @@ class ReactionRule:
     def _for_encounters(self, rate: float) -> float:
         """Acting in turn goes wrong only for the pairs that would both react and part in a step.
 
-        Their share is min(1, rate·dt) times the share of the particles that change their cell. That
-        is hops·dt on the lattice, and √(hops·dt) for particles.
+        Their share is min(1, rate·dt) times that of the particles that change their cell, which is
+        √(hops·dt). On the lattice both of a pair must hop, so that factor is about hops·dt/5.
         """
-        power = 1.0 if self._on_cells else 0.5
-        parting = time_for(EVENTS ** (1 / power), self._hops)
-        both = time_for(EVENTS, rate * self._hops**power if rate else 0.0) ** (1 / (1 + power))
+        power, hops = (1.0, self._hops / 5) if self._on_cells else (0.5, self._hops)
+        parting = time_for(EVENTS ** (1 / power), hops)
+        both = time_for(EVENTS, rate * hops**power if rate else 0.0) ** (1 / (1 + power))
         return max(time_for(EVENTS, rate), parting, both)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.models.interaction import Interaction
+from dkrun.models.long_range import Spanning
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.fft import Transforms
@@ -85,11 +86,16 @@ def time_for(fraction: float, rate: float) -> float:
 class PairRate:
     """The fastest rate of the pair interaction in a given state. It rises as clusters form."""
 
-    def __init__(self, potential: Interaction, transforms: Transforms) -> None:
+    def __init__(
+        self, potential: Interaction, transforms: Transforms, *, of_particles: bool = False
+    ) -> None:
         k = transforms.grid.wavenumbers()
         # Collective modes feel the density over the range of W; one particle feels ∇²Φ.
         collective = fastest_response(potential) * np.exp(-((k * potential.radius) ** 2) / 8)
         curvature = k**2 * potential.on_modes(transforms.grid)
+        if isinstance(potential, Spanning) and of_particles:
+            # |∇²W|∗ρ bounds both rates, and follows only the distances that pairs have.
+            collective = curvature = potential.curvature_on_modes(transforms.grid)
         self._filters = np.array([transforms.flat(collective), transforms.flat(curvature)])
         self._spectra, self._fields = transforms.spectra(2), transforms.fields(2)
         self._inverse = transforms.inverse(self._spectra, self._fields)

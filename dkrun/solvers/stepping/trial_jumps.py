@@ -3,7 +3,7 @@
 A probe starts at a particle, and first wanders off for up to as many steps as the result is kept.
 So it finds what lies ahead even of a single particle, but it climbs a potential only with
 Boltzmann's chance. Then it takes one step, with opposite random displacements. The changes of D,
-the velocity and the speed in that step give the errors. No real step is ever drawn or rejected here.
+the velocity and the speed in that step give the errors. No real step is drawn or rejected.
 """
 
 import math
@@ -22,8 +22,8 @@ PROBES = 1024
 #: The share of a coefficient's variance over the box that a step may decorrelate. This keeps the
 #: effect of a weak term within 1% of itself.
 _DECORRELATION = 0.3
-#: An error beside a jump or a kink counts as its mean over a cell, of at least this share of the box.
-_FINEST_CELL = 1 / 64
+#: An error beside a jump in D counts as its mean over a cell, or over this share of the box.
+FINEST_CELL = 1 / 64
 
 
 class Held(NamedTuple):
@@ -68,7 +68,8 @@ class TrialJumps:
         self._length = np.array(grid.length)[:, None]
         self._walled = ~np.array(grid.periodic)[:, None]
         self._reflects = np.array([[w.kind == "reflecting" for w in ws] for ws in equation.walls]).T
-        self._cell = min(map(max, grid.spacing, _FINEST_CELL * self._length.ravel()))
+        self._cell = min(grid.spacing)
+        self._coarse_cell = min(map(max, grid.spacing, FINEST_CELL * self._length.ravel()))
         self._tolerance = (
             particle_bounds.SECOND_ORDER if second_order else particle_bounds.FIRST_ORDER
         )
@@ -93,44 +94,64 @@ class TrialJumps:
         carry, jump = dt * self._total_velocity(start), self._random_jump(start, dt)
         ends = np.hstack([x + carry, x + carry + jump, x + carry - jump])
         found = self._held_at(folded := self._folded(ends))
-        carried, one, other = (Held(*(a[..., part] for a in found)) for part in _sets(3))
+        _, one, other = (Held(*(a[..., part] for a in found)) for part in _sets(3))
         lengths = _norm(carry + jump)
         lengths = np.maximum(lengths, np.median(lengths) + 1e-300)
-        in_cell = np.minimum(lengths / self._cell, 1)
 
         change = one.velocity - start.velocity
         moved = np.where(self._walled, folded[:, _sets(3)[1]] - x, carry + jump)
         self.stiffness = -_finite(np.sum(change * moved) / (np.sum(moved**2) + 1e-300))
-        smooth = _finite(np.mean((dt * _norm(change) / lengths) ** 4) ** 0.25)
-        # Seen through a reflecting wall, the velocity is mirrored, and so has a jump there.
-        low, high = self._reflects[:, :, None]
-        mirrored = found.velocity * np.where(low & (ends < 0) | high & (ends > self._length), -1, 1)
-        bend = sum(mirrored[:, part] for part in _sets(3)[1:]) - 2 * carried.velocity
-        sharp = _where_it_matters(dt * _norm(bend) / lengths, np.minimum(8 * in_cell, 1))
-        velocity = max(smooth, sharp / 2) / self._tolerance
-        D, speed = (self._held_fixed(start[i], one[i], other[i], in_cell) for i in (0, 2))
+        # This is k·dt in a trap of stiffness k. The fourth power lets a steep wall count.
+        smooth = _finite(np.mean((dt * _norm(change) / lengths) ** 4) ** 0.25) / self._tolerance
+        held = (
+            self._held_fixed(start.D, one.D, other.D, lengths),
+            max(smooth, self._at_jumps(dt * found.velocity, ends, lengths)),
+            # Opposite headings cancel half of the speed's error.
+            self._held_fixed(start.speed, one.speed, other.speed, lengths) / 2,
+        )
         D, velocity, speed = (
-            max(error, _decorrelation(start[i], one[i], self._in_box[i]) / _DECORRELATION)
-            for i, error in enumerate((D, velocity, speed))
+            max(error, _decorrelation(*values) / _DECORRELATION)
+            for error, *values in zip(held, start, one, self._in_box, strict=False)
         )
         rate = _where_it_matters(np.abs(found.rate), 1.0)
         return Errors(D, velocity, speed, rate * dt / reaction_bounds.EVENTS)
 
-    def _held_fixed(self, start: Array, one: Array, other: Array, in_cell: Array) -> float:
+    def _at_jumps(self, drifts: Array, ends: Array, lengths: Array) -> float:
+        """The error where the velocity jumps. It does so at a reflecting wall, which mirrors it.
+
+        q is the jump's drift in a step over the step's length. It disturbs the density by q/3 in a
+        thin layer, which averages out over a wider cell, and the whole profile by about q²/25.
+        """
+        low, high = self._reflects[:, :, None]
+        signs = np.where(low & (ends < 0) | high & (ends > self._length), -1, 1)
+        carried, one, other = _sets(3)
+        bend = (signs * drifts)[:, one] + (signs * drifts)[:, other] - 2 * drifts[:, carried]
+        q, cells = _norm(bend) / lengths, lengths / self._cell
+        layer = _where_it_matters(q, np.minimum(cells / 6, 1) ** 2) / 3
+        # Without diffusion q is about 1 at any step, and it is enough to stay well within a cell.
+        profile = _where_it_matters(q, np.minimum(8 * cells, 1)) / 5
+        return max(2 * layer / particle_bounds.FIRST_ORDER, profile / self._tolerance)
+
+    def _held_fixed(self, start: Array, one: Array, other: Array, lengths: Array) -> float:
         """A coefficient is off by half of its mean change, which the opposite jumps bring out."""
         size = (np.abs(one) + np.abs(other)) / 4 + np.abs(start) / 2 + 1e-300
         error = np.abs((one + other) / 2 - start) / size + ((one - other) / (4 * size)) ** 2
+        in_cell = np.minimum(lengths / self._coarse_cell, 1)
         return _where_it_matters(error, in_cell) / particle_bounds.FIRST_ORDER
 
     def _look_ahead(self, dt: float) -> tuple[Array, Held]:
-        """Where the probes have wandered to, and the coefficients there."""
+        """Where the probes have wandered to, and the coefficients there.
+
+        Every other one is also carried along by its velocity, as far as that stays about the same.
+        """
         x, here, time = self._x, self._here, dt * self._ahead
-        velocity = self._total_velocity(here)
-        shift = time * velocity + np.sqrt(2 * np.abs(here.D) * time) * self._wander
+        velocity, carried = self._total_velocity(here), np.arange(PROBES) % 2
+        shift = carried * time * velocity + np.sqrt(2 * np.abs(here.D) * time) * self._wander
         there = self._held_at(far := self._folded(x + shift))
-        shift = np.where(self._walled, far - x, shift)
-        work = np.sum((velocity + self._total_velocity(there)) / 2 * shift, axis=0)
+        change = self._total_velocity(there) - velocity
+        work = np.sum((velocity + change / 2) * np.where(self._walled, far - x, shift), axis=0)
         reached = work >= -self._climb * here.D
+        reached &= carried * _norm(change) <= _norm(velocity) / 2
         held = (np.where(reached, b, a) for a, b in zip(here, there, strict=True))
         return np.where(reached, far, x), Held(*held)
 
@@ -149,7 +170,7 @@ class TrialJumps:
     def _folded(self, x: Array) -> Array:
         period = self._length * (1 + self._walled)
         x = x - period * np.floor(x / period)
-        return np.where(x > self._length, period - x, x)
+        return np.asarray(np.minimum(x, 2 * self._length - x))
 
 
 def longest_steps(trials: TrialJumps, last: float) -> tuple[list[float], float]:
@@ -189,15 +210,17 @@ def _norm(vectors: Array) -> Array:
 
 
 def _finite(value: float) -> float:
-    """A term that is undefined somewhere bounds no step. It stops the run if a particle gets there."""
+    """An undefined term bounds no step. It stops the run once a particle gets there."""
     return float(value) if math.isfinite(value) else 0.0
 
 
 def _where_it_matters(errors: Array, in_cell: Array | float) -> float:
     """The errors' mean, or their size where they occur if that is more, as a share of a cell."""
     errors = np.where(np.isfinite(errors), errors, 0)
-    total = float(errors.sum())
-    return max(total / errors.size, float(np.sum(errors**2 * in_cell)) / (total + 1e-300))
+    weights = errors**2
+    return max(
+        float(errors.mean()), float(np.sum(weights * errors * in_cell) / (weights.sum() + 1e-300))
+    )
 
 
 def _decorrelation(start: Array, end: Array, in_box: Array) -> float:

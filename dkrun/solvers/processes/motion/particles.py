@@ -241,7 +241,7 @@ class ParticleMotion(Process[ParticleStore]):
         self.store.each(self.index, _move, key, dt)
 
     def run(self, probed: Bounds, key: int, until: float, last: int) -> None:
-        """The compiled time loop, for a run in which nothing else acts. It includes `Correction`."""
+        """The compiled time loop, with the `Correction`, for a run in which nothing else acts."""
         self.store.call(_time_loop, *self._arguments(), probed, key, until, last)
 
 

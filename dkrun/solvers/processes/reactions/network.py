@@ -98,8 +98,8 @@ def fastest_rates(
 ) -> tuple[float, float, float, float]:
     """The fields of `reaction_bounds.ReactionRates`, from what `typical_densities` gives.
 
-    Partners whose density is nowhere above `exact_up_to` react event by event. In a species' growth,
-    its mean density counts as at least `least`, and as `empty` if it is 0.
+    Partners whose density is nowhere above `exact_up_to` react event by event. In a species'
+    growth, its mean density counts as at least `least`, and as `empty` if it is 0.
     """
     typical, encounters, densest, growth = 0.0, 0.0, 0.0, 0.0
     for s in range(len(densities)):
