@@ -5,6 +5,9 @@ import pytest
 
 import dkrun
 from dkrun.config.terms import DENSITIES, FORMULAS, VARIABLES
+from dkrun.config.timeline import build_timeline
+from dkrun.solvers import choice
+from dkrun.starts.profiles import initial_state
 from tests.solvers.terms import (
     METHODS,
     UNITS,
@@ -14,6 +17,7 @@ from tests.solvers.terms import (
     system,
     takes,
 )
+from tests.systems import SIGMAS
 
 #: Two runs with other steps may differ by this share, which is what dt: auto aims for.
 STEP_ERROR = 0.01
@@ -99,12 +103,12 @@ def test_a_term_too_weak_to_matter_changes_neither_the_result_nor_the_warnings(
     assert not differing
 
 
-def with_term(method, key):
+def with_term(method, key, size=1.0):
     """A model in which this term matters, and depends on all that the method allows."""
     base = {"diffusivity": "0.2"}
     if "reactions" in method.terms and not takes(method, base):  # It needs a reaction.
         base |= {"species": {"a": {}}, "reactions": {"0 -> a": "1"}}
-    return example(key, method.terms[key], **base)
+    return example(key, method.terms[key], size, **base)
 
 
 PAIRS = [
@@ -132,6 +136,33 @@ def test_other_units_origins_and_axes_give_the_same_physics(method, key, tmp_pat
             if same_noise and method.framework == "dk" and not method.solver.whole_particles:
                 noise = plain.per_cell**-0.5
                 assert np.abs(found.density - plain.density).max() < 0.05 * noise, frame
+
+
+@pytest.mark.parametrize(
+    ("method", "key"),
+    [pytest.param(*p.values, id=p.id, marks=[SLOW] * ("-particles" in p.id)) for p in PAIRS],
+)
+def test_the_result_does_not_depend_on_the_number_of_samples(method, key, monkeypatch):
+    """The terms are three times as strong as elsewhere, and act for long enough to matter."""
+    monkeypatch.setattr(choice, "SOLVERS", (method.solver,))
+    config, found = system(method, with_term(method, key, 3), end=0.1), []
+    config = config.updated({"N": 10**5} if method.framework == "particles" else {})
+    for samples in 3, 30, 1000:
+        changed = config.updated({"output.samples": samples})
+        solver = choice.make_solver(changed, method.framework)
+        solver.start(initial_state(changed, method.framework), 0, samples)
+        for time in build_timeline(changed).samples:
+            solver.advance(time)
+        found.append(solver.density())
+    # Over half of the box, the particles' shot noise is below 1%.
+    parts = np.s_[:8], np.s_[4:12], np.s_[:, :4], np.s_[:, 2:6]
+    halves = np.array([[rho[part].mean() for part in parts] for rho in found]) / np.mean(found)
+    noise = (
+        0 if method.framework == "deterministic" else 2 / np.sqrt(config.N * np.mean(found) * 0.75)
+    )
+    assert np.ptp(halves, axis=0).max() < STEP_ERROR + SIGMAS * noise
+    if noise < 1e-4:
+        assert np.ptp(found, axis=0).max() < STEP_ERROR * np.max(found)
 
 
 def split(terms):

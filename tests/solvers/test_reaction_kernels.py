@@ -11,7 +11,15 @@ import itertools
 import numpy as np
 import pytest
 
-from dkrun.numerics.streams import DIFFUSION, LEAPS, NEW_HEADINGS, PER_DRAW, REACTIONS
+from dkrun.numerics.streams import (
+    BIRTHS,
+    DIFFUSION,
+    LEAPS,
+    NEW_HEADINGS,
+    PER_DRAW,
+    REACTIONS,
+    second_key,
+)
 from tests.solvers.draws import Draws
 from tests.solvers.test_swimming_kernels import (
     ROUGH,
@@ -27,9 +35,10 @@ from tests.systems import configure, mixture, started
 
 STEPS, DT = 3, 0.02
 #: Sources, and one to three reactants that stay or are used up, at constant and varying rates.
+#: Those of position are linear, so that their means over a cell are their values at its centre.
 #: No count expects exactly ten events in a step, where rounding would decide on a leap.
 RATES = {
-    "0 -> A": "1 + sin(2*pi*x)",
+    "0 -> A": "1 + x",
     "A -> A + A": "2.03",
     "A + B -> B + B": "3*exp(-rho_C) + 10*t",
     "B + B -> C": "4",
@@ -94,6 +103,17 @@ def centres(grid):
     return np.broadcast_to(grid.coordinates()["x"], grid.shape).ravel()
 
 
+def in_two_halves(react, net, grid, amounts, unit, step, key):
+    """A step of `react` at rates that change. Returns the amounts, and the sums of the rest."""
+    first = net.constants(centres(grid), step * DT, amounts * unit)
+    amounts, *counted = react(first, amounts, DT / 2, draws=Draws(key, step))
+    second = np.maximum(
+        2 * net.constants(centres(grid), (step + 0.5) * DT, amounts * unit) - first, 0
+    )
+    amounts, *more = react(second, amounts, DT / 2, draws=Draws(second_key(key), step))
+    return amounts, *np.add(counted, more)
+
+
 def react_densities(net, constants, rho, dt, particle, draws):
     """The weak trapezoidal rule. Returns the densities, and each reaction's expected extent."""
 
@@ -136,7 +156,7 @@ def react_counts(net, constants, counts, dt, particle, draws):
             single[chosen, cells] += 1
 
     at_start = propensities()
-    frequent = at_start * dt > 10
+    frequent = (at_start * dt > 10) & ~((net.change.T < 0) @ (counts <= 10))
     leap(frequent * at_start * dt / 2, 0)
     before = propensities()
     gillespie(~frequent)
@@ -153,8 +173,8 @@ def test_reacting_densities(shape, framework):
     rho, grid = solver.densities().reshape(3, -1), solver.grid
     particle = 1 / (N * grid.cell_volume) if framework == "dk" else 0
     for step in range(STEPS):
-        constants = net.constants(centres(grid), step * DT, rho)
-        rho, _ = react_densities(net, constants, rho, DT, particle, Draws(solver.key, step))
+        react = functools.partial(react_densities, net, particle=particle)
+        rho, _ = in_two_halves(react, net, grid, rho, 1, step, solver.key)
     solver.advance(STEPS * DT)
     np.testing.assert_allclose(solver.densities().reshape(3, -1), rho, rtol=0, atol=1e-10)
 
@@ -163,9 +183,9 @@ def test_reacting_densities(shape, framework):
     ("shape", "per_cell", "rates", "leaps"),
     [
         ([35, 31], 12, RATES, False),
-        ([35, 31], 700, RATES, True),
+        ([35, 31], 1400, RATES, True),
         ([37], 10**6, RATES, True),
-        ([5, 4, 3], 300, RATES, True),
+        ([5, 4, 3], 600, RATES, True),
         # So long a step that the leaps would use more particles than there are.
         ([37], 60, {"A + A -> B": "300", "A -> C": "70", "B + C -> A": "4"}, True),
     ],
@@ -175,9 +195,13 @@ def test_reactions_on_the_lattice(shape, per_cell, rates, leaps):
     solver = started(reacting(shape, N, rates), "lattice")
     counts, particle = solver.state()["counts"].reshape(3, -1), 1 / (N * solver.grid.cell_volume)
     for step in range(STEPS):
-        constants = net.constants(centres(solver.grid), step * DT, counts * particle)
-        draws = Draws(solver.key, step)
-        counts, leapt, single = react_counts(net, constants, counts, DT, particle, draws)
+        react = functools.partial(react_counts, net, particle=particle)
+        if rates is RATES:
+            found = in_two_halves(react, net, solver.grid, counts, particle, step, solver.key)
+        else:
+            constants = net.constants(centres(solver.grid), 0, counts * particle)
+            found = react(constants, counts, DT, draws=Draws(solver.key, step))
+        counts, leapt, single = found
         assert single.any()
         assert step or leapt.any() == leaps
     solver.advance(STEPS * DT)
@@ -202,7 +226,10 @@ def test_the_headings_of_densities_follow_the_reactions(framework):
     grid, rho, still = solver.grid, by_heading(solver), solver.densities()[0].ravel()
     particle = 1 / (3000 * grid.cell_volume) if framework == "dk" else 0
     for step in range(STEPS):
-        rho, draws = rho.reshape(4, -1), Draws(solver.key, step, 1)
+        draws, rho = Draws(solver.key, step, 1), rho.reshape(4, *grid.shape)
+        rho = gaussian_step(lambda _: Cells(grid, SWIMMER, 4), rho, DT, particle, draws).reshape(
+            4, -1
+        )
         before = np.array([still, rho.sum(axis=0)])
         constants = net.constants(centres(grid), step * DT, before)
         (still, total), extent = react_densities(
@@ -213,7 +240,6 @@ def test_the_headings_of_densities_follow_the_reactions(framework):
         variance = particle * (lost / before[1] * np.maximum(rho, 0) + gained / 4)
         rho = rho * (1 - lost / before[1]) + np.sqrt(variance) * xi
         rho = (rho + (total - rho.sum(axis=0)) / 4).reshape(4, *grid.shape)
-        rho = gaussian_step(lambda _: Cells(grid, SWIMMER, 4), rho, DT, particle, draws)
     solver.advance(STEPS * DT)
     np.testing.assert_allclose(by_heading(solver), rho, rtol=0, atol=1e-9)
 
@@ -224,7 +250,8 @@ def test_the_headings_on_the_lattice_follow_the_reactions():
     grid, counts = solver.grid, by_heading(solver)
     still, particle = solver.state()["counts"][: grid.size], 1 / (15_000 * grid.cell_volume)
     for step in range(STEPS):
-        counts, draws = counts.reshape(4, -1).astype(int), Draws(solver.key, step, 1)
+        draws = Draws(solver.key, step, 1)
+        counts = lattice_step(Cells(grid, SWIMMER, 4), counts, DT, draws).reshape(4, -1).astype(int)
         before = np.array([still, counts.sum(axis=0)])
         constants = net.constants(centres(grid), step * DT, before * particle)
         (still, total), leapt, single = react_counts(
@@ -236,9 +263,14 @@ def test_the_headings_on_the_lattice_follow_the_reactions():
             taken = generator.hypergeometric(counts[m], counts[m + 1 :].sum(axis=0), lost)
             counts[m], lost = counts[m] - taken, lost - taken
         counts += generator.multinomial(total.astype(int) - counts.sum(axis=0), [1 / 4] * 4).T
-        counts = lattice_step(Cells(grid, SWIMMER, 4), counts.reshape(4, *grid.shape), DT, draws)
+        counts = counts.reshape(4, *grid.shape)
     solver.advance(STEPS * DT)
     np.testing.assert_array_equal(by_heading(solver), counts)
+
+
+ONE = np.eye(3)
+#: The places of a source that varies within a cell are drawn by rejection, and tested elsewhere.
+EVEN_SOURCES = RATES | {"0 -> A": "1.5"}
 
 
 @dataclasses.dataclass(eq=False)
@@ -247,13 +279,16 @@ class Particle:
     cell: int
     #: Each reaction's rate constant where the particle, or its parent, began the step.
     constants: np.ndarray
+    #: The share of the step that it, or its forebears, spent as each species.
+    lived: np.ndarray
+    is_newborn: bool = False
     gone: bool = False
 
 
 class Thinning:
-    """One step of the particles' reactions, event by event.
+    """The particles' reactions at fixed rates, event by event.
 
-    Those that are used up stay in all lists until the step ends, and an event that picks one of
+    Those that are used up stay in all lists until the end, and an event that picks one of
     them is rejected.
     """
 
@@ -270,16 +305,17 @@ class Thinning:
         self.happened = collections.Counter()
 
     def top_constant(self, r):
-        """The largest value at any particle, and where there are sources also in any cell.
-
-        That is the solver's bound if some reaction makes the first reactant, as in these tests.
-        """
-        at_particles = max(each.constants[r] for each in itertools.chain(*self.everyone))
+        """The largest at the first reactant and its forebears, and with sources in any cell."""
+        lineage = set(self.net.reactants[r][:1])
+        for _, (used, made) in itertools.product(self.everyone, list(self.net.sides())):
+            if any(made.count(s) > used.count(s) for s in lineage):
+                lineage.update(used)
+        at_particles = max((p.constants[r] for s in lineage for p in self.everyone[s]), default=0)
         return max(at_particles, self.on_cells[r].max() if [] in self.net.reactants else 0)
 
     def proposal_rate(self, r):
         if not self.net.reactants[r]:
-            return self.on_cells[r].sum() / self.particle
+            return 0
         first, *partners = self.net.reactants[r]
         rate = self.top[r] * len(self.everyone[first])
         for s in partners:
@@ -294,15 +330,27 @@ class Thinning:
     def neighbours(self, s, cell):
         return self.old[s][cell] + self.new[s][cell]
 
-    def emit(self, r, u, within):
-        cell = np.searchsorted(np.cumsum(self.on_cells[r]), u * self.on_cells[r].sum())
-        corner = np.array(np.unravel_index(cell, self.grid.shape))
+    def births(self, dt, begin, end, draws):
+        """Each birth's moment, reaction, cell and place, for sources that are uniform in a cell."""
+        sources = np.flatnonzero([not used for used in self.net.reactants])
+        if not sources.size:
+            return []
+        generator, sums = draws.generator(BIRTHS), np.cumsum(self.on_cells[sources])
+        count = generator.poisson(sums[-1] * dt * (end - begin) / self.particle)
+        moments = np.sort(generator.uniform(begin, end, count))
+        which, cells = np.divmod(
+            np.searchsorted(sums, generator.random(count) * sums[-1]), self.grid.size
+        )
+        corners = np.array(np.unravel_index(cells, self.grid.shape))
+        x = (corners + generator.random(corners.shape)).T * self.grid.spacing
+        return list(zip(moments, sources[which], cells, x, strict=True))
+
+    def emit(self, moment, r, cell, x):
         for s in self.net.products[r]:
-            x = (corner + within[: len(corner)]) * self.grid.spacing
-            self.add(s, Particle(x, cell, self.on_cells[:, cell]))
+            self.add(s, Particle(x, cell, self.on_cells[:, cell], (1 - moment) * ONE[s], True))
         self.happened[r] += 1
 
-    def propose(self, r, u, accept, places):
+    def propose(self, r, u, accept, places, left):
         (first, *partners), made = self.net.reactants[r], list(self.net.products[r])
         picked = [self.everyone[first][int(u * len(self.everyone[first]))]]
         for s, v in zip(partners, places, strict=False):
@@ -317,33 +365,41 @@ class Thinning:
                 made.remove(s)
             else:
                 each.gone = True
-        parents = [each for each in picked if each.gone] or picked[:1]
-        for s, parent in zip(made, itertools.cycle(parents)):
-            self.add(s, dataclasses.replace(parent, gone=False))
+        reactants = list(zip(self.net.reactants[r], picked, strict=True))
+        parents = [pair for pair in reactants if pair[1].gone] or reactants[:1]
+        for s, (kind, parent) in zip(made, itertools.cycle(parents)):
+            lived = parent.lived + left * (ONE[s] - ONE[kind])
+            self.add(s, dataclasses.replace(parent, lived=lived, is_newborn=True, gone=False))
         self.happened[r] += 1
 
-    def run(self, dt, draws):
-        numbers = np.concatenate([draws.uniform(REACTIONS + part, 20_000) for part in range(4)])
+    def run(self, dt, now, end, draws):
+        births = self.births(dt, now, end, draws)
+        numbers = np.concatenate([draws.uniform(REACTIONS + part, 20_000) for part in range(3)])
         for wait, which, u, accept, *places in numbers.T:
             sums = np.cumsum([self.proposal_rate(r) for r in range(len(self.top))])
-            dt += np.log(wait) / sums[-1]
-            if dt <= 0:
+            now -= np.log(wait) / (sums[-1] * dt)
+            if births and births[0][0] <= now:
+                now = births[0][0]
+                self.emit(*births.pop(0))
+            elif now >= end:
                 return
-            r = np.searchsorted(sums, which * sums[-1])
-            if self.net.reactants[r]:
-                self.propose(r, u, accept, places)
             else:
-                self.emit(r, u, places)
+                self.propose(np.searchsorted(sums, which * sums[-1]), u, accept, places, 1 - now)
         pytest.fail("the step needs more random numbers")
 
 
 def survivors(particles):
-    """From the end on, the last particle fills the gap of each one that is gone."""
-    for i in reversed(range(len(particles))):
-        if particles[i].gone:
-            particles[i] = particles[-1]
-            particles.pop()
-    return np.array([each.x for each in particles])
+    """From the end on, the last of the old fills the gap of each old one. The newborn follow."""
+    old = [each for each in particles if not each.is_newborn]
+    for i in reversed(range(len(old))):
+        if old[i].gone:
+            old[i] = old[-1]
+            old.pop()
+    return old + [each for each in particles if each.is_newborn and not each.gone]
+
+
+def extrapolated(first, now):
+    return now if first is None else np.maximum(2 * now - first, 0)
 
 
 def cells_of(grid, x):
@@ -353,38 +409,52 @@ def cells_of(grid, x):
 @pytest.mark.parametrize(
     ("shape", "N", "rates"),
     [
-        ([7], 1500, RATES),
-        ([5, 4], 1500, RATES),
-        ([3, 4, 2], 1500, RATES),
+        ([7], 1500, EVEN_SOURCES),
+        ([5, 4], 1500, EVEN_SOURCES),
+        ([3, 4, 2], 1500, EVEN_SOURCES),
         ([35, 31], 2500, {text: rate for text, rate in RATES.items() if text[0] != "0"}),
         ([7], 1500, {"A -> B": "9*x", "B -> A + C": "5 + rho_C"}),
         # The particles outgrow their arrays in the middle of a step.
-        ([5, 4], 300, {"0 -> A": "500*x", "A + B -> B + C": "9*x", "C -> A": "20"}),
+        ([5, 4], 300, {"0 -> A": "30", "A + B -> B + B + C": "20*x + t", "C -> A": "20"}),
     ],
 )
 def test_reacting_particles(shape, N, rates):
-    """Rate constants are from the step's start, and partners from the cell after the move."""
-    D, net, happened = 0.05, Network(rates), collections.Counter()
-    solver = started(reacting(shape, N, rates, D), "particles")
+    """Two halves of reactions, and then a move with the mean D of each particle's lineage."""
+    D, net, happened = np.array([0.05, 0.2, 0.01]), Network(rates), collections.Counter()
+    changes = {
+        f"model.species.{name}.diffusivity": each for name, each in zip("ABC", D, strict=True)
+    }
+    solver = started(reacting(shape, N, rates).updated(changes), "particles")
     grid, particle = solver.grid, 1 / (N * solver.grid.cell_volume)
     positions = np.split(solver.positions(), np.cumsum(solver.state()["numbers"])[:-1])
-    cell = functools.partial(cells_of, grid)
     for step in range(STEPS):
-        rho = particle * np.array([np.bincount(cell(x), minlength=grid.size) for x in positions])
-        everyone = []
-        for s, x in enumerate(positions):
-            constants = net.constants(x[:, 0], step * DT, rho[:, cell(x)])
-            draws = Draws(solver.key, step, s)
-            xi = np.array([draws.normal(DIFFUSION + axis, len(x)) for axis in range(len(shape))])
-            moved = (x + np.sqrt(2 * D * DT) * xi.T) % grid.length
-            everyone.append(list(map(Particle, moved, cell(moved), constants.T)))
-        twin = Thinning(net, grid, particle, everyone, net.constants(centres(grid), step * DT, rho))
-        twin.run(DT, Draws(solver.key, step))
-        positions, happened = list(map(survivors, everyone)), happened + twin.happened
+        everyone = [
+            [
+                Particle(x, cell, None, ONE[s])
+                for x, cell in zip(xs, cells_of(grid, xs), strict=True)
+            ]
+            for s, xs in enumerate(positions)
+        ]
+        on_cells = None
+        for begin, key in (0, solver.key), (0.5, second_key(solver.key)):
+            counts = [np.bincount([p.cell for p in each], minlength=grid.size) for each in everyone]
+            rho, time = particle * np.array(counts), (step + begin) * DT
+            on_cells = extrapolated(on_cells, net.constants(centres(grid), time, rho))
+            for each in everyone:
+                x, cells = np.array([p.x[0] for p in each]), [p.cell for p in each]
+                for p, now in zip(each, net.constants(x, time, rho[:, cells]).T, strict=True):
+                    p.constants = extrapolated(p.constants, now)
+            twin = Thinning(net, grid, particle, everyone, on_cells)
+            twin.run(DT, begin, begin + 0.5, Draws(key, step))
+            everyone, happened = list(map(survivors, everyone)), happened + twin.happened
+        for s, each in enumerate(everyone):
+            draws, spread = Draws(solver.key, step, s), np.array([p.lived @ D for p in each])
+            xi = np.array([draws.normal(DIFFUSION + axis, len(each)) for axis in range(len(shape))])
+            positions[s] = ([p.x for p in each] + (np.sqrt(2 * spread * DT) * xi).T) % grid.length
     solver.advance(STEPS * DT)
     assert len(happened) == len(rates)
     assert solver.state()["numbers"].tolist() == list(map(len, positions))
-    np.testing.assert_allclose(solver.positions(), np.concatenate(positions), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(solver.positions(), np.concatenate(positions), rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])

@@ -313,7 +313,7 @@ def turned(e, variance, draws):
     ("d", "tumble_rate", "D_r"), [(1, 9, 0), (2, 0, 30), (2, 9, 6), (3, 9, 0), (3, 9, 6)]
 )
 def test_swimming_particles(d, tumble_rate, D_r, boundary):
-    """dx = (v·e − ∇U + ∇D)·dt + √(2D·dt)·ξ. Particles would not feel a jump, so U has none."""
+    """dx = (v·e − ∇U + ∇D)·dt + √(2D·dt)·ξ, with the trapezoid rule for e and the force."""
     terms = {
         "diffusivity": "0.03 + 0.02*sin(2*pi*x)",
         "convention": "fick",
@@ -325,21 +325,26 @@ def test_swimming_particles(d, tumble_rate, D_r, boundary):
     solver = started(swimmers(terms, [8] * d, boundary, dt, N=still + n), "particles")
     x, length = solver.positions()[still:].T, np.array(solver.grid.length)[:, None]
     e = random_headings(d, *Draws(solver.key, 0, 1).uniform(NEW_HEADINGS, n))
+    force, along_x = "2*pi*(0.1*sin(2*pi*x) + 0.02*cos(2*pi*x))", np.eye(d)[:, :1]
+
+    def into_the_box(x):
+        if boundary == "periodic":
+            return x % length, np.ones(x.shape)
+        return length - np.abs(length - np.abs(x)), np.where((x < 0) | (x > length), -1, 1)
+
     for step in range(STEPS):
         draws, at = Draws(solver.key, step, 1), dict(zip("xyz", x, strict=False), t=step * dt)
-        velocity = value(terms["speed"], **at) * e
-        velocity[0] += value("2*pi*(0.1*sin(2*pi*x) + 0.02*cos(2*pi*x))", **at)
+        speed, push = value(terms["speed"], **at), value(force, **at)
         xi = [draws.normal(DIFFUSION + axis, n) for axis in range(d)]
-        x = x + velocity * dt + np.sqrt(2 * value(terms["diffusivity"], **at) * dt) * xi
+        x = x + speed * e * dt / 2 + np.sqrt(2 * value(terms["diffusivity"], **at) * dt) * xi
         if D_r:
             e = turned(e, 2 * D_r * dt, draws)
         tumbles = draws.uniform(HEADINGS + 3, n)[0] < 1 - np.exp(-tumble_rate * dt)
         e = np.where(tumbles, random_headings(d, *draws.uniform(HEADINGS + 4, n)), e)
-        if boundary == "periodic":
-            x %= length
-        else:
-            e = np.where((x < 0) | (x > length), -e, e)
-            x = length - np.abs(length - np.abs(x))
+        x, signs = into_the_box(x + speed * e * dt / 2 + along_x * push * dt)
+        e, change = e * signs, value(force, x=x[0]) - signs[0] * push
+        x, signs = into_the_box(x + along_x * change * dt / 2)
+        e = e * signs
     solver.advance(STEPS * dt)
     # Turns in 2D, and the amplitude of the noise, are worked out in single precision.
     np.testing.assert_allclose(solver.state()["heading"][:, still:], e, rtol=0, atol=2e-6)

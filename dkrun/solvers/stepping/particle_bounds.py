@@ -37,8 +37,8 @@ _MOST_STRETCH = 3.0
 _PAIR_TERMS = {"diffusivity", "pair_potential", "pair_transform", "nearest_image"}
 #: D·dt/L² between walls of which one is open, so that no step reaches from one to the other.
 _OPEN_STEP = 0.05
-#: The most steps for which a mesh's ρ_G is held, and that time as a fraction of its response time.
-#: A held field moves no threshold, and biases s(k) by half this fraction.
+#: The most steps for which a mesh's ρ_G is held, and the longest time for which any ρ_G is, as a
+#: fraction of its response time. That moves no threshold, and biases s(k) by half this fraction.
 _HELD_STEPS, _HELD_TIME = 4, 0.03
 
 
@@ -64,10 +64,12 @@ class ParticleRule(NamedTuple):
 def particle_rule(
     equation: Equation, species: Species, settings: Settings, method: Method, *, on_mesh: bool
 ) -> ParticleRule:
+    D = max(each.uniform_response[0] for each in equation.species)
+    response = timescales.kernel_rate(equation) / D if D > 0 else 0.0
     stretches = method == "Leimkuhler-Matthews" and on_mesh
     return ParticleRule(
         cell_per_D=1 / (_CELL_STEP * min(equation.grid.spacing) ** 2) if species.local else 0.0,
-        kernel_per_D=_kernel_wavenumber(equation) ** 2 / _KERNEL_STEP,
+        kernel_per_D=max(_kernel_wavenumber(equation) ** 2 / _KERNEL_STEP, response / _HELD_TIME),
         walls_per_D=1 / (_OPEN_STEP * _open_side(equation) ** 2),
         per_pair_rate=1 / (FIRST_ORDER if method == "Euler" else SECOND_ORDER),
         most_per_pair_rate=1 / FIRST_ORDER,

@@ -13,8 +13,7 @@ from dkrun.solvers.stepping.timescales import time_for
 #: How many reactions a step may bring a typical particle. Reactions and motion act in turn, and
 #: that is off by about half this share.
 EVENTS = 0.02
-#: By what share a step may change a rate, or the mass of a species on which one depends. The error
-#: is of second order in it.
+#: By what share a step may change a rate formula. The error is of second order in it.
 _CHANGE = 0.1
 #: By what share a Chebyshev step may change a species' mass, whose errors compound. That mass
 #: counts as at least about the second share of the whole.
@@ -30,8 +29,10 @@ class ReactionRates(NamedTuple):
     encounters: float
     #: The rate at which a particle in the densest cell reacts, apart from its encounters.
     densest: float
-    #: The rate at which a species is made, over its mass, if some rate depends on that species.
-    growth: float
+    #: The rate of the events that one more particle would cause, by way of the rate formulas.
+    response: float
+    #: How fast those formulas have changed in the last steps, over their size.
+    change: float
 
 
 class ReactionRule:
@@ -45,15 +46,16 @@ class ReactionRule:
             D = max(each.constant("diffusivity") for each in equation.species)
             self._hops = sum(2 * D / h**2 for h in equation.grid.spacing)
 
-    def bounds(self, rates: ReactionRates, rate_change: float) -> Bounds:
-        """`rate_change` is how fast the rate formulas have changed of late, over their size."""
+    def bounds(self, rates: ReactionRates) -> Bounds:
         unstable = time_for(1, rates.densest)
+        # A rate that switches, or falls to 0, changes by all of its size in the shortest step.
+        change = min(rates.change, max(rates.typical, rates.encounters, rates.response) / _CHANGE)
         return Bounds(
             unstable_from=unstable,
             reactions=min(
                 time_for(EVENTS, rates.typical),
                 self._for_encounters(rates.encounters),
-                time_for(_CHANGE, max(rates.growth, rate_change)),
+                time_for(_CHANGE, max(rates.response, change)),
                 unstable / 2 if self._on_cells else math.inf,
             ),
         )

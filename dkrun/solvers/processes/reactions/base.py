@@ -8,6 +8,8 @@ order in dt. The difference k½ − k₀ also tells how long the next step may b
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array, zeros
@@ -15,13 +17,15 @@ from dkrun.numerics.grid import AXES
 from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.store import Store
 from dkrun.solvers.processes.base import AnyStore, SharedProcess
-from dkrun.solvers.processes.reactions.network import fastest_rates, network_of, typical_densities
+from dkrun.solvers.processes.reactions.network import (
+    fastest_rates,
+    network_of,
+    production,
+    typical_densities,
+)
 from dkrun.solvers.processes.reactions.rates import MixedRates
 from dkrun.solvers.stepping.bounds import GROWTH, Bounds
 from dkrun.solvers.stepping.reaction_bounds import ReactionRates, ReactionRule
-
-#: Without noise, a species that is not there yet grows as if it had this share of the mass.
-_SEED = 1e-3
 
 
 class Reactions(SharedProcess[AnyStore]):
@@ -42,7 +46,7 @@ class Reactions(SharedProcess[AnyStore]):
         self._changing = [r for r, used in enumerate(variables) if used.difference(AXES)]
         self._reads_densities = [r for r, used in enumerate(variables) if used - {*AXES, "t"}]
         self._mixed = MixedRates(equation)
-        self._densities = zeros(len(equation.species), 3)
+        self._densities, self._gains = zeros(2, len(equation.species), 3)
         #: The density up to which partners react event by event.
         self._exact_up_to = math.inf
         #: One number: how fast the rates have changed in the last steps, over their size.
@@ -50,15 +54,31 @@ class Reactions(SharedProcess[AnyStore]):
         if self._reads_densities:
             self.state["rate_change"] = self._rate_change
 
-    def _bounds_among(self, amounts: Array, scale: float) -> Bounds:
-        """The bounds where each species has the density scale·amounts, once the rates are set."""
-        store, net = self.store, self._net
-        store.call(typical_densities, amounts, scale, self._densities)
-        for r, rate in self._mixed.at(self._densities[:, 2], store.time):
-            net.typical[r] = max(net.typical[r], rate)
-        one, seed = store.particle / store.grid.size, _SEED / store.grid.volume
-        rates = store.call(fastest_rates, net, self._densities, self._exact_up_to, one, seed)
-        return self._rule.bounds(ReactionRates(*rates), self._rate_change.item())
+    def _bounds_among(self, amounts: Array, scale: float, until: float) -> Bounds:
+        """The bounds where each species has the density scale·amounts, once the rates are set.
+
+        Where a species fills up from next to nothing, they allow for its density after the step.
+        """
+        store, densities = self.store, self._densities
+        store.call(typical_densities, amounts, scale, densities)
+        filling = store.call(production, self._net, densities, self._gains)
+        bounds = self._bounds_at(densities)
+        dt = min(bounds.reactions, until - store.time)
+        while filling * dt > 1 and not store.settings.dt:
+            later = self._bounds_at(densities + dt * self._gains).reactions
+            if not 0 < GROWTH * later < dt:
+                break
+            dt = math.sqrt(dt * later)  # That is the answer if the rates rise in proportion.
+            bounds = bounds._replace(reactions=dt)
+        return bounds
+
+    def _bounds_at(self, densities: Array) -> Bounds:
+        store, net, response = self.store, self._net, 0.0
+        if self._reads_densities:
+            mixed, response = self._mixed.at(densities[:, 2], store.time)
+            net = net._replace(typical=np.maximum(net.typical, mixed))
+        rates = store.call(fastest_rates, net, densities, self._exact_up_to)
+        return self._rule.bounds(ReactionRates._make((*rates, response, self._rate_change.item())))
 
     def step(self, key: int, dt: float) -> None:
         if not self._changing:

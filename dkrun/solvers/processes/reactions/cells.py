@@ -280,7 +280,7 @@ class CellReactions(Reactions[CellStore]):
         self._rates.update(store.time)
         for r in self._varying:
             net.mean[r], net.typical[r] = store.call(weigh_rates, *self._weighted(r))
-        bounds = self._bounds_among(store.sensor.species, 1.0)
+        bounds = self._bounds_among(store.sensor.species, 1.0, until)
         if (densest := self._densities[:, 1].max()) > self._most:
             raise Diverged(
                 f"the population has exploded: at t = {store.time:.6g} its density has reached "

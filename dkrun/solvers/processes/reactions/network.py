@@ -28,8 +28,6 @@ class Network(NamedTuple):
     top: Array
     mean: Array
     typical: Array
-    #: For each species, whether some rate depends on it, as a partner or through a formula.
-    sets_rates: Array
 
 
 def network_of(equation: Equation) -> Network:
@@ -39,9 +37,6 @@ def network_of(equation: Equation) -> Network:
         return np.array([row + [fill] * (width - len(row)) for row in rows], np.int64)
 
     constants = np.array([0.0 if r.rate.variables else r.rate() for r in reactions])
-    partners = {s for r in reactions if len(r.reactants) > 1 for s in r.reactants}
-    read = [equation.densities.get(name) for r in reactions for name in r.rate.variables]
-    partners.update(s for quantity in read if quantity for s in quantity.sources)
     return Network(
         np.array([len(r.reactants) for r in reactions]),
         table([list(r.reactants) for r in reactions], MAX_REACTANTS),
@@ -55,7 +50,6 @@ def network_of(equation: Equation) -> Network:
         constants.copy(),
         constants.copy(),
         constants.copy(),
-        np.array([s in partners for s in everyone]),
     )
 
 
@@ -93,17 +87,14 @@ def _partners(net: Network, r: int, slot: int, densities: Array) -> float:
 
 
 @kernel
-def fastest_rates(
-    net: Network, densities: Array, exact_up_to: float, least: float, empty: float
-) -> tuple[float, float, float, float]:
-    """The fields of `reaction_bounds.ReactionRates`, from what `typical_densities` gives.
+def fastest_rates(net: Network, densities: Array, exact_up_to: float) -> tuple[float, float, float]:
+    """The first fields of `reaction_bounds.ReactionRates`, from what `typical_densities` gives.
 
-    Partners whose density is nowhere above `exact_up_to` react event by event. In a species'
-    growth, its mean density counts as at least `least`, and as `empty` if it is 0.
+    Partners whose density is nowhere above `exact_up_to` react event by event.
     """
-    typical, encounters, densest, growth = 0.0, 0.0, 0.0, 0.0
+    typical, encounters, densest = 0.0, 0.0, 0.0
     for s in range(len(densities)):
-        usual, meeting, crowded, gain = 0.0, 0.0, 0.0, 0.0
+        usual, meeting, crowded = 0.0, 0.0, 0.0
         for r in range(len(net.order)):
             exact = net.order[r] > 1
             for slot in range(net.order[r]):
@@ -116,11 +107,30 @@ def fastest_rates(
                     else:
                         usual += rate
                         crowded += net.top[r] * _partners(net, r, slot, densities[:, 1])
-            first = densities[net.reactants[r, 0], 2] if net.order[r] else 1.0
-            events = net.mean[r] * first * _partners(net, r, 0, densities[:, 0])
-            gain += max(net.change[r, s], 0.0) * events
         typical, encounters = max(typical, usual), max(encounters, meeting)
         densest = max(densest, crowded)
-        if net.sets_rates[s]:
-            growth = max(growth, gain / (max(densities[s, 2], least) or empty))
-    return typical, encounters, densest, growth
+    return typical, encounters, densest
+
+
+@kernel
+def production(net: Network, densities: Array, out: Array) -> float:
+    """How fast the reactions raise each of `typical_densities`, were nothing used up.
+
+    Returns the largest such rate over its own density, for the mean densities.
+    """
+    out[:], fastest = 0, 0.0
+    for r in range(len(net.order)):
+        usual, crowded = (
+            _partners(net, r, -1, densities[:, 0]),
+            _partners(net, r, -1, densities[:, 1]),
+        )
+        first = densities[net.reactants[r, 0], 2] if net.order[r] else 1.0
+        mean = first * _partners(net, r, 0, densities[:, 0])
+        for s in range(len(out)):
+            made = max(net.change[r, s], 0.0)
+            out[s, 0] += made * net.typical[r] * usual
+            out[s, 1] += made * net.top[r] * crowded
+            out[s, 2] += made * net.mean[r] * mean
+    for s in range(len(out)):
+        fastest = max(fastest, out[s, 2] / (densities[s, 2] + 1e-300))
+    return fastest

@@ -287,7 +287,7 @@ class ParticleReactions(Reactions[ParticleStore]):
             net.mean[r], net.typical[r] = store.call(weigh_rates, self._felt(r), _NO_WEIGHTS)
         # Without partners only the masses matter, so the whole box can stand for one cell.
         counts = store.counts if self._pairs else store.numbers[:, None].astype(np.int32)
-        return self._bounds_among(counts, store.particle * counts.shape[1] / store.grid.size)
+        return self._bounds_among(counts, store.particle * counts.shape[1] / store.grid.size, until)
 
     def _felt(self, r: int) -> Array:
         """A varying rate constant at each first reactant, or for a source in each cell."""

@@ -1,7 +1,6 @@
 """The values of the reactions' rate constants."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -117,22 +116,31 @@ class MixedRates:
     """
 
     def __init__(self, equation: Equation) -> None:
-        table, points = SensedTable(equation), equation.grid.scattered(_POINTS)
-        self._sensed, self._call = zeros(len(table), _POINTS), Entries().call
-        self._sums = np.zeros((len(table), len(equation.species), 1))
+        table, count = SensedTable(equation), len(equation.species)
+        self._reactions, self._call = equation.reactions, Entries().call
+        self._least = 1e-6 / equation.grid.volume
+        #: The points are repeated for the state as it is, and for each species nudged.
+        points = {x: np.tile(at, 1 + count) for x, at in equation.grid.scattered(_POINTS).items()}
+        self._nudged = np.eye(count, 1 + count, 1).repeat(_POINTS, axis=1)
+        self._sensed, self._sums = zeros(len(table), points["x"].size), zeros(len(table), count)
         for row, quantity in enumerate(table.quantities):
             self._sums[row, list(quantity.sources)] = 1
         self._formulas = {
             r: cell_formula(each.rate.expression, points, self._sensed, table)
             for r, each in enumerate(equation.reactions)
-            if each.reactants and not each.rate.variables.isdisjoint(equation.densities)
+            if not each.rate.variables.isdisjoint(equation.densities)
         }
 
-    def at(self, densities: Array, time: float) -> Iterator[tuple[int, float]]:
-        """Each such reaction with its mean rate, where the species have these mean densities."""
-        if self._formulas:
-            self._sensed[:] = densities @ self._sums
+    def at(self, densities: Array, time: float) -> tuple[Array, float]:
+        """Each reaction's rate at these mean densities, and `ReactionRates.response`."""
+        nudges = 0.1 * np.maximum(densities, self._least)
+        states = densities[:, None] + nudges[:, None] * self._nudged
+        np.sum(self._sums[:, :, None] * states, axis=1, out=self._sensed)
+        rates, events = np.zeros(len(self._reactions)), np.zeros(len(densities))
         for r, formula in self._formulas.items():
             self._call(refresh, formula, time)
-            if math.isfinite(total := formula.values.sum()):
-                yield r, total / _POINTS
+            means = formula.values.reshape(-1, _POINTS).sum(axis=1) / _POINTS
+            if math.isfinite(means.sum()):
+                rates[r], reactants = means[0], self._reactions[r].reactants
+                events += np.abs(means[1:] - means[0]) * math.prod(densities[s] for s in reactants)
+        return rates, float((events / nudges).max())

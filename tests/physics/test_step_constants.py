@@ -1,4 +1,4 @@
-"""Every constant in the fields' dt: auto is needed: ten times looser, it spoils a result."""
+"""Every constant of dt: auto is needed: ten times looser, it spoils a result."""
 
 from functools import partial
 from numbers import Real
@@ -7,8 +7,18 @@ import pytest
 
 from dkrun.errors import Diverged
 from dkrun.solvers.fields import chebyshev
-from dkrun.solvers.stepping import bounds, field_bounds, reaction_bounds, spectral_bounds
+from dkrun.solvers.stepping import (
+    bounds,
+    clock,
+    field_bounds,
+    particle_bounds,
+    reaction_bounds,
+    spectral_bounds,
+    time_variation,
+    trial_jumps,
+)
 from tests.physics import field_checks as run
+from tests.physics import particle_checks
 
 #: For each constant, the factor that lengthens the steps, and a run that notices it.
 CHECKS = {
@@ -46,9 +56,31 @@ CHECKS = {
     (chebyshev, "_REACH"): (10, run.smooth_decay),
     (reaction_bounds, "_MASS_STEP"): (10, partial(run.large_cycles, 0.25)),
     (reaction_bounds, "_MINOR"): (10, partial(run.large_cycles, 0.04)),
+    (reaction_bounds, "EVENTS"): (10, particle_checks.source_beside_a_sink),
+    (reaction_bounds, "_CHANGE"): (10, particle_checks.long_growth),
+    (clock, "FEWEST_STEPS"): (0.1, particle_checks.close_samples),
+    (time_variation, "_OF_RANGE"): (10, particle_checks.shaken_trap),
+    (time_variation, "_OF_SIZE"): (10, particle_checks.rising_diffusivity),
+    (trial_jumps, "_DECORRELATION"): (10, particle_checks.weak_potential),
+    (trial_jumps, "FINEST_CELL"): (10, particle_checks.jump_at_the_seam),
+    (particle_bounds, "SECOND_ORDER"): (10, particle_checks.harmonic_trap),
+    (particle_bounds, "FIRST_ORDER"): (10, particle_checks.wavy_diffusivity),
+    (particle_bounds, "_CELL_STEP"): (10, particle_checks.crowded_cells),
+    (particle_bounds, "_KERNEL_STEP"): (10, partial(particle_checks.under_a_fixed_pattern, 4, 5)),
+    (particle_bounds, "FULL_GAIN"): (10, partial(particle_checks.under_a_fixed_pattern, 1, 4)),
+    (particle_bounds, "_MOST_STRETCH"): (10, particle_checks.repelling_gas),
+    (particle_bounds, "_OPEN_STEP"): (10, particle_checks.source_between_open_walls),
+    (particle_bounds, "_HELD_TIME"): (10, particle_checks.kernel_gas),
 }
-#: It limits the work in one step. The error control holds a step of any length to its tolerance.
-UNCHECKED = {(chebyshev, "_MOST_STAGES")}
+#: These are no tolerances. They say how much work goes into a step or into a measurement.
+UNCHECKED = {
+    (chebyshev, "_MOST_STAGES"),
+    (particle_bounds, "KEPT_STEPS"),
+    (particle_bounds, "_HELD_STEPS"),
+    (trial_jumps, "PROBES"),
+    (time_variation, "_MOST_LANDMARKS"),
+    (time_variation, "_PAST"),
+}
 
 
 @pytest.mark.parametrize(
@@ -65,7 +97,18 @@ def test_a_constant_is_tight_enough_and_ten_times_looser_is_not(module, name, mo
     assert not agrees
 
 
-@pytest.mark.parametrize("module", [field_bounds, spectral_bounds, chebyshev])
+@pytest.mark.parametrize(
+    "module",
+    [
+        field_bounds,
+        spectral_bounds,
+        chebyshev,
+        particle_bounds,
+        reaction_bounds,
+        time_variation,
+        trial_jumps,
+    ],
+)
 def test_every_constant_has_a_check(module):
     numbers = {name for name, value in vars(module).items() if isinstance(value, Real)}
     listed = {name for owner, name in [*CHECKS, *UNCHECKED] if owner is module}

@@ -1,0 +1,342 @@
+"""dt: auto is right on problems with exact answers, and takes few steps over them."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import integrate, linalg, special
+
+from dkrun.runner.estimate import check
+from dkrun.solvers.stepping.time_variation import TimeVariation
+from scripts.bench.exact_problems import PROBLEMS
+from tests.systems import (
+    FRAMEWORKS,
+    SIGMAS,
+    WRONG,
+    agrees,
+    configure,
+    custom,
+    ensemble,
+    formula,
+    integral,
+    mixture,
+    series,
+    started,
+)
+
+ONE_PERCENT = 0.01
+DOUBLE_WELL, ANNIHILATION, NARROW_KERNEL = (problem.config for problem in PROBLEMS[:3])
+
+
+def masses(solver):
+    return solver.densities().reshape(len(solver.equation.species), -1).mean(1) * solver.grid.volume
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
+def test_the_benchmarks_problems_are_right(problem):
+    found = problem._replace(realizations=max(problem.realizations // 4, 4)).solve()
+    assert abs(found.error) <= ONE_PERCENT + SIGMAS * found.noise
+    assert found.noise < ONE_PERCENT
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("rate", ["rho_I", "rho_G_I", "rho - rho_S"])
+def test_a_rate_follows_the_rare_species_that_it_reads(framework, rate):
+    """Logistic growth. Among whole particles the first cases make the noise."""
+    terms = {"diffusivity": 0.1, "reactions": {"S -> I": rate}}
+    terms |= {"kernel": "r < 0.3"} if "G" in rate else {}
+    N = 200_000 if framework == "particles" else 10**12
+    model = mixture(terms, S={"share": 0.99}, I={"share": 0.01})
+    solver = started(configure(model, [4], N=N), framework)
+    solver.advance(4.6)
+    noise = 0.5 / math.sqrt(N * 0.01)
+    assert masses(solver)[1] == pytest.approx(
+        1 / (1 + 99 * math.exp(-4.6)), rel=0.003 + SIGMAS * noise
+    )
+
+
+@pytest.mark.parametrize("framework", ["lattice", "deterministic"])
+def test_a_front_written_with_a_rate_formula_runs_as_one_of_mass_action(framework):
+    def infected(reactions):
+        model = mixture({"diffusivity": 0.01, "reactions": reactions}, S={}, I={"share": 0.05})
+        start = formula({"S": "x > 1", "I": "x < 1"})
+        config = configure(model, [80], length=20, boundary="reflecting", initial=start, N=10**14)
+        solver = started(config, framework)
+        solver.advance(50)
+        return masses(solver)[1]
+
+    assert infected({"S -> I": "20*rho_I"}) == pytest.approx(
+        infected({"S + I -> 2 I": 20}), rel=0.01
+    )
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("end", [0.2, 20])
+def test_a_rate_that_is_zero_at_first_is_not_stepped_over(framework, end):
+    """A and B start apart, and B dies out before the first output of the longer run."""
+    reactions = {"A -> 0": "20*rho_B", "B -> 0": 5}
+    start = formula({"A": "x < 0.25", "B": "x > 0.75"})
+    model = mixture({"reactions": reactions}, A={}, B={})
+    N = 40_000 if framework == "particles" else 10**10
+    solver = started(configure(model, [16], boundary="reflecting", initial=start, N=N), framework)
+    hops = 16**2 * (np.eye(16, k=1) + np.eye(16, k=-1))
+    hops -= np.diag(hops.sum(axis=0))
+
+    def change(_, y):
+        A, B = y.reshape(2, -1)
+        return np.concatenate([hops @ A - 20 * A * B, hops @ B - 5 * B])
+
+    first = 2.0 * np.concatenate([np.arange(16) < 4, np.arange(16) >= 12])
+    exact = integrate.solve_ivp(change, (0, end), first, "BDF", rtol=1e-7).y[:16, -1].mean()
+    solver.advance(end)
+    assert masses(solver)[0] == pytest.approx(
+        exact, rel=ONE_PERCENT + SIGMAS / math.sqrt(N * exact)
+    )
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+@pytest.mark.parametrize("loss", [{"B + B -> 0": 50}, {"B -> 0": "100*rho_B"}], ids=str)
+def test_a_species_that_fills_up_from_nothing_is_not_stepped_over(framework, loss):
+    """dB/dt = 1 − 100·B², from a source that is switched on between two distant outputs."""
+    model = mixture(
+        {"diffusivity": 0, "reactions": {"0 -> B": "t > 99.9", **loss}}, A={"share": 1}, B={}
+    )
+    N = 100_000 if framework == "particles" else 10**10
+    solver = started(configure(model, [2], N=N), framework)
+    solver.advance(100)
+    noise = (0.07 * N) ** -0.5
+    assert masses(solver)[1] == pytest.approx(math.tanh(1) / 10, rel=ONE_PERCENT + SIGMAS * noise)
+    assert solver.steps < 400
+
+
+@pytest.mark.parametrize(
+    ("reactions", "exact"),
+    [
+        ({"A -> 0": "rho*max(1 - t, 0)"}, 2 / 3),
+        ({"0 -> A": "10*(rho < 0.5)", "A -> 0": 1}, 0.5),
+    ],
+    ids=["fading", "chattering"],
+)
+def test_a_rate_that_vanishes_or_switches_does_not_stall_the_run(reactions, exact):
+    solver = started(configure(custom(0, reactions=reactions), [2]), "deterministic")
+    found = series(solver, np.linspace(2, 3, 50), masses)
+    assert found.mean() == pytest.approx(exact, rel=3 * ONE_PERCENT)
+    assert solver.steps < 3000
+
+
+def test_a_secreted_signal_has_its_exact_density_at_the_source():
+    """In one dimension it is exp(−|x|/ℓ)/2ℓ with ℓ = √(D/k). It is measured within a step's jump."""
+    cells = {"share": 1, "diffusivity": 0}
+    terms = {"reactions": {"cell -> cell + signal": 1, "signal -> 0": 1}}
+    model = mixture(terms, cell=cells, signal={"share": 0})
+    start = formula("abs(x) < 0.01")
+    config = configure(model, [1001], length=20.02, origin=-10.01, initial=start, N=40_000)
+    solver = started(config, "particles")
+    found = series(solver, np.arange(8, 48, 0.5), lambda s: s.densities()[1, 498:503].mean())
+    assert solver.dt > 0.01
+    assert agrees(found, -math.expm1(-0.05) / 0.1, bias=ONE_PERCENT)
+
+
+@pytest.mark.parametrize("framework", ["lattice", "dk", "deterministic"])
+def test_a_point_source_on_cells_has_its_exact_steady_profile(framework):
+    model = custom(reactions={"0 -> A": "81*(abs(x - 0.5) < 1/18)*(abs(y - 0.5) < 1/18)"})
+    solver = started(configure(model, [9, 9], boundary="absorbing", N=10**12), framework)
+    solver.advance(1)
+    line = 81 * (2 * np.eye(9) - np.eye(9, k=1) - np.eye(9, k=-1) + np.diag([1, *[0] * 7, 1]))
+    exact = linalg.solve_sylvester(line, line, np.diag(np.arange(9) == 4) * 81.0)
+    np.testing.assert_allclose(solver.density(), exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "moving",
+    [{"drift": [1]}, {"speed": 1}, {"external_potential": "-x"}],
+    ids=lambda m: next(iter(m)),
+)
+@pytest.mark.parametrize("parent_moves", [True, False])
+def test_a_particle_that_is_converted_moves_as_each_species_for_its_time(moving, parent_moves):
+    """A single long step, in which most are converted. The distance is the time spent moving."""
+    A, B = (moving, {}) if parent_moves else ({}, moving)
+    model = mixture({"diffusivity": 0, "reactions": {"A -> B": 0.9}}, A={"share": 1, **A}, B=B)
+    keys = {"length": 10.01, "origin": -5.005, "boundary": "reflecting", "dt": 1.0, "N": 20_000}
+    solver = started(
+        configure(model, [1001], initial=formula("abs(x) < 0.005"), **keys), "particles"
+    )
+    solver.advance(1)
+    waiting = -math.expm1(-0.9) / 0.9
+    distances = np.random.default_rng(0).permutation(np.abs(solver.positions()[:, 0]))
+    assert solver.steps == 1
+    assert agrees(distances, waiting if parent_moves else 1 - waiting, bias=0.005)
+
+
+SPOT = "((x-0.5)**2 + (y-0.3)**2 < 0.03**2)"
+PULSES = {
+    f"{SPOT}*(0.52 < t < 0.56)": math.pi * 0.03**2 * 0.04,
+    f"{SPOT}*exp(-((t - 0.54)/0.01)**2)": math.pi**1.5 * 0.03**2 * 0.01,
+    "exp(-((x-0.5)**2 + (y-0.3)**2)/0.02**2 - ((t - 0.54)/0.01)**2)": math.pi**1.5 * 0.02**2 * 0.01,
+    "t > 0.52 and 0.4 < x < 0.41 and t < 0.53 and y < 0.1": 0.01 * 0.01 * 0.1,
+    "((x - t)**2 + (y-0.3)**2 < 0.05**2)*(0.52 < t < 0.56)": math.pi * 0.05**2 * 0.04,
+}
+
+
+@pytest.mark.parametrize("framework", ["particles", "lattice", "deterministic"])
+@pytest.mark.parametrize("pulse", PULSES)
+def test_a_pulse_that_is_local_in_space_and_time_delivers_its_mass(framework, pulse):
+    model = custom(0.001, reactions={"0 -> A": f"({pulse})/{PULSES[pulse]}"})
+    N = 50_000 if framework == "particles" else 10**8
+    solver = started(configure(model, [16, 16], N=N), framework)
+    solver.advance(10)
+    assert masses(solver)[0] - 1 == pytest.approx(1, rel=ONE_PERCENT + SIGMAS / math.sqrt(N))
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_an_observables_changes_between_close_samples_have_their_full_size(dimension):
+    """Against the exact value on these cells, for samples that are one stable step apart."""
+    output, lag = {"observe": {"a": "x < 4"}}, 0.1
+    config = configure(custom(), [8] * dimension, length=8, N=10**6, output=output)
+    left = np.arange(8) < 4
+    solver = started(config, "dk")
+    counts = series(
+        solver, np.arange(5, 1500, lag), integral(left.reshape(-1, *[1] * (dimension - 1)))
+    )
+    rates = 2 - 2 * np.cos(2 * np.pi * np.arange(8) / 8)
+    exact = 2 * np.sum(np.abs(np.fft.fft(left) / 8) ** 2 * -np.expm1(-rates * lag)) / config.N
+    assert agrees(np.diff(counts) ** 2, exact, bias=ONE_PERCENT)
+    assert not agrees(np.diff(counts) ** 2, exact * WRONG**2, bias=ONE_PERCENT)
+
+
+@pytest.mark.parametrize("width", [0.02, 0.002])
+def test_a_single_particle_finds_a_thin_barrier_before_it_gets_there(width):
+    """It starts on one side. The barrier lets almost none through within the run."""
+    model = custom(external_potential=f"12*exp(-((x - 0.5)/{width})**2)")
+    config = configure(
+        model, [4], end=0.01, N=1, boundary="reflecting", initial=formula("0.25 < x < 0.5")
+    )
+    crossed = ensemble(
+        config, "particles", 30, lambda solver: solver.positions()[0, 0] > 0.5 + width
+    )
+    assert crossed.sum() <= 1  # Without the barrier, 16% would.
+
+
+def test_a_single_particle_keeps_boltzmanns_distribution_though_its_steps_follow_it():
+    model = custom(0.3, external_potential="x**4/4 - x**2/2")
+    config = configure(
+        model, [8], length=8, origin=-4, boundary="reflecting", N=1, initial=formula("abs(x) < 1")
+    )
+    solver = started(config, "particles")
+    squares = series(solver, np.arange(5, 20_000, 1.0), lambda s: s.positions()[0, 0] ** 2)
+    x = np.linspace(-4, 4, 2001)
+    weights = np.exp(-(x**4 / 4 - x**2 / 2) / 0.3)
+    assert agrees(squares, weights @ x**2 / weights.sum(), bias=ONE_PERCENT)
+    weights **= 1 / WRONG**6
+    assert not agrees(squares, weights @ x**2 / weights.sum(), bias=ONE_PERCENT)
+    assert solver.steps < 30 * solver.time
+
+
+def test_a_trap_that_is_switched_on_shortens_the_steps_at_once():
+    model = custom(external_potential="500*x**2*(t > 0.37)")
+    config = configure(model, [8], length=2, origin=-1, boundary="reflecting", N=20_000)
+    solver = started(config, "particles")
+    solver.advance(0.4)
+    assert agrees(solver.positions()[:, 0] ** 2, 1e-3, bias=ONE_PERCENT)
+
+
+def test_a_heading_is_remembered_for_the_right_time_at_long_steps():
+    """⟨e·Δx⟩ = v/γ is of first order in dt unless the run follows the turn within a step."""
+    model = custom(0, speed=1, tumble_rate=1)
+    config = configure(
+        model, [1001], length=100.1, origin=-50.05, N=200_000, initial=formula("abs(x) < 0.05")
+    )
+    solver = started(config, "particles")
+    solver.advance(8)
+    assert solver.dt > 0.1
+    assert agrees(solver.positions()[:, 0] * solver.state()["heading"][0], 1, bias=ONE_PERCENT)
+
+
+@pytest.mark.parametrize(
+    ("config", "most", "sound"),
+    [(DOUBLE_WELL, 1200, 0.01), (ANNIHILATION, 400, 0.04), (NARROW_KERNEL, 400, 0.01)],
+)
+def test_what_no_particle_feels_neither_shortens_the_step_nor_speaks_against_one(
+    config, most, sound
+):
+    solver = started(config, "particles" if config.framework == ("particles",) else "lattice")
+    series(solver, np.linspace(0, config.time.end, 101))
+    assert solver.steps < most
+    assert not [
+        text
+        for text in check(config.updated({"time.dt": sound}), timed=False).warnings
+        if "dt" in text
+    ]
+
+
+def test_a_step_too_long_for_a_trap_is_warned_of_or_refused():
+    (warning,) = check(DOUBLE_WELL.updated({"time.dt": 0.2}), timed=False).warnings
+    assert "times the step that dt: auto starts with" in warning
+    with pytest.raises(ValueError, match="unstable"):
+        check(DOUBLE_WELL.updated({"time.dt": 1.5}), timed=False)
+
+
+def test_a_given_step_needs_no_scan_of_the_terms_of_t(monkeypatch):
+    monkeypatch.setattr(TimeVariation, "_scan", lambda *_: pytest.fail("the terms were scanned"))
+    model = custom(0.15, external_potential="cos(2*pi*x)*sin(t)/50")
+    solver = started(configure(model, [8], dt=0.005, N=1), "particles")
+    solver.advance(2)
+    assert solver.steps == 400
+
+
+def test_particles_are_born_where_the_formula_says():
+    """The source is a tenth of a cell wide, and the same for a slope within a cell."""
+    model = custom(
+        0,
+        reactions={"0 -> B": "exp(-((x - 0.37)/0.01)**2)/0.01"},
+        species={"A": {"share": 1}, "B": {}},
+    )
+    solver = started(configure(model, [4], N=20_000), "particles")
+    solver.advance(1)
+    x = np.random.default_rng(0).permutation(solver.positions()[20_000:, 0])
+    assert x.size == pytest.approx(20_000 * math.sqrt(math.pi), abs=SIGMAS * math.sqrt(x.size))
+    assert agrees(x, 0.37)
+    assert agrees(np.abs(x - 0.37) < 0.01, special.erf(1))
+
+
+SOURCES = {
+    "100*(x < 0.01)": 1,
+    "(abs(x - 0.3) < 1e-6)*5e5": 1,
+    "((x - 0.31)**2 + (y - 0.52)**2 < 5e-4**2)/(pi*5e-4**2)": 1,
+    "where(x < 0.01, 200*t, 0)": 1,
+    "100*(x < 0.01)*t + 50*(y > 0.99)": 1,
+    "exp(-((x - 0.5)/0.002)**2 - t)/0.002": math.sqrt(math.pi) * (1 - 1 / math.e),
+}
+
+
+@pytest.mark.parametrize("framework", ["particles", "lattice", "deterministic"])
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_source_narrower_than_a_cell_delivers_its_integral(framework, source):
+    N = 30_000 if framework == "particles" else 10**8
+    config = configure(custom(0.01, reactions={"0 -> A": source}), [16, 12], N=N, framework="dk")
+    solver = started(config, framework)
+    solver.advance(1)
+    assert masses(solver)[0] - 1 == pytest.approx(
+        SOURCES[source], rel=ONE_PERCENT + SIGMAS / math.sqrt(N)
+    )
+    assert not check(config, timed=False).warnings
+
+
+@pytest.mark.parametrize("framework", ["particles", "deterministic"])
+def test_a_moving_source_that_is_too_narrow_for_its_points_is_warned_of(framework):
+    def warnings(width):
+        model = custom(reactions={"0 -> A": f"exp(-((x - t)**2 + (y - 0.5)**2)/{width}**2)"})
+        return check(configure(model, [64, 64], framework=framework), timed=False).warnings
+
+    assert "finer than the points" in warnings(0.003)[0]
+    assert not warnings(0.05)
+
+
+def test_a_sink_narrower_than_a_cell_takes_its_share():
+    """The slowest mode of a wall that takes the flux κ·ρ has q·tan q = κ, for κ = 50·0.01."""
+    config = configure(custom(reactions={"A -> 0": "50*(x < 0.01)"}), [64], boundary="reflecting")
+    solver = started(config, "deterministic")
+    one, two = series(solver, [1, 2], masses)[:, 0]
+    q = math.sqrt(math.log(one / two))
+    assert q * math.tan(q) == pytest.approx(0.5, rel=ONE_PERCENT)
