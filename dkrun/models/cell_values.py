@@ -39,15 +39,22 @@ def on_cells(term: Term, grid: Grid, **others: Array | float) -> Array:
 
 
 def points_in_cells(
-    grid: Grid, names: Collection[str], cells: Array, count: int
+    grid: Grid, names: Collection[str], cells: Array, count: int, *, sheared: bool = False
 ) -> dict[str, Array]:
     """Up to `count` even points in each of these cells, with the axes (cell, point).
 
-    They are spread along the axes among `names`, and the other coordinates are left out.
+    They are spread along the axes among `names`, and the other coordinates are left out. If they
+    are `sheared`, no two share a coordinate, which locates an edge along an axis far better.
     """
     axes = [axis for axis in range(grid.dimension) if AXES[axis] in names]
     parts = max(int(count ** (1 / len(axes)) + 1e-9), 1)
     offsets = np.meshgrid(*[(np.arange(parts) + 0.5) / parts] * len(axes))
+    if sheared:
+        shears = [
+            sum((offsets[a - b] - 0.5) / parts**b for b in range(1, len(axes)))
+            for a in range(len(axes))
+        ]
+        offsets = tuple(at + shear for at, shear in zip(offsets, shears, strict=True))
     indices = np.unravel_index(cells, grid.shape)
     return {
         AXES[axis]: grid.corner[axis] + (indices[axis][:, None] + at.ravel()) * grid.spacing[axis]
@@ -70,7 +77,9 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
     cells = distinct = np.arange(grid.size).reshape(grid.shape)[*map(slice, used)].ravel()
     first = max(_FIRST_LOOK * len(names) ** 3, min(3 ** len(names) * cells.size, 2**22))
     for points in first, _SECOND_LOOK:
-        at = points_in_cells(grid, names, cells, points // cells.size)
+        at = points_in_cells(
+            grid, names, cells, points // cells.size, sheared=cells is not distinct
+        )
         rough = np.zeros(cells.size, bool)
         for row, formula in enumerate(formulas):
             values = values_of(formula, at)

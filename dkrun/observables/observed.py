@@ -20,7 +20,6 @@ from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples
 from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.edges import has_sharp_edge, square_change
 from dkrun.observables.errors import mean_with_error, slowest_rate
-from dkrun.solvers.choice import choose
 
 #: This many realizations are written at once.
 _ROWS = 256
@@ -87,6 +86,8 @@ class Observed(Observable):
         spreads = [D * lag for each in counted if (D := each.uniform_response[0]) > 0]
         if not (spreads and has_sharp_edge(weights, fine)):
             return
+        from dkrun.solvers.choice import choose  # Numba loads only once memory has been checked.
+
         spectral = choose(self.config, "dk", equation=equation).kind.pointwise_forces
         cells, motion = on_cells(term, self.grid, **others), "spectral" if spectral else "hops"
         exact = square_change(weights, fine, spreads, "exact")

@@ -349,7 +349,7 @@ PROBLEMS = [
         lambda: 2 * (100 - 1.0),
     ),
     Problem(
-        "swimmers with a speed of position, particles: the mass where it is lowest",
+        "swimmers with a speed of position, particles: the density's wave",
         system(
             "particles",
             10_000,
@@ -358,10 +358,8 @@ PROBLEMS = [
             {"shape": 32},
             since=4,
         ),
-        mean_of(lambda x: abs(x - 0.5) < 0.125),
-        lambda: _weighted_mean(
-            lambda x: abs(x - 0.5) < 0.125, lambda x: 1 / (2 + np.cos(2 * np.pi * x)), UNIT
-        ),
+        mean_of(lambda x: np.cos(2 * np.pi * x)),
+        lambda: math.sqrt(3) - 2,
     ),
     Problem(
         "Kuramoto's model, particles: the order parameter",

@@ -48,9 +48,11 @@ def test_particles_are_warned_only_of_what_they_feel_through_the_grid(terms, key
     assert ("does not resolve" in warnings) == ("grid.shape" in warnings) == warned
 
 
-def test_particles_are_told_that_their_step_misses_a_narrow_diffusivity():
-    warning = advice(configure(custom("1 - 0.9*exp(-((x-0.5)/0.01)**2)"), [16]), "particles")
-    assert "their step is judged" in warning
+def test_particles_are_told_only_of_a_jump_in_d_that_their_cells_would_show():
+    assert not advice(configure(custom("1 - 0.9*exp(-((x-0.5)/0.01)**2)"), [16]), "particles")
+    assert not advice(configure(custom("1 + x"), [64]), "particles")
+    warning = advice(configure(custom("1 + x"), [65]), "particles")
+    assert "jumps at the periodic edge" in warning
     assert "does not resolve" not in warning
 
 

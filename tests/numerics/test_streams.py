@@ -35,6 +35,8 @@ RELEASED = {
     "TUMBLES": 25764,
     "NEW_HEADINGS": 58532,
     "FLIGHTS": 58534,
+    "BIRTHS": 58538,
+    "PROBES": 58539,
 }
 MOST_HEADINGS = 256
 
@@ -171,7 +173,8 @@ CASES = {
         ([3, 2], SWIMMERS, "periodic", "finite_volume", 10**6),
         {
             "CellReactions": {"LEAPS": first(2 * MAX_REACTIONS)},
-            "GaussianSwimming": {"HEADINGS": first(14) - {6, 7}, "NEW_HEADINGS": first(2)},
+            "GaussianSwimming": {"HEADINGS": first(14) - {6, 7}, "NEW_HEADINGS": {0}},
+            "NewHeadings": {"NEW_HEADINGS": {1}},
             "GaussianFlights": {"FLIGHTS": first(1)},
         },
     ),
@@ -189,8 +192,9 @@ CASES = {
             "LatticeSwimming": {
                 "HOPS": for_binomials(7),
                 "TUMBLES": for_binomials(MOST_HEADINGS),
-                "NEW_HEADINGS": first(2),
+                "NEW_HEADINGS": {0},
             },
+            "NewHeadings": {"NEW_HEADINGS": {1}},
             "LatticeFlights": {"FLIGHTS": first(1)},
         },
     ),
@@ -204,18 +208,17 @@ CASES = {
     "swimming particles": (
         ([2, 2, 2], SWIMMERS | {"tumble_rate": 30}, "periodic", "particles", 600),
         {
-            "ParticleSwimming": {"HEADINGS": first(5), "NEW_HEADINGS": {0}},
+            "ParticleSwimming": {"HEADINGS": first(5), "NEW_HEADINGS": first(2)},
             "ParticleFlights": {"FLIGHTS": first(4)},
             "ParticleMotion": {"DIFFUSION": first(3)},
-            "ParticleReactions": {"REACTIONS": first(4)},
-            "NewbornHeadings": {"NEW_HEADINGS": {1}},
+            "ParticleReactions": {"REACTIONS": first(3), "BIRTHS": first(1)},
         },
     ),
     "particles between reservoirs": (
         ([2, 2, 2], {}, OPEN, "particles", 600),
         {
             "ParticleMotion": {"DIFFUSION": first(3), "ABSORPTION": first(3)},
-            "ParticleReactions": {"REACTIONS": first(4)},
+            "ParticleReactions": {"REACTIONS": first(3), "BIRTHS": first(1)},
             "Reservoirs": {"ENTRIES": first(1)},
         },
     ),

@@ -90,7 +90,7 @@ def published_gas():
 def driven_species():
     """For D_A ∝ ρ_B², J = [[1, 2], [0, 1]], and J·S + S·Jᵀ = 1 gives S_AA = 3/2."""
     model = mixture(A={"diffusivity": "(512*rho_B)**2"}, B={})
-    return structure(model, "auto", (0.75, 1), lambda k: 1.5, interval=0.25, bias=0.08)
+    return structure(model, "auto", (0.75, 1), lambda k: 1.5, interval=1.25, bias=0.08)
 
 
 def free_swimmers(tumble_rate):

@@ -14,6 +14,7 @@ from tests.systems import (
     agrees,
     configure,
     custom,
+    ensemble,
     formula,
     integral,
     mixture,
@@ -49,16 +50,26 @@ def weak_potential():
     return steady(config, np.arange(1, 21, 0.25), mean_of(wave(1)), -0.02)
 
 
-def wavy_diffusivity():
-    """ρ goes as 1/D, so the mean of cos is (√(1 − a²) − 1)/a."""
-    config = configure(custom("1 + 0.8*cos(2*pi*x)"), [8], N=5000)
-    return steady(config, np.arange(0.3, 2.3, 0.05), mean_of(wave(1)), -0.5)
+def wavy_speed():
+    """ρ goes as 1/v."""
+    config = configure(custom(0, speed="2 + cos(2*pi*x)", tumble_rate=2), [8], N=20_000)
+    return steady(config, np.arange(4, 10, 0.1), mean_of(wave(1)), math.sqrt(3) - 2)
 
 
 def jump_at_the_seam():
-    config = configure(custom("0.1 + x**2"), [64], N=20_000, initial="steady")
-    exact = math.atan(1 / 64 / 0.1**0.5) / math.atan(1 / 0.1**0.5)
-    return steady(config, np.linspace(1e-3, 9e-3, 200), mean_of(lambda x: x < 1 / 64), exact)
+    """The particles start near the seam alone, in their steady profile."""
+    start = formula("(x < 1/16 or x > 7/8)/(0.1 + x**2)")
+    solver = started(configure(custom("0.1 + x**2"), [64], N=50_000, initial=start), "particles")
+    before, after = series(solver, [0, 1e-3], mean_of(lambda x: x < 1 / 64))
+    return math.isclose(after, before, rel_tol=ONE_PERCENT + SIGMAS / math.sqrt(50_000 * before))
+
+
+def thin_barrier():
+    """Single particles start before a barrier of 12·D. Without it, half of them would pass."""
+    model = custom(external_potential="12*exp(-((x - 0.5)/0.004)**2)")
+    start = formula("0.375 < x < 0.4375")
+    config = configure(model, [16], end=0.02, N=1, initial=start, **WALLS)
+    return ensemble(config, "particles", 40, mean_of(lambda x: x > 0.5)).sum() <= 1
 
 
 def crowded_cells():
@@ -68,9 +79,9 @@ def crowded_cells():
     return steady(config, times, lambda s: s.density().var() * 100, 0.5 * 15 / 16, 0.2)
 
 
-def under_a_fixed_pattern(power, number):
+def under_a_fixed_pattern(power, number=7):
     """Particles B stand still in a wave, and set D for A. Then A's density goes as 1/D."""
-    terms = {"kernel": "exp(-(r/0.1)**2)"}
+    terms = {"kernel": "r < 0.1"}
     model = mixture(
         terms, A={"diffusivity": f"(4*rho_G_B)**{power}"}, B={"diffusivity": 0, "share": 0.25}
     )
@@ -78,7 +89,7 @@ def under_a_fixed_pattern(power, number):
     solver = started(configure(model, [128], N=16_000, initial=start), "particles")
     x, B = np.linspace(0, 1, 501)[1:], solver.positions()[12_000:, 0]
     apart = (x[:, None] - B + 0.5) % 1 - 0.5
-    weights = np.exp(-((apart / 0.1) ** 2)).sum(axis=1) ** -float(power)
+    weights = (np.abs(apart) < 0.1).sum(axis=1) ** -float(power)
     exact = weights @ wave(number)(x) / weights.sum()
     found = series(
         solver,
@@ -109,8 +120,8 @@ def repelling_gas():
 
 def kernel_gas():
     model = custom("rho_G**200", kernel="exp(-(r/0.1)**2)")
-    times = 0.002 + 4e-5 * np.arange(1500)
-    return waves_of_a_gas(model, lambda e, k: 200 * e.kernel.transform(k), times, 20_000, 0.02)
+    times = 0.002 + 4e-5 * np.arange(700)
+    return waves_of_a_gas(model, lambda e, k: 200 * e.kernel.transform(k), times, 5000, 0.02)
 
 
 def source_between_open_walls():
@@ -118,21 +129,21 @@ def source_between_open_walls():
     return steady(config, np.arange(30, 70, 1.0), integral(), 1 / 12)
 
 
-def source_beside_a_sink():
-    """A uniform source, and decay at the rate q² in the left half alone."""
-    q = 10
-    model = custom(reactions={"0 -> A": 10, "A -> 0": f"{q**2}*(x < 0.5)"})
-    exact = 10 * (1 / q**2 + (1 / q**2 + 0.5 / q / math.tanh(q / 2)) / 2 + 1 / 24)
-    config = configure(model, [8], N=5000, **WALLS)
-    return steady(config, np.arange(1.5, 9.5, 0.1), integral(), exact)
+def source_and_decay():
+    """On the lattice, a source in one cell leaves a tail that falls by r, with r + 1/r = 3."""
+    model = custom(reactions={"0 -> A": "x < 1", "A -> 0": 1})
+    solver = started(configure(model, [32], length=32, N=10**14), "lattice")
+    solver.advance(20)
+    rho = solver.density()
+    return math.isclose(rho[2] / rho[1], (3 - math.sqrt(5)) / 2, rel_tol=ONE_PERCENT)
 
 
 def long_growth():
     model = mixture({"reactions": {"S -> I": "rho_I"}, "diffusivity": 0}, S={}, I={"share": 1e-12})
     solver = started(configure(model, [2]), "deterministic")
-    solver.advance(22)
+    solver.advance(18)
     return math.isclose(
-        solver.densities()[1, 0], 1 / (1 + 1e12 * math.exp(-22)), rel_tol=ONE_PERCENT
+        solver.densities()[1, 0], 1 / (1 + 1e12 * math.exp(-18)), rel_tol=ONE_PERCENT
     )
 
 

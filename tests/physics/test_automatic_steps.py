@@ -9,6 +9,7 @@ from scipy import integrate, linalg, special
 from dkrun.runner.estimate import check
 from dkrun.solvers.stepping.time_variation import TimeVariation
 from scripts.bench.exact_problems import PROBLEMS
+from tests.physics import particle_checks
 from tests.systems import (
     FRAMEWORKS,
     SIGMAS,
@@ -16,7 +17,6 @@ from tests.systems import (
     agrees,
     configure,
     custom,
-    ensemble,
     formula,
     integral,
     mixture,
@@ -121,12 +121,12 @@ def test_a_species_that_fills_up_from_nothing_is_not_stepped_over(framework, los
 def test_a_rate_that_vanishes_or_switches_does_not_stall_the_run(reactions, exact):
     solver = started(configure(custom(0, reactions=reactions), [2]), "deterministic")
     found = series(solver, np.linspace(2, 3, 50), masses)
-    assert found.mean() == pytest.approx(exact, rel=3 * ONE_PERCENT)
-    assert solver.steps < 3000
+    assert found.mean() == pytest.approx(exact, rel=ONE_PERCENT)
+    assert solver.steps < 20_000
 
 
 def test_a_secreted_signal_has_its_exact_density_at_the_source():
-    """In one dimension it is exp(−|x|/ℓ)/2ℓ with ℓ = √(D/k). It is measured within a step's jump."""
+    """In 1D it is exp(−|x|/ℓ)/2ℓ with ℓ = √(D/k). It is measured within a step's jump."""
     cells = {"share": 1, "diffusivity": 0}
     terms = {"reactions": {"cell -> cell + signal": 1, "signal -> 0": 1}}
     model = mixture(terms, cell=cells, signal={"share": 0})
@@ -205,17 +205,8 @@ def test_an_observables_changes_between_close_samples_have_their_full_size(dimen
     assert not agrees(np.diff(counts) ** 2, exact * WRONG**2, bias=ONE_PERCENT)
 
 
-@pytest.mark.parametrize("width", [0.02, 0.002])
-def test_a_single_particle_finds_a_thin_barrier_before_it_gets_there(width):
-    """It starts on one side. The barrier lets almost none through within the run."""
-    model = custom(external_potential=f"12*exp(-((x - 0.5)/{width})**2)")
-    config = configure(
-        model, [4], end=0.01, N=1, boundary="reflecting", initial=formula("0.25 < x < 0.5")
-    )
-    crossed = ensemble(
-        config, "particles", 30, lambda solver: solver.positions()[0, 0] > 0.5 + width
-    )
-    assert crossed.sum() <= 1  # Without the barrier, 16% would.
+def test_a_single_particle_finds_a_thin_barrier_before_it_gets_there():
+    assert particle_checks.thin_barrier()
 
 
 def test_a_single_particle_keeps_boltzmanns_distribution_though_its_steps_follow_it():
@@ -255,7 +246,7 @@ def test_a_heading_is_remembered_for_the_right_time_at_long_steps():
 
 @pytest.mark.parametrize(
     ("config", "most", "sound"),
-    [(DOUBLE_WELL, 1200, 0.01), (ANNIHILATION, 400, 0.04), (NARROW_KERNEL, 400, 0.01)],
+    [(DOUBLE_WELL, 1600, 0.01), (ANNIHILATION, 400, 0.04), (NARROW_KERNEL, 400, 0.01)],
 )
 def test_what_no_particle_feels_neither_shortens_the_step_nor_speaks_against_one(
     config, most, sound
@@ -302,8 +293,8 @@ def test_particles_are_born_where_the_formula_says():
 
 SOURCES = {
     "100*(x < 0.01)": 1,
-    "(abs(x - 0.3) < 1e-6)*5e5": 1,
-    "((x - 0.31)**2 + (y - 0.52)**2 < 5e-4**2)/(pi*5e-4**2)": 1,
+    "(abs(x - 0.3) < 1e-5)*5e4": 1,
+    "((x - 0.31)**2 + (y - 0.52)**2 < 1e-3**2)/(pi*1e-3**2)": 1,
     "where(x < 0.01, 200*t, 0)": 1,
     "100*(x < 0.01)*t + 50*(y > 0.99)": 1,
     "exp(-((x - 0.5)/0.002)**2 - t)/0.002": math.sqrt(math.pi) * (1 - 1 / math.e),

@@ -127,6 +127,7 @@ def test_the_lattice_takes_a_billion_particles():
 
 
 @pytest.mark.parametrize("per_cell", [0.1, 1, 5, 40])
+@pytest.mark.usefixtures("single_steps")
 def test_lattice_particles_hop_at_their_rate_however_few_share_a_cell(per_cell):
     """From every third cell, so that those who stay can be told from those who arrive."""
     density = np.tile([1.0, 0, 0], 10_000)

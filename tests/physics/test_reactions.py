@@ -97,9 +97,7 @@ def test_growth_has_no_bias_that_compounds(framework, N):
     assert within_error(
         ensemble(constant, framework, 1, integral())[0] / np.exp(2), 1, error + 5e-5
     )
-    assert within_error(
-        ensemble(config, framework, 1, integral())[0] / np.exp(2 - 1 / 200), 1, error + 5e-5
-    )
+    assert within_error(ensemble(config, framework, 1, integral())[0] / np.exp(2), 1, error + 5e-5)
 
 
 @pytest.mark.parametrize("framework", WHOLE)

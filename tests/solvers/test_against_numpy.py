@@ -91,6 +91,7 @@ def test_spectral_steps(model, scheme, dt):
 
 
 @pytest.mark.parametrize("shape", [[37], [2, 70], [45, 51], [7, 13, 17]])
+@pytest.mark.usefixtures("single_steps")
 def test_implicit_lines(shape):
     solver, rho, dt = begin(model_iii(6, R=0.2), shape)
     D = diffusivity_of(solver.equation, rho)

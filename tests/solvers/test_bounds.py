@@ -36,6 +36,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("model", "framework", "keys", "bound"), CASES)
+@pytest.mark.usefixtures("single_steps")
 def test_check_and_the_result_name_the_bound(model, framework, keys, bound, tmp_path):
     keys = {"end": 0.1, "N": 500, "output": {"samples": 3, "snapshots": 2}, **keys}
     config = configure(model, [24], framework=framework, **keys)
@@ -70,6 +71,7 @@ def test_a_drift_that_turns_undefined_stops_the_run(terms, dt, framework):
         started(configure(model, [8], dt=dt), framework).advance(0.1)
 
 
+@pytest.mark.usefixtures("single_steps")
 def test_a_restored_solver_finds_its_own_bounds_whatever_it_ran_before():
     config = configure(custom(), [16])
     stored = started(config, "dk").state()

@@ -105,7 +105,7 @@ def centres(grid):
 
 def in_two_halves(react, net, grid, amounts, unit, step, key):
     """A step of `react` at rates that change. Returns the amounts, and the sums of the rest."""
-    first = net.constants(centres(grid), step * DT, amounts * unit)
+    first = net.constants(centres(grid), (step + 0.25) * DT, amounts * unit)
     amounts, *counted = react(first, amounts, DT / 2, draws=Draws(key, step))
     second = np.maximum(
         2 * net.constants(centres(grid), (step + 0.5) * DT, amounts * unit) - first, 0
@@ -398,8 +398,9 @@ def survivors(particles):
     return old + [each for each in particles if each.is_newborn and not each.gone]
 
 
-def extrapolated(first, now):
-    return now if first is None else np.maximum(2 * now - first, 0)
+def extrapolated(net, first, now):
+    changing = ["t" in rate or "rho" in rate for rate in net.rates]
+    return now if first is None else np.where(changing, np.maximum(2 * now - first, 0).T, now.T).T
 
 
 def cells_of(grid, x):
@@ -438,12 +439,12 @@ def test_reacting_particles(shape, N, rates):
         on_cells = None
         for begin, key in (0, solver.key), (0.5, second_key(solver.key)):
             counts = [np.bincount([p.cell for p in each], minlength=grid.size) for each in everyone]
-            rho, time = particle * np.array(counts), (step + begin) * DT
-            on_cells = extrapolated(on_cells, net.constants(centres(grid), time, rho))
+            rho, time = particle * np.array(counts), (step + max(begin, 0.25)) * DT
+            on_cells = extrapolated(net, on_cells, net.constants(centres(grid), time, rho))
             for each in everyone:
                 x, cells = np.array([p.x[0] for p in each]), [p.cell for p in each]
                 for p, now in zip(each, net.constants(x, time, rho[:, cells]).T, strict=True):
-                    p.constants = extrapolated(p.constants, now)
+                    p.constants = extrapolated(net, p.constants, now)
             twin = Thinning(net, grid, particle, everyone, on_cells)
             twin.run(DT, begin, begin + 0.5, Draws(key, step))
             everyone, happened = list(map(survivors, everyone)), happened + twin.happened

@@ -46,8 +46,8 @@ class CellStore(Store):
         ]
         #: For swimmers: how much of each species this step's reactions have used up, and made.
         self.turnover = zeros(2, count, size if equation.is_active and equation.reactions else 0)
-        #: For each swimmer, what matches its headings to that turnover. It is called with the key.
-        self.after_reactions: list[Callable[[int], None]] = []
+        #: By a swimmer's index, what matches its headings to that turnover. It takes the key.
+        self.follow_reactions: dict[int, Callable[[int], None]] = {}
         #: Called with a name and a shape, it gives an array that the species can use in turn.
         self.temporary = functools.cache(lambda _name, *shape: zeros(*shape))
         senses, mutual = feedback(equation)

@@ -24,6 +24,7 @@ from dkrun.solvers.processes.flights.cells import GaussianFlights, LatticeFlight
 from dkrun.solvers.processes.motion.gaussian import GaussianMotion
 from dkrun.solvers.processes.motion.lattice import LatticeMotion
 from dkrun.solvers.processes.reactions.cells import CellReactions
+from dkrun.solvers.processes.swimming.cells import NewHeadings
 from dkrun.solvers.processes.swimming.gaussian import GaussianSwimming
 from dkrun.solvers.processes.swimming.lattice import LatticeSwimming
 from dkrun.solvers.settings import Settings
@@ -85,7 +86,14 @@ class FiniteVolume(HoppingSolver):
         ALL_WALLS,
         clashes=field_clashes,
     )
-    kinds = GaussianMotion, GaussianSwimming, GaussianFlights, CellReactions, TimeDependence
+    kinds = (
+        GaussianMotion,
+        GaussianSwimming,
+        GaussianFlights,
+        CellReactions,
+        NewHeadings,
+        TimeDependence,
+    )
 
     @classmethod
     def suits(cls, equation: Equation, settings: Settings) -> bool:
@@ -128,7 +136,14 @@ class Lattice(HoppingSolver):
     abilities = Abilities(
         "lattice", {"dk": ("auto", "lattice")}, GENERAL_TERMS, ALL_WALLS, clashes=field_clashes
     )
-    kinds = LatticeMotion, LatticeSwimming, LatticeFlights, CellReactions, TimeDependence
+    kinds = (
+        LatticeMotion,
+        LatticeSwimming,
+        LatticeFlights,
+        CellReactions,
+        NewHeadings,
+        TimeDependence,
+    )
     whole_particles, takes_shot_noise, stored_as = True, False, "counts"
 
     def __init__(self, equation: Equation, settings: Settings) -> None:

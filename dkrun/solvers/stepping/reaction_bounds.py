@@ -14,7 +14,7 @@ from dkrun.solvers.stepping.timescales import time_for
 #: that is off by about half this share.
 EVENTS = 0.02
 #: By what share a step may change a rate formula. The error is of second order in it.
-_CHANGE = 0.1
+_CHANGE = 0.05
 #: By what share a Chebyshev step may change a species' mass, whose errors compound. That mass
 #: counts as at least about the second share of the whole.
 _MASS_STEP, _MINOR = 0.02, 0.01

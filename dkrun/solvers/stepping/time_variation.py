@@ -76,13 +76,30 @@ class TimeVariation:
     def _scan(self, start: float, begin: float, end: float) -> Scan:
         if not (self._equation.changes_in_time and end > begin):
             return Scan([])
-        moments = [begin + (end - begin) * _uneven(count) for _, count in _SCANS]
-        past = begin - (begin - start if start > -math.inf else 0) * _uneven(_PAST)
-        needs = [np.zeros(count) for _, count in _SCANS]
+        start = begin if start == -math.inf else start
+        moments = [np.unique(begin + (end - begin) * _uneven(count)) for _, count in _SCANS]
+        needs = self._needs(start, moments)
+        # A second look pins down the moments at which a term jumps.
+        finer = list(map(_finer, moments, needs))
+        if any(new.size > old.size for new, old in zip(finer, moments, strict=True)):
+            moments, needs = finer, self._needs(start, finer)
+        return Scan([_summed(*each) for each in zip(moments, needs, strict=True)])
+
+    def _needs(self, start: float, moments: list[Array]) -> list[Array]:
+        """For each scan, how many steps the terms need between its successive moments."""
+        begin, end = moments[0][[0, -1]]
+        # A switch at an output time belongs to the interval that follows it.
+        times = [
+            np.maximum(each - 4 * math.ulp(begin) - 4 * math.ulp(end), start) for each in moments
+        ]
+        past, needs = (
+            begin - (begin - start) * _uneven(_PAST),
+            [np.zeros(t.size - 1) for t in times],
+        )
         for key, expression, points in self._watched:
             coarse, fine, before = (
-                self._values(key, expression, at, times)
-                for at, times in zip([*points, points[0]], [*moments, past], strict=True)
+                self._values(key, expression, at, t)
+                for at, t in zip([*points, points[0]], [*times, past], strict=True)
             )
             size = max(np.abs(coarse).max(), np.abs(fine).max())
             swept = max(np.ptp(each, axis=0).max() for each in (np.vstack([before, coarse]), fine))
@@ -92,7 +109,7 @@ class TimeVariation:
             for need, values in zip(needs, (coarse, fine), strict=True):
                 change = np.abs(np.diff(values, axis=0)).max(axis=1)
                 np.maximum(need, change / (allowed or 1.0), out=need)
-        return Scan([_thinned(*each) for each in zip(moments, needs, strict=True)])
+        return needs
 
     def _values(self, key: str, expression: Expression, at: dict[str, Array], t: Array) -> Array:
         """With the axes (moment, point)."""
@@ -122,9 +139,24 @@ def _landmarks(expression: Expression, grid: Grid) -> dict[str, Array]:
     return dict(zip(names, np.transpose(list(dict.fromkeys(marks))[:_MOST_LANDMARKS]), strict=True))
 
 
-def _thinned(moments: Array, needs: Array) -> tuple[Array, Array]:
-    """The moments and the running sum of the needs, kept wherever that passes half a step."""
-    steps = np.append(0, np.cumsum(needs))
+def _finer(moments: Array, needs: Array) -> Array:
+    """The moments, with 32 parts for each of the first 64 intervals that need several steps."""
+    steep = np.flatnonzero(needs > 2)[:64]
+    parts = moments[steep, None] + np.diff(moments)[steep, None] * _uneven(32)[1:-1]
+    return np.unique(np.append(moments, parts))
+
+
+def _summed(moments: Array, needs: Array) -> tuple[Array, Array]:
+    """The moments and the running sum of the needs, kept wherever that passes half a step.
+
+    Steps shrink towards a sudden change, and grow after it, by half of their length each. A long
+    step that merely touched the change would feel it for all of its length.
+    """
+    spans, slope = np.diff(moments), (moments[1:] + moments[:-1] - 2 * moments[0]) / 4
+    own = spans / np.maximum(needs, 1e-100)
+    after = np.minimum.accumulate(own - slope) + slope
+    before = np.minimum.accumulate((own + slope)[::-1])[::-1] - slope
+    steps = np.append(0, np.cumsum(spans / np.maximum(np.minimum(after, before), 1e-9 * spans)))
     passes = np.flatnonzero(np.diff(np.floor(2 * steps)))
     kept = np.unique(np.concatenate([[0, needs.size], passes, passes + 1]))
     return moments[kept], steps[kept]

@@ -1,6 +1,6 @@
 """How much a step would change what it holds fixed, measured by trial jumps of the particles.
 
-A probe starts at a particle, and first wanders off for up to as many steps as the result is kept.
+A probe starts at a particle, and first wanders off for more steps than the result is kept.
 So it finds what lies ahead even of a single particle, but it climbs a potential only with
 Boltzmann's chance. Then it takes one step, with opposite random displacements. The changes of D,
 the velocity and the speed in that step give the errors. No real step is drawn or rejected.
@@ -19,6 +19,9 @@ from dkrun.solvers.stepping import particle_bounds, reaction_bounds
 from dkrun.solvers.stepping.bounds import GROWTH
 
 PROBES = 1024
+#: Probes wander for up to this many times the steps for which their result is kept. What none of
+#: them meets, a particle then all but never does.
+_MARGIN = 8
 #: The share of a coefficient's variance over the box that a step may decorrelate. This keeps the
 #: effect of a weak term within 1% of itself.
 _DECORRELATION = 0.3
@@ -61,7 +64,7 @@ class TrialJumps:
         held_at: Callable[[Array], Held],
         generator: np.random.Generator,
         *,
-        steps_ahead: int,
+        steps_kept: int,
         second_order: bool,
     ) -> None:
         grid, self._species, self._x, self._held_at = equation.grid, species, x, held_at
@@ -76,7 +79,11 @@ class TrialJumps:
         self._wander, self._noise, heading = generator.standard_normal((3, *x.shape))
         self._heading = heading / _norm(heading)
         ahead, luck, flight = generator.random((3, PROBES))
-        self._ahead, self._climb, self._flight = steps_ahead**ahead, -np.log1p(-luck), 1 - flight
+        self._ahead, self._climb, self._flight = (
+            (_MARGIN * steps_kept) ** ahead,
+            -np.log1p(-luck),
+            1 - flight,
+        )
         both = held_at(np.hstack([x, generator.random(x.shape) * self._length]))
         self._here, self._in_box = (Held(*(a[..., half] for a in both)) for half in _sets(2))
         #: The mean rate at which the velocity pulls a displaced particle back, in the last trial.
@@ -103,11 +110,11 @@ class TrialJumps:
         self.stiffness = -_finite(np.sum(change * moved) / (np.sum(moved**2) + 1e-300))
         # This is k·dt in a trap of stiffness k. The fourth power lets a steep wall count.
         smooth = _finite(np.mean((dt * _norm(change) / lengths) ** 4) ** 0.25) / self._tolerance
+        # Nothing smooths the error of a speed, as diffusion does that of D, so it counts twice.
         held = (
             self._held_fixed(start.D, one.D, other.D, lengths),
             max(smooth, self._at_jumps(dt * found.velocity, ends, lengths)),
-            # Opposite headings cancel half of the speed's error.
-            self._held_fixed(start.speed, one.speed, other.speed, lengths) / 2,
+            self._held_fixed(start.speed, one.speed, other.speed, lengths) * 2,
         )
         D, velocity, speed = (
             max(error, _decorrelation(*values) / _DECORRELATION)
@@ -173,15 +180,15 @@ class TrialJumps:
         return np.asarray(np.minimum(x, 2 * self._length - x))
 
 
-def longest_steps(trials: TrialJumps, last: float) -> tuple[list[float], float]:
+def longest_steps(trials: TrialJumps, last: float, growth: float) -> tuple[list[float], float]:
     """The longest step that each of `Errors` allows, and the step at which to begin next time.
 
-    `last` is the latter from the last time, or 0 for a fresh search.
+    `last` is the latter from the last time, or 0. The search goes up to `growth` times that.
     """
     top = trials.time_to_cross(2)
     if top == math.inf:
         return [math.inf] * len(Errors._fields), 0.0
-    highest = min(GROWTH * last or math.inf, top)
+    highest = min(growth * last, top) if last else top
     dt, strictest = min(last or trials.time_to_cross(0.01), top), 0
     for _ in range(16):
         errors = trials.errors(dt)

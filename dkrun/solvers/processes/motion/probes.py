@@ -18,7 +18,7 @@ from dkrun.solvers.stepping.trial_jumps import PROBES, Held, TrialJumps, longest
 #: In the state: the step at which to measure again, the steps between the last two measurements,
 #: how many steps the terms of t have needed since, the last step found, and then the results.
 _DUE, _WAIT, _VARIED, _FOUND, _RESULTS = range(5)
-#: A measurement costs about as much as moving this many particles, over a tenth.
+#: A measurement costs about a tenth as much as moving this many particles once.
 _COST = 2**19
 #: It is kept for no more steps than this, nor once the terms of t have needed the second number.
 _LONGEST_WAIT, _MOST_VARIED = 256, 5
@@ -56,9 +56,7 @@ class Probes(Process[ParticleStore]):
 
     def bounds(self, until: float) -> Bounds:
         kept, self._until = self._kept, until
-        if kept[_VARIED] > _MOST_VARIED:
-            kept[:] = 0
-        if self.store.step >= kept[_DUE]:
+        if self.store.step >= kept[_DUE] or kept[_VARIED] > _MOST_VARIED:
             with np.errstate(all="ignore"):
                 self._measure()
         unstable, D, velocity, speed, rate = kept[_RESULTS:].tolist()
@@ -80,12 +78,13 @@ class Probes(Process[ParticleStore]):
             if given:
                 trials.errors(given)
             else:
-                kept[_RESULTS + 1 :], kept[_FOUND] = longest_steps(trials, last)
+                growth = np.inf if kept[_VARIED] > _MOST_VARIED else GROWTH
+                kept[_RESULTS + 1 :], kept[_FOUND] = longest_steps(trials, last, growth)
                 wait = KEPT_STEPS if 0 < GROWTH * last <= kept[_FOUND] else wait
             kept[_RESULTS] = time_for(2, trials.stiffness)
         kept[_DUE], kept[_WAIT], kept[_VARIED] = store.step + wait, wait, 0
 
-    def _trials(self, steps_ahead: int) -> TrialJumps | None:
+    def _trials(self, steps_kept: int) -> TrialJumps | None:
         """Probes start at the species' particles, and wherever new ones can appear."""
         store, s = self.store, self.index
         generator = store.generator(self.key, s, streams.PROBES)
@@ -111,7 +110,7 @@ class Probes(Process[ParticleStore]):
             x,
             lambda points: self._held_at(points, np.tile(own, points.shape[1] // PROBES)),
             generator,
-            steps_ahead=steps_ahead,
+            steps_kept=steps_kept,
             second_order=store.method == "Heun",
         )
 

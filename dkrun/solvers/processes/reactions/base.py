@@ -1,8 +1,9 @@
 """What the reactions of cells and of particles share: their bounds, and rates that change.
 
 Where a rate depends on time or on densities, a step has two halves. The first has the rates k₀ of
-the step's start, and the second (2k½ − k₀)⁺, where k½ are those after the first. That is of second
-order in dt. The difference k½ − k₀ also tells how long the next step may be.
+the densities at its start and of the time at its middle. The second has (2k½ − k₀)⁺, where k½ are
+the rates after the first. That is of second order in dt. The difference k½ − k₀ also tells how
+long the next step may be.
 """
 
 import math
@@ -84,12 +85,17 @@ class Reactions(SharedProcess[AnyStore]):
         if not self._changing:
             self._react(key, dt, 0.0, 1.0)
             return
+        self._begin_step(self.store.time + dt / 4)
         self._react(key, dt, 0.0, 0.5)
         changes = dict(self._extrapolate_rates(self.store.time + dt / 2))
         if self._reads_densities:
             change = max(changes[r] for r in self._reads_densities) / (dt / 2)
             self._rate_change[0] = max(change, self._rate_change[0] / GROWTH)
         self._react(streams.second_key(key), dt, 0.5, 1.0)
+
+    def _begin_step(self, time: float) -> None:
+        """Set the rates of the first half."""
+        raise NotImplementedError
 
     def _react(self, key: int, dt: float, begin: float, end: float) -> None:
         """React at the present rates, from the share `begin` of a step dt to the share `end`."""

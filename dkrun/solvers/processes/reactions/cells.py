@@ -297,11 +297,7 @@ class CellReactions(Reactions[CellStore]):
         store = self.store
         if self.arrays.tallies:
             store.turnover[:] = 0
-        if self._reads_densities:
-            self._update_rates(store.time)
         super().step(key, dt)
-        for follow in store.after_reactions:
-            follow(key)
 
     def _react(self, key: int, dt: float, begin: float, end: float) -> None:
         store = self.store
@@ -309,13 +305,13 @@ class CellReactions(Reactions[CellStore]):
         if store.whole_particles:
             np.multiply(store.amounts, store.particle, out=store.sensor.species)
 
-    def _update_rates(self, time: float) -> None:
+    def _begin_step(self, time: float) -> None:
         if self._reads_densities:
             self.store.sensor.update()
         self._rates.update(time)
 
     def _extrapolate_rates(self, time: float) -> Iterator[tuple[int, float]]:
         np.take(self._rates.values, self._changing, axis=0, out=self._first_rates)
-        self._update_rates(time)
+        self._begin_step(time)
         for r, first in zip(self._changing, self._first_rates, strict=True):
             yield r, self.store.call(extrapolate, first, *self._weighted(r))

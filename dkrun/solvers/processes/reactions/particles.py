@@ -313,6 +313,11 @@ class ParticleReactions(Reactions[ParticleStore]):
                 raise refuse_rate(store.equation.reactions[r], rates[i], place, time)
         self._set_tops()
 
+    def _begin_step(self, time: float) -> None:
+        """Nothing has moved since `bounds`, so only the time can make a difference."""
+        if self.store.equation.changes_in_time:
+            self._update_rates(time)
+
     def _set_tops(self) -> None:
         """A newborn keeps the rates of its parent or its cell, so those bound the proposals too."""
         store, net = self.store, self._net

@@ -119,9 +119,13 @@ class MixedRates:
         table, count = SensedTable(equation), len(equation.species)
         self._reactions, self._call = equation.reactions, Entries().call
         self._least = 1e-6 / equation.grid.volume
-        #: The points are repeated for the state as it is, and for each species nudged.
-        points = {x: np.tile(at, 1 + count) for x, at in equation.grid.scattered(_POINTS).items()}
-        self._nudged = np.eye(count, 1 + count, 1).repeat(_POINTS, axis=1)
+        #: The points are repeated for the state as it is, and for each species nudged up and down.
+        points = {
+            x: np.tile(at, 1 + 2 * count) for x, at in equation.grid.scattered(_POINTS).items()
+        }
+        self._nudged = np.hstack([zeros(count, 1), np.eye(count), -np.eye(count)]).repeat(
+            _POINTS, axis=1
+        )
         self._sensed, self._sums = zeros(len(table), points["x"].size), zeros(len(table), count)
         for row, quantity in enumerate(table.quantities):
             self._sums[row, list(quantity.sources)] = 1
@@ -136,11 +140,11 @@ class MixedRates:
         nudges = 0.1 * np.maximum(densities, self._least)
         states = densities[:, None] + nudges[:, None] * self._nudged
         np.sum(self._sums[:, :, None] * states, axis=1, out=self._sensed)
-        rates, events = np.zeros(len(self._reactions)), np.zeros(len(densities))
+        rates, events = np.zeros(len(self._reactions)), np.zeros(2 * len(densities))
         for r, formula in self._formulas.items():
             self._call(refresh, formula, time)
             means = formula.values.reshape(-1, _POINTS).sum(axis=1) / _POINTS
             if math.isfinite(means.sum()):
                 rates[r], reactants = means[0], self._reactions[r].reactants
                 events += np.abs(means[1:] - means[0]) * math.prod(densities[s] for s in reactants)
-        return rates, float((events / nudges).max())
+        return rates, float((events.reshape(2, -1) / nudges).max())

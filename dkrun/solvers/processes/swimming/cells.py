@@ -17,6 +17,7 @@ from dkrun.numerics.grid import Grid
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.face_rates import update_rises
+from dkrun.solvers.processes.base import Process
 from dkrun.solvers.processes.motion.cells import CellMotion, SpeciesCells
 from dkrun.solvers.sensing.cell_formula import refresh
 from dkrun.solvers.sensing.stiffness import nudges_for, stiffening
@@ -107,7 +108,7 @@ class CellSwimming(CellMotion):
         #: The amounts' name in stored states, which every release shares.
         self._name = f"headed_{index}"
         self.state[self._name] = self.fields.amounts
-        store.after_reactions.append(self._after_reactions)
+        store.follow_reactions[index] = self._after_reactions
 
     def load(self, initial: Mapping[str, Array], key: int) -> None:
         """Keep the headings of the last point of a branch if they fit, or else start isotropic."""
@@ -172,3 +173,14 @@ class CellSwimming(CellMotion):
 
     def _move(self, key: int, dt: float) -> None:
         raise NotImplementedError
+
+
+class NewHeadings(Process[CellStore]):
+    """After the reactions, which act on a swimmer's total alone, brings its headings in line."""
+
+    @classmethod
+    def acts_on(cls, store: CellStore, species: Species) -> bool:
+        return bool(species.speed and store.equation.reactions)
+
+    def step(self, key: int, dt: float) -> None:
+        self.store.follow_reactions[self.index](key)
