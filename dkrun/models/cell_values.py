@@ -80,7 +80,7 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
         at = points_in_cells(
             grid, names, cells, points // cells.size, sheared=cells is not distinct
         )
-        rough = np.zeros(cells.size, bool)
+        rough, parts = np.zeros(cells.size, bool), (points / cells.size) ** (1 / len(names))
         for row, formula in enumerate(formulas):
             values = values_of(formula, at)
             defined = np.isfinite(values)
@@ -90,7 +90,7 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
             for step in steps_in(formula):  # A step may lie between the points, as a tiny disc's.
                 if len(step.arguments) == 2:
                     gap = values_of(Call("sub", step.arguments), at)
-                    rough |= np.abs(gap).min(axis=1) < np.ptp(gap, axis=1) / 2
+                    rough |= np.abs(gap).min(axis=1) < 2 * np.ptp(gap, axis=1) / parts
         if not 0 < 2 * rough.sum() * points < _SECOND_LOOK * cells.size:
             break
         cells = cells[rough]

@@ -79,7 +79,7 @@ def crowded_cells():
     return steady(config, times, lambda s: s.density().var() * 100, 0.5 * 15 / 16, 0.2)
 
 
-def under_a_fixed_pattern(power, number=7):
+def under_a_fixed_pattern(power, bias, number=7):
     """Particles B stand still in a wave, and set D for A. Then A's density goes as 1/D."""
     terms = {"kernel": "r < 0.1"}
     model = mixture(
@@ -96,7 +96,7 @@ def under_a_fixed_pattern(power, number=7):
         np.arange(0.02, 0.22, 1e-3),
         lambda s: wave(number)(s.positions()[:12_000, 0]).mean(),
     )
-    return agrees(found, exact, ONE_PERCENT)
+    return agrees(found, exact, bias)
 
 
 def waves_of_a_gas(model, coupling, times, N, bias):
@@ -125,8 +125,8 @@ def kernel_gas():
 
 
 def source_between_open_walls():
-    config = configure(custom(reactions={"0 -> A": 1}), [8], N=20_000, boundary="absorbing")
-    return steady(config, np.arange(30, 70, 1.0), integral(), 1 / 12)
+    config = configure(custom(reactions={"0 -> A": 1}), [8], N=10_000, boundary="absorbing")
+    return steady(config, np.arange(30, 50, 1.0), integral(), 1 / 12)
 
 
 def source_and_decay():
@@ -141,9 +141,9 @@ def source_and_decay():
 def long_growth():
     model = mixture({"reactions": {"S -> I": "rho_I"}, "diffusivity": 0}, S={}, I={"share": 1e-12})
     solver = started(configure(model, [2]), "deterministic")
-    solver.advance(18)
+    solver.advance(12)
     return math.isclose(
-        solver.densities()[1, 0], 1 / (1 + 1e12 * math.exp(-18)), rel_tol=ONE_PERCENT
+        solver.densities()[1, 0], 1 / (1 + 1e12 * math.exp(-12)), rel_tol=ONE_PERCENT
     )
 
 

@@ -67,12 +67,16 @@ CHECKS = {
     (particle_bounds, "SECOND_ORDER"): (10, particle_checks.harmonic_trap),
     (particle_bounds, "FIRST_ORDER"): (10, particle_checks.wavy_speed),
     (particle_bounds, "_CELL_STEP"): (10, particle_checks.crowded_cells),
-    (particle_bounds, "_KERNEL_STEP"): (10, partial(particle_checks.under_a_fixed_pattern, 4)),
-    (particle_bounds, "FULL_GAIN"): (10, partial(particle_checks.under_a_fixed_pattern, 1)),
+    (particle_bounds, "_KERNEL_STEP"): (
+        10,
+        partial(particle_checks.under_a_fixed_pattern, 4, 0.004),
+    ),
+    (particle_bounds, "FULL_GAIN"): (10, partial(particle_checks.under_a_fixed_pattern, 1, 0.01)),
     (particle_bounds, "_MOST_STRETCH"): (10, particle_checks.repelling_gas),
     (particle_bounds, "_OPEN_STEP"): (10, particle_checks.source_between_open_walls),
     (particle_bounds, "_HELD_TIME"): (10, particle_checks.kernel_gas),
 }
+SLOW = {"_KERNEL_STEP", "FULL_GAIN", "_HELD_TIME", "_MARGIN", "FINEST_CELL"}
 #: These are no tolerances. They say how much work goes into a step or into a measurement.
 UNCHECKED = {
     (chebyshev, "_MOST_STAGES"),
@@ -85,7 +89,9 @@ UNCHECKED = {
 
 
 @pytest.mark.parametrize(
-    ("module", "name"), CHECKS, ids=lambda each: getattr(each, "__name__", each).split(".")[-1]
+    ("module", "name"),
+    [pytest.param(*key, marks=[pytest.mark.validate] * (key[1] in SLOW)) for key in CHECKS],
+    ids=lambda each: getattr(each, "__name__", each).split(".")[-1],
 )
 def test_a_constant_is_tight_enough_and_ten_times_looser_is_not(module, name, monkeypatch):
     factor, check = CHECKS[module, name]

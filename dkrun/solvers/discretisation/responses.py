@@ -4,7 +4,7 @@ import numpy as np
 
 from dkrun.config.terms import is_smoothed
 from dkrun.solvers.discretisation.particle_store import ParticleStore
-from dkrun.solvers.stepping.particle_bounds import FULL_GAIN, has_full_gain
+from dkrun.solvers.stepping import particle_bounds
 
 #: The gain is measured on about this many particles, by raising ρ_G by this share.
 _SAMPLE, _NUDGE = 512, 0.3
@@ -14,7 +14,7 @@ class Responses:
     """`measure` fills the store's `responses`. The gain is a share of `FULL_GAIN`, up to 1."""
 
     def __init__(self, store: ParticleStore) -> None:
-        self._store, self._is_full = store, has_full_gain(store.equation)
+        self._store, self._is_full = store, particle_bounds.has_full_gain(store.equation)
         #: For each species, the rows of the smoothed densities that its D reads.
         self._rows = [
             sorted({store.table.rows[n] for n in each.diffusivity.variables if is_smoothed(n)})
@@ -30,7 +30,10 @@ class Responses:
         if any(self._rows) and not self._is_full:
             store.sense()
             with np.errstate(all="ignore"):
-                gain = np.max([self._gain(s) for s in range(len(self._rows))]) / FULL_GAIN
+                gain = (
+                    np.max([self._gain(s) for s in range(len(self._rows))])
+                    / particle_bounds.FULL_GAIN
+                )
             store.responses[1] = gain if gain < 1 else 1.0
 
     def _gain(self, s: int) -> float:

@@ -15,7 +15,7 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, IRRATIONALS, Grid
 
 #: A step may change a term by this share of the range that it has swept since the start.
-_OF_RANGE = 0.1
+_OF_RANGE = 0.05
 #: Where a step holds a term fixed, it may also change it by only this share of its size.
 _OF_SIZE = 0.01
 #: The numbers of points and of moments at which the terms are evaluated between two output times.

@@ -110,11 +110,10 @@ class TrialJumps:
         self.stiffness = -_finite(np.sum(change * moved) / (np.sum(moved**2) + 1e-300))
         # This is k·dt in a trap of stiffness k. The fourth power lets a steep wall count.
         smooth = _finite(np.mean((dt * _norm(change) / lengths) ** 4) ** 0.25) / self._tolerance
-        # Nothing smooths the error of a speed, as diffusion does that of D, so it counts twice.
         held = (
             self._held_fixed(start.D, one.D, other.D, lengths),
             max(smooth, self._at_jumps(dt * found.velocity, ends, lengths)),
-            self._held_fixed(start.speed, one.speed, other.speed, lengths) * 2,
+            self._held_fixed(start.speed, one.speed, other.speed, lengths),
         )
         D, velocity, speed = (
             max(error, _decorrelation(*values) / _DECORRELATION)

@@ -21,7 +21,7 @@ _DUE, _WAIT, _VARIED, _FOUND, _RESULTS = range(5)
 #: A measurement costs about a tenth as much as moving this many particles once.
 _COST = 2**19
 #: It is kept for no more steps than this, nor once the terms of t have needed the second number.
-_LONGEST_WAIT, _MOST_VARIED = 256, 5
+_LONGEST_WAIT, _MOST_VARIED = 256, 8
 
 
 class Probes(Process[ParticleStore]):
