@@ -105,7 +105,8 @@ class Judge(NamedTuple):
         verdict: Verdict = "converged" if high <= self.tolerance else "not converged"
         more = None
         if low <= self.tolerance < high:
-            room = max(abs(self.tolerance - error), self.tolerance / 2)
+            # A change that is within its own noise says nothing of how far the error is from 0.
+            room = max(abs(self.tolerance - error * (2 * error > high)), self.tolerance / 2)
             verdict, more = "too noisy to tell", max((1.5 * (high - error) / room) ** 2, 2.0)
         what, factor, _ = self.refinement
         value, refined, limit = values

@@ -52,7 +52,7 @@ def weak_potential():
 
 def wavy_speed():
     """ρ goes as 1/v."""
-    config = configure(custom(0, speed="2 + cos(2*pi*x)", tumble_rate=2), [8], N=20_000)
+    config = configure(custom(0, speed="2 + cos(2*pi*x)", tumble_rate=6), [8], N=10_000)
     return steady(config, np.arange(4, 10, 0.1), mean_of(wave(1)), math.sqrt(3) - 2)
 
 

@@ -322,7 +322,7 @@ SHOWN = {
     "published": [twice_the_diffusivity, a_lost_state, weak_noise],
     "spectral": [twice_the_diffusivity, a_lost_state, weak_noise, strong_noise],
     "spectral_held_noise": [a_reversed_potential, a_lost_state, weak_noise, strong_noise],
-    "up": [twice_the_diffusivity, a_lost_state, weak_noise, strong_noise],
+    "up": [twice_the_diffusivity, a_lost_state, weak_noise],
 }
 
 

@@ -98,7 +98,9 @@ class Particles(SplitSolver):
     def second_order_bounds(cls, equation: Equation) -> tuple[str, ...]:
         pairs = ("interactions",) if equation.pair_potentials and not equation.kernel else ()
         heun = cls._method(equation) == "Heun"
-        return ("turning", "drift", "external_potential", *pairs) if heun else ()
+        speeds = any(each.speed.variables for each in equation.species if each.speed)
+        turning = () if speeds else ("turning",)
+        return ("drift", "external_potential", *pairs, *turning) if heun else ()
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)

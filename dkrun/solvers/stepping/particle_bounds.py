@@ -157,8 +157,13 @@ def per_speed(equation: Equation) -> float:
 
 
 def swimming_bounds(species: Species, rate: float) -> Bounds:
-    """`rate` is the speed of the fastest swimmer times `per_speed`."""
-    return Bounds(swimming=time_for(1, rate), turning=time_for(SECOND_ORDER, species.turning_rate))
+    """`rate` is the speed of the fastest swimmer times `per_speed`.
+
+    A speed that varies is held for the step, which misstates its effect on ρ by a share d·γ·dt/2.
+    """
+    varies = species.terms["speed"].variables - {"t"}
+    share = FIRST_ORDER / species.grid.dimension if varies else SECOND_ORDER
+    return Bounds(swimming=time_for(1, rate), turning=time_for(share, species.turning_rate))
 
 
 def flight_bounds(equation: Equation, species: Species) -> Bounds:
