@@ -90,7 +90,7 @@ def solver_bytes(config: Config, framework: Framework, equation: Equation | None
         return 8 * (cells * (fields * (18 + 6 * d) + rates) + padded)
     nodes = mesh_nodes(equation, _settings(config, framework, 1))
     each = (
-        (config.N or 0) * (8 + 4 * d + rates)
+        (config.N or 0) * (8 + 5 * d + rates + count * bool(rates))
         + cells * (6 + 3 * d + (4 << d))
         + nodes * (19 + 3 * d + count)
     )

@@ -56,7 +56,9 @@ def test_the_extrapolated_value_is_nearer_to_the_exact_one(dt):
     initial = {"kind": "gaussian", "width": 0.08}
     config = configure(custom(), [32], end=0.03, dt=dt, framework="deterministic", initial=initial)
     found = row(
-        studied(config, output={"average_from": 0.03, "samples": 2, "snapshots": 2}), "grid", "pattern_power"
+        studied(config, output={"average_from": 0.03, "samples": 2, "snapshots": 2}),
+        "grid",
+        "pattern_power",
     )
     exact = 2 * np.exp(-((2 * np.pi) ** 2) * (0.08**2 + 2 * 0.03))
     assert abs(found.extrapolated - exact) < abs(found.refined - exact) / 3

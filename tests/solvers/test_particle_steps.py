@@ -83,3 +83,33 @@ def test_a_pause_at_any_step_changes_no_bit_while_a_field_is_held():
         state, paused = paused.state(), started(config, "particles", realization=1)
         paused.restore(state)
     np.testing.assert_array_equal(paused.positions(), whole.positions())
+
+
+MEASURED = {
+    "a trap": custom(0.1, external_potential="cos(2*pi*x)"),
+    "a D of x and rho": custom("(0.02 + 0.01*x)*(1 + rho)"),
+    "all at once": mixture(
+        {
+            "kernel": "r < 0.2",
+            "external_potential": "0.2*cos(2*pi*x)*(1 + sin(40*t))",
+            "reactions": {"0 -> a": "4*(x < 0.3)*(t > 0.1)", "a -> b": "3*x*rho_G", "2 b -> a": 2},
+        },
+        a={"diffusivity": "0.1*exp(-rho_G_b)", "pair_potential": "0.1*exp(-(r/0.2)**2)"},
+        b={"diffusivity": 0.05, "speed": "1 + x", "tumble_rate": 1},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MEASURED)
+def test_a_restart_at_any_step_changes_no_bit_of_measured_steps(name):
+    config = configure(MEASURED[name], [8], N=300, boundary="reflecting")
+    whole, paused, other = (started(config, "particles", realization=r) for r in (0, 0, 1))
+    for time in 0.05, 0.15:
+        whole.advance(time)
+        while paused.time < time:
+            paused.advance(time, 7)
+            other.restore(paused.state())
+            paused, other = other, paused
+            other.advance(1, 2)
+    assert paused.steps == whole.steps > 40
+    np.testing.assert_array_equal(paused.positions(), whole.positions())

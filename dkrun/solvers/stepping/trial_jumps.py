@@ -103,23 +103,27 @@ class TrialJumps:
         found = self._held_at(folded := self._folded(ends))
         _, one, other = (Held(*(a[..., part] for a in found)) for part in _sets(3))
         lengths = _norm(carry + jump)
-        lengths = np.maximum(lengths, np.median(lengths) + 1e-300)
+        lengths = np.maximum(lengths, np.partition(lengths, PROBES // 2)[PROBES // 2] + 1e-300)
 
-        change = one.velocity - start.velocity
-        moved = np.where(self._walled, folded[:, _sets(3)[1]] - x, carry + jump)
-        self.stiffness = -_finite(np.sum(change * moved) / (np.sum(moved**2) + 1e-300))
-        # This is k·dt in a trap of stiffness k. The fourth power lets a steep wall count.
-        smooth = _finite(np.mean((dt * _norm(change) / lengths) ** 4) ** 0.25) / self._tolerance
-        held = (
-            self._held_fixed(start.D, one.D, other.D, lengths),
-            max(smooth, self._at_jumps(dt * found.velocity, ends, lengths)),
-            self._held_fixed(start.speed, one.speed, other.speed, lengths),
-        )
-        D, velocity, speed = (
-            max(error, _decorrelation(*values) / _DECORRELATION)
-            for error, *values in zip(held, start, one, self._in_box, strict=False)
-        )
-        rate = _where_it_matters(np.abs(found.rate), 1.0)
+        D = velocity = speed = self.stiffness = 0.0
+        if self._species.diffusivity.variables:
+            D = self._held_fixed(start.D, one.D, other.D, self._in_box.D, lengths)
+        if self._species.speed:
+            speed = self._held_fixed(
+                start.speed, one.speed, other.speed, self._in_box.speed, lengths
+            )
+        if self._species.is_pushed:
+            change = one.velocity - start.velocity
+            moved = np.where(self._walled, folded[:, _sets(3)[1]] - x, carry + jump)
+            self.stiffness = -_finite(np.sum(change * moved) / (np.sum(moved**2) + 1e-300))
+            # This is k·dt in a trap of stiffness k. The fourth power lets a steep wall count.
+            smooth = _finite(np.mean(np.square((dt * _norm(change) / lengths) ** 2)) ** 0.25)
+            velocity = max(
+                smooth / self._tolerance,
+                self._at_jumps(dt * found.velocity, ends, lengths),
+                _decorrelation(start.velocity, one.velocity, self._in_box.velocity),
+            )
+        rate = _where_it_matters(np.abs(found.rate), 1.0) if found.rate.any() else 0.0
         return Errors(D, velocity, speed, rate * dt / reaction_bounds.EVENTS)
 
     def _at_jumps(self, drifts: Array, ends: Array, lengths: Array) -> float:
@@ -138,12 +142,15 @@ class TrialJumps:
         profile = _where_it_matters(q, np.minimum(8 * cells, 1)) / 5
         return max(2 * layer / particle_bounds.FIRST_ORDER, profile / self._tolerance)
 
-    def _held_fixed(self, start: Array, one: Array, other: Array, lengths: Array) -> float:
+    def _held_fixed(
+        self, start: Array, one: Array, other: Array, in_box: Array, lengths: Array
+    ) -> float:
         """A coefficient is off by half of its mean change, which the opposite jumps bring out."""
         size = (np.abs(one) + np.abs(other)) / 4 + np.abs(start) / 2 + 1e-300
         error = np.abs((one + other) / 2 - start) / size + ((one - other) / (4 * size)) ** 2
         in_cell = np.minimum(lengths / self._coarse_cell, 1)
-        return _where_it_matters(error, in_cell) / particle_bounds.FIRST_ORDER
+        local = _where_it_matters(error, in_cell) / particle_bounds.FIRST_ORDER
+        return max(local, _decorrelation(start, one, in_box))
 
     def _look_ahead(self, dt: float) -> tuple[Array, Held]:
         """Where the probes have wandered to, and the coefficients there.
@@ -230,7 +237,7 @@ def _where_it_matters(errors: Array, in_cell: Array | float) -> float:
 
 
 def _decorrelation(start: Array, end: Array, in_box: Array) -> float:
-    """⟨Δf²⟩/(2·Var f), which is D·k²·dt for a wave of wavenumber k."""
+    """⟨Δf²⟩/(2·Var f), which is D·k²·dt for a wave of wavenumber k, over what is allowed."""
     variance = max(np.sum(np.var(each, axis=-1)) for each in (in_box, end))
     rounding = 1e-12 * np.sum(start**2) / PROBES + 1e-300
-    return _finite(np.sum((end - start) ** 2) / PROBES / (2 * variance + rounding))
+    return _finite(np.sum((end - start) ** 2) / PROBES / (2 * variance + rounding)) / _DECORRELATION

@@ -19,9 +19,9 @@ from dkrun.solvers.stepping.trial_jumps import PROBES, Held, TrialJumps, longest
 #: how many steps the terms of t have needed since, the last step found, and then the results.
 _DUE, _WAIT, _VARIED, _FOUND, _RESULTS = range(5)
 #: A measurement costs about a tenth as much as moving this many particles once.
-_COST = 2**19
+_COST = 2**21
 #: It is kept for no more steps than this, nor once the terms of t have needed the second number.
-_LONGEST_WAIT, _MOST_VARIED = 256, 8
+_LONGEST_WAIT, _MOST_VARIED = 1024, 8
 
 
 class Probes(Process[ParticleStore]):
@@ -69,7 +69,7 @@ class Probes(Process[ParticleStore]):
             self._kept[_VARIED] += scan.steps_until(now + dt) - scan.steps_until(now)
 
     def _measure(self) -> None:
-        """The wait doubles from one measurement to the next, as long as the result holds steady."""
+        """The wait doubles from one measurement to the next, but halves while the step grows."""
         store, kept, given = self.store, self._kept, self.store.settings.dt
         longest = min(_COST // max(int(store.numbers.sum()), 1), _LONGEST_WAIT)
         wait = max(min(2 * int(kept[_WAIT]), longest) // KEPT_STEPS, 1) * KEPT_STEPS
@@ -80,7 +80,8 @@ class Probes(Process[ParticleStore]):
             else:
                 growth = np.inf if kept[_VARIED] > _MOST_VARIED else GROWTH
                 kept[_RESULTS + 1 :], kept[_FOUND] = longest_steps(trials, last, growth)
-                wait = KEPT_STEPS if 0 < GROWTH * last <= kept[_FOUND] else wait
+                if 0 < GROWTH * last <= kept[_FOUND]:
+                    wait = max(wait // (4 * KEPT_STEPS), 1) * KEPT_STEPS
             kept[_RESULTS] = time_for(2, trials.stiffness)
         kept[_DUE], kept[_WAIT], kept[_VARIED] = store.step + wait, wait, 0
 
