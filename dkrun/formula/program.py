@@ -171,7 +171,8 @@ def _apply(operation: int, n: int, out: Array, a: Array, b: Array, c: Array) -> 
             out[i] = log(a[i])
     elif operation == SIN_TURNS:
         for i in range(n):
-            out[i] = sin_turns(a[i])
+            value = sin_turns(a[i])  # Rounding must not make 1 − cos negative.
+            out[i] = 1.0 if value > 1 else -1.0 if value < -1 else value
     else:
         for i in range(n):
             out[i] = _from_library(operation, a[i], b[i])

@@ -8,6 +8,7 @@ import numpy as np
 
 from dkrun.formula.syntax import Call, Expression, names_in, steps_in
 from dkrun.formula.term import Term, values_of
+from dkrun.models.landmarks import landmarks
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
 
@@ -74,9 +75,10 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
         return means, peaks
     # Along an axis that no formula depends on, one cell stands for all.
     used = [n if x in names else 1 for x, n in zip(AXES, grid.shape, strict=False)]
-    cells = distinct = np.arange(grid.size).reshape(grid.shape)[*map(slice, used)].ravel()
-    first = max(_FIRST_LOOK * len(names) ** 3, min(3 ** len(names) * cells.size, 2**22))
-    for points in first, _SECOND_LOOK:
+    distinct = np.arange(grid.size).reshape(grid.shape)[*map(slice, used)].ravel()
+
+    def look(cells: Array, points: int) -> Array:
+        """Set the means and peaks in these cells, and return those in which a formula is rough."""
         at = points_in_cells(
             grid, names, cells, points // cells.size, sheared=cells is not distinct
         )
@@ -87,15 +89,34 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
             values[~defined & defined.any(axis=1, keepdims=True)] = 0
             means[row, cells], peaks[row, cells] = values.mean(axis=1), np.abs(values).max(axis=1)
             rough |= np.ptp(values, axis=1) > 0.1 * np.nanmax(peaks[row], initial=0)
-            for step in steps_in(formula):  # A step may lie between the points, as a tiny disc's.
+            for step in steps_in(formula):  # A step may lie between the points.
                 if len(step.arguments) == 2:
                     gap = values_of(Call("sub", step.arguments), at)
                     rough |= np.abs(gap).min(axis=1) < 2 * np.ptp(gap, axis=1) / parts
-        if not 0 < 2 * rough.sum() * points < _SECOND_LOOK * cells.size:
-            break
-        cells = cells[rough]
+        return np.asarray(cells[rough])
+
+    first = max(_FIRST_LOOK * len(names) ** 3, min(3 ** len(names) * distinct.size, 2**22))
+    rough = look(distinct, first)
+    if 0 < 2 * rough.size * first < _SECOND_LOOK * distinct.size:
+        look(rough, _SECOND_LOOK)
+    if (spots := _cells_with_spots(formulas, grid, used)).size:
+        look(spots, _SECOND_LOOK * min(spots.size, 4))
     alike = np.broadcast_to(distinct.reshape(used), grid.shape).ravel()
     return np.ascontiguousarray(means[:, alike]), peaks[:, alike]
+
+
+def _cells_with_spots(formulas: tuple[Expression, ...], grid: Grid, used: list[int]) -> Array:
+    """The cells around each landmark where a formula is far larger than 1/5 of a cell away."""
+    d, found = grid.dimension, [np.zeros(0, int)]
+    corners = np.array(list(itertools.product((-0.2, 0.2), repeat=d))) * grid.spacing
+    for formula in formulas:
+        for point in landmarks(formula, grid).T:
+            around = np.vstack([point, point + corners])
+            here, *beside = np.abs(values_of(formula, dict(zip(AXES, around.T, strict=False))))
+            if here > 2 * np.max(beside):
+                indices = np.minimum(grid.cells_of(around), np.subtract(used, 1)[:, None])
+                found.append(np.ravel_multi_index(tuple(indices), grid.shape))
+    return np.unique(np.concatenate(found))
 
 
 def cell_means(fine: Array, grid: Grid) -> Array:

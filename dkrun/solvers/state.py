@@ -33,8 +33,10 @@ def _from_version_2(state: Record, own: Record) -> Record:
         stem, _, species = name.rpartition("_")
         if name == "pair_rate" or stem == "stiffening":
             new[name] = np.full(array.shape, stiffness)
-        elif name in ("coupling", "rate_change", "kernel_gain") or stem == "probes":
+        elif name in ("coupling", "rate_change") or stem == "probes":
             new[name] = np.zeros(array.shape)
+        elif name == "kernel_gain":
+            new[name] = np.ones(array.shape)
         elif stem in ("held", "held_at_walls") and stem in state:
             new[name] = state[stem].reshape(-1, *array.shape)[int(species)]
     if "density" in state:  # Particles and the spectral scheme still have one array `held`.

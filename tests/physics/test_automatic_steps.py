@@ -295,6 +295,8 @@ SOURCES = {
     "100*(x < 0.01)": 1,
     "(abs(x - 0.3) < 1e-5)*5e4": 1,
     "((x - 0.31)**2 + (y - 0.52)**2 < 1e-3**2)/(pi*1e-3**2)": 1,
+    "1 + exp(-((x - 0.3137)**2 + (y - 0.61)**2)/3e-4**2)/(pi*3e-4**2)": 2,
+    "(x < 0.5)*(1 + sin(64*pi*y)) + ((x - 0.25)**2 + (y - 0.61)**2 < 1e-6)/(pi*1e-6)": 1.5,
     "where(x < 0.01, 200*t, 0)": 1,
     "100*(x < 0.01)*t + 50*(y > 0.99)": 1,
     "exp(-((x - 0.5)/0.002)**2 - t)/0.002": math.sqrt(math.pi) * (1 - 1 / math.e),
@@ -331,3 +333,55 @@ def test_a_sink_narrower_than_a_cell_takes_its_share():
     one, two = series(solver, [1, 2], masses)[:, 0]
     q = math.sqrt(math.log(one / two))
     assert q * math.tan(q) == pytest.approx(0.5, rel=ONE_PERCENT)
+
+
+def test_a_target_too_small_for_a_probe_to_hit_takes_its_share():
+    """Doi's rate for a ball of radius R that absorbs at k is 4π·D·(R − tanh(qR)/q), q² = k/D."""
+    ball = "((x - 0.5)**2 + (y - 0.5)**2 + (z - 0.5)**2 < 0.02**2)"
+    solver = started(configure(custom(reactions={"A -> 0": f"2500*{ball}"}), [8] * 3), "particles")
+    solver.advance(0.05)
+    assert solver.dt < 1e-5
+    solver.advance(1)
+    lost = -1000 * math.expm1(-4 * math.pi * (0.02 - math.tanh(1) / 50))
+    assert 1000 * (1 - masses(solver)[0]) == pytest.approx(lost, abs=SIGMAS * math.sqrt(lost))
+
+
+@pytest.mark.parametrize("factor", ["rho_B", "0.5*(rho_B > 0.25)*(rho_B < 0.75)"])
+def test_a_pulse_is_seen_though_its_factor_is_zero_at_the_start(factor):
+    reactions = {"0 -> B": 1, "A -> 0": f"1000*{factor}*exp(-((t - 0.5)/0.001)**2)"}
+    model = mixture({"diffusivity": 0, "reactions": reactions}, A={"share": 1}, B={})
+    solver = started(configure(model, [2]), "deterministic")
+    solver.advance(1)
+    assert masses(solver)[0] == pytest.approx(math.exp(-math.sqrt(math.pi) / 2), rel=ONE_PERCENT)
+
+
+def test_a_diffusivity_that_falls_by_decades_is_followed():
+    config = configure(custom("1e-3/(t + 1e-6)"), [8], N=100_000, output={"measure": ["msd"]})
+    solver = started(config, "particles")
+    solver.advance(0.01)
+    exact, noise = 2e-3 * math.log(10_001), math.sqrt(2 / config.N)
+    assert solver.mean_square_displacement() == pytest.approx(
+        exact, rel=ONE_PERCENT + SIGMAS * noise
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "most"),
+    [
+        (
+            mixture(
+                {"reactions": {"A -> B": "0.1*(rho_B > 0)", "B -> A": 5}}, A={"share": 1}, B={}
+            ),
+            600,
+        ),
+        (custom(reactions={"A -> 0": "1/(1e-5 + rho)"}), 5000),
+        (custom(0, drift=[-1]), 20_000),
+        (custom("max(x*(1 - x), 0)"), 100_000),
+        (custom(reactions={"A -> 0": "1 - cos(2*pi*t)"}), 600),
+    ],
+    ids=["a threshold at 0", "extinction", "pinned at a wall", "Wright-Fisher", "a rate of 0"],
+)
+def test_the_step_does_not_collapse_where_a_term_or_a_species_vanishes(model, most):
+    solver = started(configure(model, [32], boundary="reflecting", N=200), "particles")
+    solver.advance(2, most)
+    assert solver.time == 2

@@ -83,7 +83,6 @@ UNCHECKED = {
     (particle_bounds, "KEPT_STEPS"),
     (particle_bounds, "_HELD_STEPS"),
     (trial_jumps, "PROBES"),
-    (time_variation, "_MOST_LANDMARKS"),
     (time_variation, "_PAST"),
 }
 

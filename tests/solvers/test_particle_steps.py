@@ -92,7 +92,13 @@ MEASURED = {
         {
             "kernel": "r < 0.2",
             "external_potential": "0.2*cos(2*pi*x)*(1 + sin(40*t))",
-            "reactions": {"0 -> a": "4*(x < 0.3)*(t > 0.1)", "a -> b": "3*x*rho_G", "2 b -> a": 2},
+            "reactions": {
+                "0 -> a": "4*(x < 0.3)*(t > 0.1)",
+                "a -> b": "3*x*rho_G",
+                "2 b -> a": 2,
+                "0 -> b": 9,
+                "b -> a": 9,
+            },
         },
         a={"diffusivity": "0.1*exp(-rho_G_b)", "pair_potential": "0.1*exp(-(r/0.2)**2)"},
         b={"diffusivity": 0.05, "speed": "1 + x", "tumble_rate": 1},
@@ -111,5 +117,5 @@ def test_a_restart_at_any_step_changes_no_bit_of_measured_steps(name):
             other.restore(paused.state())
             paused, other = other, paused
             other.advance(1, 2)
-    assert paused.steps == whole.steps > 40
+    assert paused.steps == whole.steps > 32
     np.testing.assert_array_equal(paused.positions(), whole.positions())

@@ -306,7 +306,10 @@ class ParticleStore(Store):
                 self.call(sense_counts, particles, number)
 
     def reserve(self, capacity: int) -> None:
-        """Make room for this many of a species. What reactions do not touch is not kept."""
+        """Make room for this many of a species.
+
+        Only the arrays that reactions change are kept. The caller must sense and evaluate anew.
+        """
         if capacity > self.capacity:
             kept = {
                 name: getattr(self, name) for name in ("x", "heading", "gone", "rates", "lived")

@@ -1,18 +1,18 @@
 """How short steps must be to follow terms that change in time."""
 
 import functools
-import itertools
 import math
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from dkrun.formula.syntax import Expression, names_in, parts_in, steps_in
+from dkrun.formula.syntax import Expression, parts_in
 from dkrun.formula.term import values_of
 from dkrun.models.equation import Equation
+from dkrun.models.landmarks import landmarks
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import AXES, IRRATIONALS, Grid
+from dkrun.numerics.grid import AXES, IRRATIONALS
 
 #: A step may change a term by this share of the range that it has swept since the start.
 _OF_RANGE = 0.05
@@ -20,8 +20,8 @@ _OF_RANGE = 0.05
 _OF_SIZE = 0.01
 #: The numbers of points and of moments at which the terms are evaluated between two output times.
 _SCANS = ((128, 128), (4, 4096))
-#: The most `_landmarks` that join those points, and the moments at which the past is looked at.
-_MOST_LANDMARKS, _PAST = 12, 32
+#: The number of moments at which the past is looked at.
+_PAST = 32
 
 
 class Scan(NamedTuple):
@@ -55,22 +55,24 @@ class TimeVariation:
 
     @functools.cached_property
     def _watched(self) -> list[tuple[str, Expression, list[dict[str, Array]]]]:
-        """Each term with its key and the points of each scan. A switch such as t > 1 counts too."""
+        """Each term with its key and the points of each scan, which include its landmarks.
+
+        Its parts of t alone are watched too, as they may act only elsewhere or at other densities.
+        """
         grid, watched = self._equation.grid, []
         for key, term in self._equation.changing_terms:
-            marks = _landmarks(term.expression, grid)
+            marks = dict(zip(AXES, landmarks(term.expression, grid), strict=False))
             points = [
                 {
                     x: np.append(at, marks[x])
                     for x, at in grid.scattered(count).items()
-                    if x in marks
+                    if x in term.variables
                 }
                 for count, _ in _SCANS
             ]
             watched.append((key, term.expression, points))
-            if marks:
-                switches = (each for each in steps_in(term.expression) if names_in(each) == {"t"})
-                watched += [("switch", switch, [{}, {}]) for switch in switches]
+            if term.variables != {"t"}:
+                watched += [("part", part, [{}, {}]) for part in parts_in(term.expression, "t")]
         return watched
 
     def _scan(self, start: float, begin: float, end: float) -> Scan:
@@ -101,42 +103,31 @@ class TimeVariation:
                 self._values(key, expression, at, t)
                 for at, t in zip([*points, points[0]], [*times, past], strict=True)
             )
-            size = max(np.abs(coarse).max(), np.abs(fine).max())
             swept = max(np.ptp(each, axis=0).max() for each in (np.vstack([before, coarse]), fine))
-            allowed = _OF_RANGE * min(size, max(swept, 1e-6 * size))
-            if key not in (*self._second_order, "switch"):
-                allowed = min(allowed, _OF_SIZE * size)
-            for need, values in zip(needs, (coarse, fine), strict=True):
+            share = _OF_RANGE if key in (*self._second_order, "part") else _OF_SIZE
+            sizes = [np.abs(values).max(axis=1) for values in (coarse, fine)]
+            mean = max(np.trapezoid(*each) for each in zip(sizes, times, strict=True)) / (
+                end - begin
+            )
+            for need, values, size in zip(needs, (coarse, fine), sizes, strict=True):
+                # A term's size is its present one, but no less than its mean between the outputs.
+                size = np.maximum(np.maximum(size[1:], size[:-1]), mean)
+                allowed = np.minimum(share * size, _OF_RANGE * np.maximum(swept, 1e-6 * size))
                 change = np.abs(np.diff(values, axis=0)).max(axis=1)
-                np.maximum(need, change / (allowed or 1.0), out=need)
+                np.maximum(need, change / (allowed + 1e-300), out=need)
         return needs
 
     def _values(self, key: str, expression: Expression, at: dict[str, Array], t: Array) -> Array:
         """With the axes (moment, point)."""
-        values = values_of(expression, {**self._equation.uniform, **at, "t": t[:, None]})
+        equation = self._equation
+        # A species that is absent at the start may come later.
+        densities = {
+            name: rho or 1 / equation.grid.volume for name, rho in equation.uniform.items()
+        }
+        values = values_of(expression, {**densities, **at, "t": t[:, None]})
         if key == "external_potential":  # Only differences of U matter.
             values = values - values[:, :1]
         return np.asarray(np.nan_to_num(values, posinf=0, neginf=0))
-
-
-def _landmarks(expression: Expression, grid: Grid) -> dict[str, Array]:
-    """Points at which a term may be confined: where its parts of position alone are extreme.
-
-    For (x − a)² + (y − b)² < r², they include the centre. Axes that it does not use are left out.
-    """
-    names, parts = sorted(names_in(expression) & set(AXES)), parts_in(expression, AXES)
-    points = grid.scattered(2**16 if parts else 0)
-    marks: list[tuple[float, ...]] = []
-    along: dict[str, list[float]] = {x: [] for x in names}
-    for part in parts:
-        values = np.nan_to_num(values_of(part, points))
-        for index in values.argmax(), values.argmin():
-            if len(names_in(part)) == len(names):
-                marks.append(tuple(points[x][index] for x in names))
-            for x in names_in(part):
-                along[x].append(points[x][index])
-    marks += itertools.islice(itertools.product(*along.values()), _MOST_LANDMARKS)
-    return dict(zip(names, np.transpose(list(dict.fromkeys(marks))[:_MOST_LANDMARKS]), strict=True))
 
 
 def _finer(moments: Array, needs: Array) -> Array:
@@ -152,6 +143,7 @@ def _summed(moments: Array, needs: Array) -> tuple[Array, Array]:
     Steps shrink towards a sudden change, and grow after it, by half of their length each. A long
     step that merely touched the change would feel it for all of its length.
     """
+    # So the step at t is the least of own(s) + |t − s|/2 over all s, which two running minima give.
     spans, slope = np.diff(moments), (moments[1:] + moments[:-1] - 2 * moments[0]) / 4
     own = spans / np.maximum(needs, 1e-100)
     after = np.minimum.accumulate(own - slope) + slope

@@ -53,7 +53,8 @@ class TrialJumps:
     """One set of probes, which can try any dt with the same random numbers.
 
     `x` holds the particles' positions from the box's low corner. `held_at` takes one or more such
-    sets side by side, and gives each point the densities that its own particle senses.
+    sets side by side, and gives each point the densities that its own particle senses. `marks`
+    holds points that are too small to be hit by chance. The nearest probe goes to each, if it can.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class TrialJumps:
         held_at: Callable[[Array], Held],
         generator: np.random.Generator,
         *,
+        marks: Array,
         steps_kept: int,
         second_order: bool,
     ) -> None:
@@ -84,6 +86,16 @@ class TrialJumps:
             -np.log1p(-luck),
             1 - flight,
         )
+        apart = marks[:, :, None] - x[:, None, :]
+        apart -= (~self._walled * self._length)[..., None] * np.rint(
+            apart / self._length[..., None]
+        )
+        self._scouts, self._to_marks = np.zeros(marks.shape[1], int), np.zeros(marks.shape)
+        for mark, distances in enumerate(_norm(apart)):
+            distances[self._scouts[:mark]] = np.inf
+            self._scouts[mark] = nearest = distances.argmin()
+            self._to_marks[:, mark] = apart[:, mark, nearest]
+        self._ahead[self._scouts] = _MARGIN * steps_kept
         both = held_at(np.hstack([x, generator.random(x.shape) * self._length]))
         self._here, self._in_box = (Held(*(a[..., half] for a in both)) for half in _sets(2))
         #: The mean rate at which the velocity pulls a displaced particle back, in the last trial.
@@ -130,7 +142,8 @@ class TrialJumps:
         """The error where the velocity jumps. It does so at a reflecting wall, which mirrors it.
 
         q is the jump's drift in a step over the step's length. It disturbs the density by q/3 in a
-        thin layer, which averages out over a wider cell, and the whole profile by about q²/25.
+        layer of a sixth of that length, which averages out as the square of a cell's width. It
+        disturbs the whole profile by about (q/5)². These factors are measured on sedimentation.
         """
         low, high = self._reflects[:, :, None]
         signs = np.where(low & (ends < 0) | high & (ends > self._length), -1, 1)
@@ -149,7 +162,10 @@ class TrialJumps:
         size = (np.abs(one) + np.abs(other)) / 4 + np.abs(start) / 2 + 1e-300
         error = np.abs((one + other) / 2 - start) / size + ((one - other) / (4 * size)) ** 2
         in_cell = np.minimum(lengths / self._coarse_cell, 1)
-        local = _where_it_matters(error, in_cell) / particle_bounds.FIRST_ORDER
+        # Where it falls to 0 the relative error stays large, but only within a tenth of a cell.
+        reach = size * lengths / (np.abs(one - other) / 2 + 1e-300)
+        overall = _finite(np.mean(error * np.minimum(10 * reach / self._coarse_cell, 1)))
+        local = max(overall, _where_it_matters(error, in_cell)) / particle_bounds.FIRST_ORDER
         return max(local, _decorrelation(start, one, in_box))
 
     def _look_ahead(self, dt: float) -> tuple[Array, Held]:
@@ -159,7 +175,10 @@ class TrialJumps:
         """
         x, here, time = self._x, self._here, dt * self._ahead
         velocity, carried = self._total_velocity(here), np.arange(PROBES) % 2
-        shift = carried * time * velocity + np.sqrt(2 * np.abs(here.D) * time) * self._wander
+        spread = np.sqrt(2 * np.abs(here.D) * time)
+        shift = carried * time * velocity + spread * self._wander
+        near = _norm(self._to_marks) < (3 * spread + time * _norm(velocity))[self._scouts]
+        shift[:, self._scouts[near]], carried[self._scouts[near]] = self._to_marks[:, near], 0
         there = self._held_at(far := self._folded(x + shift))
         change = self._total_velocity(there) - velocity
         work = np.sum((velocity + change / 2) * np.where(self._walled, far - x, shift), axis=0)
@@ -228,12 +247,10 @@ def _finite(value: float) -> float:
 
 
 def _where_it_matters(errors: Array, in_cell: Array | float) -> float:
-    """The errors' mean, or their size where they occur if that is more, as a share of a cell."""
+    """The size of the errors where they occur, each times the share of a cell that it covers."""
     errors = np.where(np.isfinite(errors), errors, 0)
     weights = errors**2
-    return max(
-        float(errors.mean()), float(np.sum(weights * errors * in_cell) / (weights.sum() + 1e-300))
-    )
+    return float(np.sum(weights * errors * in_cell) / (weights.sum() + 1e-300))
 
 
 def _decorrelation(start: Array, end: Array, in_box: Array) -> float:

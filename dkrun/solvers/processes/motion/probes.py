@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dkrun.models.equation import Equation
+from dkrun.models.landmarks import landmarks
 from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array, zeros
@@ -24,6 +26,19 @@ _COST = 2**21
 _LONGEST_WAIT, _MOST_VARIED = 1024, 8
 
 
+def _marks(equation: Equation, index: int) -> Array:
+    """The landmarks of a species' terms and rates. Of U's, the deepest is the one that attracts."""
+    species, grid = equation.species[index], equation.grid
+    rates = [each.rate for each in equation.reactions if each.reactants[:1] == (index,)]
+    found = []
+    for term in (*species.terms.values(), *rates):
+        marks = landmarks(term.expression, grid)
+        if term is species.external_potential and marks.size:
+            marks = marks[:, [np.argmin(term.of_position(t=species.time)(*marks))]]
+        found.append(marks)
+    return np.unique(np.hstack(found), axis=1)[:, : PROBES // 16]
+
+
 class Probes(Process[ParticleStore]):
     """They move nothing. Their random numbers are their own, so the steps do not bias the noise."""
 
@@ -41,6 +56,7 @@ class Probes(Process[ParticleStore]):
             for each in store.equation.reactions
             if each.reactants[:1] == (index,) and each.rate.variables & set(AXES)
         ]
+        self._marks = _marks(store.equation, index) - np.array(store.grid.corner)[:, None]
         self._follows_time = store.equation.changes_in_time and not store.settings.dt
         self._velocity = "external_potential" if self.species.external_potential else "drift"
         self._kept = self.state[f"probes_{index}"] = zeros(_RESULTS + 5)
@@ -111,6 +127,7 @@ class Probes(Process[ParticleStore]):
             x,
             lambda points: self._held_at(points, np.tile(own, points.shape[1] // PROBES)),
             generator,
+            marks=self._marks,
             steps_kept=steps_kept,
             second_order=store.method == "Heun",
         )

@@ -183,6 +183,7 @@ def _emit(arrays: ReactingParticles, births: Births, j: int, left: float) -> Non
         i, cell = arrays.numbers[s], births.cell[j]
         for axis in range(len(births.x)):
             arrays.x[s, axis, i] = births.x[axis, j]
+        arrays.heading[s, :, i] = 0
         for other in range(len(arrays.rows)):
             if arrays.rows[other] >= 0:
                 arrays.rates[s, arrays.rows[other], i] = arrays.cell_rates[other, cell]

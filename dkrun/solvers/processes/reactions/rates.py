@@ -118,7 +118,6 @@ class MixedRates:
     def __init__(self, equation: Equation) -> None:
         table, count = SensedTable(equation), len(equation.species)
         self._reactions, self._call = equation.reactions, Entries().call
-        self._least = 1e-6 / equation.grid.volume
         #: The points are repeated for the state as it is, and for each species nudged up and down.
         points = {
             x: np.tile(at, 1 + 2 * count) for x, at in equation.grid.scattered(_POINTS).items()
@@ -137,14 +136,16 @@ class MixedRates:
 
     def at(self, densities: Array, time: float) -> tuple[Array, float]:
         """Each reaction's rate at these mean densities, and `ReactionRates.response`."""
-        nudges = 0.1 * np.maximum(densities, self._least)
+        # A formula such as √ρ is infinitely steep at 0, so a rare species gets a larger nudge.
+        nudges = 0.1 * np.maximum(densities, 0.01 * densities.sum() + 1e-300)
         states = densities[:, None] + nudges[:, None] * self._nudged
         np.sum(self._sums[:, :, None] * states, axis=1, out=self._sensed)
         rates, events = np.zeros(len(self._reactions)), np.zeros(2 * len(densities))
         for r, formula in self._formulas.items():
             self._call(refresh, formula, time)
             means = formula.values.reshape(-1, _POINTS).sum(axis=1) / _POINTS
-            if math.isfinite(means.sum()):
-                rates[r], reactants = means[0], self._reactions[r].reactants
-                events += np.abs(means[1:] - means[0]) * math.prod(densities[s] for s in reactants)
-        return rates, float((events.reshape(2, -1) / nudges).max())
+            reactants = math.prod(densities[s] for s in self._reactions[r].reactants)
+            if reactants and math.isfinite(means.sum()):
+                rates[r] = means[0]
+                events += np.abs(means[1:] - means[0]) * reactants
+        return rates, float((events.reshape(2, -1) * (densities > 0) / nudges).max())

@@ -16,8 +16,8 @@ from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.reactions.network import Network
 from dkrun.solvers.processes.reactions.rates import CellRates
 
-#: The most places that are tried at once, and the most rounds of that.
-_MOST_TRIES, _MOST_ROUNDS = 2**18, 64
+#: The most places that are tried at once, and the fewest and the most rounds of that.
+_MOST_TRIES, _FEWEST_ROUNDS, _MOST_ROUNDS = 2**17, 6, 256
 
 
 class Births(NamedTuple):
@@ -93,9 +93,14 @@ class Sources:
     def _reject(
         self, r: int, waiting: Array, cells: Array, x: Array, generator: np.random.Generator
     ) -> None:
-        """Move the births that are `waiting` to places within their cells that source r accepts."""
-        formula, tries = self.rates.formulas[r], 2
-        for _ in range(_MOST_ROUNDS):
+        """Move the births that are `waiting` to places within their cells that source r accepts.
+
+        A source that fills a tiny part of its cell accepts few. The other births then share those.
+        """
+        formula, tries, placed = self.rates.formulas[r], 2, waiting[:0]
+        for done in range(_MOST_ROUNDS):
+            if done >= _FEWEST_ROUNDS and placed.size:
+                waiting = _share_places(waiting, placed, cells, x, generator)
             if not waiting.size:
                 return
             own = cells[waiting]
@@ -109,5 +114,18 @@ class Sources:
             accepted = self._shaped[r](**at) > level
             found = accepted.any(axis=1)
             x[:, waiting[found]] = points[:, found, accepted[found].argmax(axis=1)]
-            waiting = waiting[~found]
+            placed, waiting = np.append(placed, waiting[found]), waiting[~found]
             tries = min(4 * tries, math.ceil(_MOST_TRIES / max(waiting.size, 1)))
+
+
+def _share_places(
+    waiting: Array, placed: Array, cells: Array, x: Array, generator: np.random.Generator
+) -> Array:
+    """Give each waiting birth the place of a placed one in its cell. Returns those without."""
+    placed = placed[np.argsort(cells[placed], kind="stable")]
+    first, end = (
+        np.searchsorted(cells[placed], cells[waiting], side) for side in ("left", "right")
+    )
+    has = end > first
+    x[:, waiting[has]] = x[:, placed[generator.integers(first[has], end[has])]]
+    return np.asarray(waiting[~has])
