@@ -20,6 +20,8 @@ def _cells(abilities: Abilities) -> Iterator[str]:
         variables = abilities.terms.get(key)
         if variables is None or set(variables) >= set(VARIABLES.get(key, ())):
             yield "no" if variables is None else "yes"
+        elif not variables:
+            yield "constant"
         else:
             yield "of " + ", ".join(name for name in variables if name not in POSITION[1:])
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dkrun.formula.syntax import substituted
+from dkrun.formula.syntax import Call, Expression, substituted
 from dkrun.formula.term import values_of
 from dkrun.models.cell_values import cell_means, means_and_peaks
 from dkrun.models.equation import Equation
@@ -35,6 +35,8 @@ def check_rates(equation: Equation, times: list[float]) -> Iterator[str]:
             continue
         moments = times if "t" in reaction.rate.variables else times[:1]
         changed = [equation.species[s] for s in set(reaction.reactants) if reaction.change(s)]
+        if not reaction.reactants and equation.has_open_walls:
+            yield from _source_by_a_wall(equation, reaction, moments)
         finer, cases = grid, [species.at(t) for species in changed for t in moments]
         while any(_depletion(reaction, replace(s, grid=finer)) > _MOST_DEPLETION for s in cases):
             finer = replace(finer, shape=tuple(2 * n for n in finer.shape))
@@ -48,6 +50,33 @@ def check_rates(equation: Equation, times: list[float]) -> Iterator[str]:
             )
 
 
+def _source_by_a_wall(equation: Equation, source: Reaction, times: list[float]) -> Iterator[str]:
+    """What a source leaves in the box goes as its distance from the open walls.
+
+    A field has it at the centres of its cells.
+    """
+    grid, true, felt = equation.grid, 0.0, 0.0
+    distance: Expression = 1.0
+    for x, edges, walls in zip(AXES, grid.edges(), equation.walls, strict=False):
+        for edge in (float(edges[end]) for end in (0, -1) if walls[end].is_open):
+            distance = Call("mul", (distance, Call("abs", (Call("sub", (x, edge)),))))
+    for time in times:
+        rate = substituted(source.rate.expression, _held(equation, time))
+        (means, weighted), _ = means_and_peaks((rate, Call("mul", (rate, distance))), grid)
+        true += np.nansum(weighted)
+        felt += np.nansum(means * values_of(distance, grid.coordinates()).ravel())
+    if abs(felt - true) > 2 * _MOST_MISSED * true > 0:
+        yield (
+            f"{source.rate} is too near an open wall for these cells, which take it at their "
+            f"centres. The mass that it leaves in the box is off by {abs(felt / true - 1):.0%}. "
+            "Raise grid.shape"
+        )
+
+
+def _held(equation: Equation, time: float) -> dict[str, float]:
+    return {name: float(value) for name, value in equation.uniform.items()} | {"t": time}
+
+
 def check_sampling(equation: Equation, reaction: Reaction, times: list[float]) -> Iterator[str]:
     """A rate that ties position to time or to a density is averaged on few points in each cell."""
     grid, expression = equation.grid, reaction.rate.expression
@@ -55,7 +84,7 @@ def check_sampling(equation: Equation, reaction: Reaction, times: list[float]) -
         return
     points, missed, total = sample_points(expression, grid), 0.0, 0.0
     for time in times if "t" in reaction.rate.variables else times[:1]:
-        held = {name: float(value) for name, value in equation.uniform.items()} | {"t": time}
+        held = _held(equation, time)
         (means,), _ = means_and_peaks((substituted(expression, held),), grid)
         missed += np.nansum(np.abs(values_of(expression, {**points, **held}).mean(axis=1) - means))
         total += np.nansum(np.abs(means))

@@ -68,7 +68,7 @@ class Solver(abc.ABC):
 
     @classmethod
     def second_order_bounds(cls, equation: Equation) -> tuple[str, ...]:
-        """The fields of `Bounds` beyond which its errors grow as dt²."""
+        """The fields of `Bounds` beyond which its errors grow as dt², or faster."""
         return ()
 
     def __init__(self, equation: Equation, settings: Settings) -> None:

@@ -323,7 +323,7 @@ PROBLEMS = [
         lambda: 1 - math.atan(31 / 32 / 0.1**0.5) / math.atan(1 / 0.1**0.5),
     ),
     Problem(
-        "ten turns of an eddy, particles: ⟨x⟩",
+        "ten turns of an eddy, particles: ⟨x + y⟩",
         system(
             "particles",
             2000,
@@ -332,7 +332,7 @@ PROBLEMS = [
             {"shape": [64, 64], "length": 4, "origin": -2, **WALLS},
             initial=formula("exp(-((x - 1)**2 + y**2)/0.02)"),
         ),
-        mean_of(lambda x, y: x),
+        mean_of(lambda x, y: x + y),
         lambda: 1.0,
     ),
     Problem(

@@ -385,3 +385,41 @@ def test_the_step_does_not_collapse_where_a_term_or_a_species_vanishes(model, mo
     solver = started(configure(model, [32], boundary="reflecting", N=200), "particles")
     solver.advance(2, most)
     assert solver.time == 2
+
+
+@pytest.mark.parametrize(("drift", "exact"), [(-1, 20 * 0.02), (1, 20 * 0.98)])
+def test_a_flow_does_not_carry_particles_from_wall_to_wall_in_a_step(drift, exact):
+    walls = {"x": [{"reservoir": 20}, "absorbing"]}
+    config = configure(custom(0.02, drift=[drift]), [50], boundary=walls, N=2000)
+    found = series(started(config, "particles"), np.arange(4, 84, 2), masses)
+    assert agrees(found, exact, bias=ONE_PERCENT)
+
+
+def test_an_incompressible_flow_leaves_particles_uniform_after_many_turns():
+    flow = ["sin(2*pi*x)*cos(2*pi*y)", "-cos(2*pi*x)*sin(2*pi*y)"]
+    solver = started(configure(custom(0, drift=flow), [8, 8], N=500), "particles")
+    stream = series(solver, [0, 60], lambda s: np.sin(2 * np.pi * s.positions()).prod(axis=1))
+    assert np.abs(stream[1] - stream[0]).max() < ONE_PERCENT
+
+
+def test_swimmers_reach_an_absorbing_wall_as_the_telegraph_equation_says():
+    """Their mean time to a wall is L/2v + λ·L²/12v², for runs that start anywhere."""
+    config = configure(custom(0, speed=1, tumble_rate=5), [8], boundary="absorbing", N=200_000)
+    times = np.linspace(0, 9, 91)
+    alive = series(started(config, "particles"), times, masses)[:, 0]
+    noise = 1 / math.sqrt(config.N)
+    assert np.trapezoid(alive, times) == pytest.approx(
+        1 / 2 + 5 / 12, rel=ONE_PERCENT + SIGMAS * noise
+    )
+
+
+def test_a_field_is_warned_of_a_narrow_source_beside_an_open_wall():
+    def warnings(source, framework="deterministic"):
+        model = custom(reactions={"0 -> A": source})
+        config = configure(model, [32], boundary="absorbing", framework=framework)
+        return check(config, timed=False).warnings
+
+    assert "too near an open wall" in warnings("abs(x - 0.02) < 0.002")[0]
+    assert not warnings("abs(x - 0.02) < 0.002", "particles")
+    assert not warnings("abs(x - 0.41) < 0.002")
+    assert not warnings("1 + x")

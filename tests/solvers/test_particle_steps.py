@@ -119,3 +119,17 @@ def test_a_restart_at_any_step_changes_no_bit_of_measured_steps(name):
             other.advance(1, 2)
     assert paused.steps == whole.steps > 32
     np.testing.assert_array_equal(paused.positions(), whole.positions())
+
+
+def test_a_state_of_version_2_keeps_the_kernels_bound_until_it_is_measured():
+    config = configure(model_iii(8), [128], N=5000)
+    solver = started(config, "particles")
+    state = {name: solver.state()[name] for name in ("positions", "numbers", "key")}
+    state |= {
+        "version": np.array(2),
+        "clock": np.array([0, 15, solver.dt, 1, 0, 0, 0, 0, 0, 1, 0.0]),
+    }
+    before = solver.dt
+    solver.restore(state)
+    solver.advance(1, 8)
+    assert solver.dt == pytest.approx(before, rel=0.5)

@@ -99,8 +99,8 @@ class Particles(SplitSolver):
         pairs = ("interactions",) if equation.pair_potentials and not equation.kernel else ()
         heun = cls._method(equation) == "Heun"
         speeds = any(each.speed.variables for each in equation.species if each.speed)
-        turning = () if speeds else ("turning",)
-        return ("drift", "external_potential", *pairs, *turning) if heun else ()
+        turning = () if speeds or equation.has_open_walls else ("turning",)
+        return ("drift", "external_potential", "open_walls", *pairs, *turning) if heun else ()
 
     def __init__(self, equation: Equation, settings: Settings) -> None:
         super().__init__(equation, settings)

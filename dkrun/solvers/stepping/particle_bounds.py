@@ -156,14 +156,20 @@ def per_speed(equation: Equation) -> float:
     return max(_finest(equation), 1 / _open_side(equation)) / (2.5 * FIRST_ORDER)
 
 
-def swimming_bounds(species: Species, rate: float) -> Bounds:
+def swimming_bounds(equation: Equation, species: Species, rate: float) -> Bounds:
     """`rate` is the speed of the fastest swimmer times `per_speed`.
 
     A speed that varies is held for the step, which misstates its effect on ρ by a share d·γ·dt/2.
+    An absorbing wall likewise misses the swimmers that touch it and turn back within a step.
     """
-    varies = species.terms["speed"].variables - {"t"}
+    varies = species.terms["speed"].variables - {"t"} or equation.has_open_walls
     share = FIRST_ORDER / species.grid.dimension if varies else SECOND_ORDER
     return Bounds(swimming=time_for(1, rate), turning=time_for(share, species.turning_rate))
+
+
+def reservoir_bounds(crossing_rate: float) -> Bounds:
+    """From the drift at a wall over the box's side. It gets as far as diffusion may."""
+    return Bounds(open_walls=time_for(_OPEN_STEP**0.5, crossing_rate))
 
 
 def flight_bounds(equation: Equation, species: Species) -> Bounds:

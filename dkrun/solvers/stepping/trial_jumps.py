@@ -66,10 +66,12 @@ class TrialJumps:
         generator: np.random.Generator,
         *,
         marks: Array,
+        steps_taken: int,
         steps_kept: int,
         second_order: bool,
     ) -> None:
         grid, self._species, self._x, self._held_at = equation.grid, species, x, held_at
+        self._steps = steps_taken + steps_kept
         self._length = np.array(grid.length)[:, None]
         self._walled = ~np.array(grid.periodic)[:, None]
         self._reflects = np.array([[w.kind == "reflecting" for w in ws] for ws in equation.walls]).T
@@ -113,7 +115,7 @@ class TrialJumps:
         carry, jump = dt * self._total_velocity(start), self._random_jump(start, dt)
         ends = np.hstack([x + carry, x + carry + jump, x + carry - jump])
         found = self._held_at(folded := self._folded(ends))
-        _, one, other = (Held(*(a[..., part] for a in found)) for part in _sets(3))
+        carried, one, other = (Held(*(a[..., part] for a in found)) for part in _sets(3))
         lengths = _norm(carry + jump)
         lengths = np.maximum(lengths, np.partition(lengths, PROBES // 2)[PROBES // 2] + 1e-300)
 
@@ -133,10 +135,25 @@ class TrialJumps:
             velocity = max(
                 smooth / self._tolerance,
                 self._at_jumps(dt * found.velocity, ends, lengths),
+                self._round_eddies(start, carried, dt),
                 _decorrelation(start.velocity, one.velocity, self._in_box.velocity),
             )
         rate = _where_it_matters(np.abs(found.rate), 1.0) if found.rate.any() else 0.0
         return Errors(D, velocity, speed, rate * dt / reaction_bounds.EVENTS)
+
+    def _round_eddies(self, start: Held, carried: Held, dt: float) -> float:
+        """A flow that turns a path by the angle g in a step puts its phase off by g³/6.
+
+        That adds up over all steps of the run, or over those in which diffusion does not mix it.
+        """
+        speed = float(np.mean(np.sum(start.velocity**2, axis=0))) ** 0.5
+        if not (self._species.drift and speed > 0):
+            return 0.0
+        angle = (
+            float(np.mean(np.sum((carried.velocity - start.velocity) ** 2, axis=0))) ** 0.5 / speed
+        )
+        peclet = speed**2 * dt / (float(np.mean(start.D)) * angle + 1e-300)
+        return _finite(angle * math.sqrt(min(angle * self._steps, peclet) / 2)) / self._tolerance
 
     def _at_jumps(self, drifts: Array, ends: Array, lengths: Array) -> float:
         """The error where the velocity jumps. It does so at a reflecting wall, which mirrors it.

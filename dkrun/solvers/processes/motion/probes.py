@@ -128,6 +128,7 @@ class Probes(Process[ParticleStore]):
             lambda points: self._held_at(points, np.tile(own, points.shape[1] // PROBES)),
             generator,
             marks=self._marks,
+            steps_taken=store.step,
             steps_kept=steps_kept,
             second_order=store.method == "Heun",
         )

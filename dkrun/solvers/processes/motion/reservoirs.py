@@ -13,6 +13,8 @@ from dkrun.solvers.discretisation.coefficients import TermsOnCells, sense_open_f
 from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.base import Process
 from dkrun.solvers.sensing.cell_formula import refresh
+from dkrun.solvers.stepping.bounds import Bounds
+from dkrun.solvers.stepping.particle_bounds import reservoir_bounds
 
 #: Candidates lie within this many standard deviations of a step from the wall.
 _DEPTH = 5.0
@@ -48,14 +50,18 @@ class Reservoirs(Process[ParticleStore]):
         corners = self._corners[:, generator.choice(np.flatnonzero(self._per_depth), count)]
         return np.asarray(corners + generator.random(corners.shape) * self._spacing[:, None])
 
+    def bounds(self, until: float) -> Bounds:
+        self._D, self._backward = self._motion(self.store.time)
+        return reservoir_bounds(float(np.max(np.abs(self._backward) / self._length[self._axis])))
+
     def step(self, key: int, dt: float) -> None:
         store = self.store
         generator = store.generator(key, self.index, streams.ENTRIES)
-        store.add(self.index, self._entering(store.time, dt, generator))
+        store.add(self.index, self._entering(dt, generator))
 
-    def _entering(self, time: float, dt: float, generator: np.random.Generator) -> Array:
+    def _entering(self, dt: float, generator: np.random.Generator) -> Array:
         """The positions of the particles that enter, with a row for each axis."""
-        D, backward = self._motion(time)
+        D, backward = self._D, self._backward
         deviation, shift = np.sqrt(2 * dt * np.maximum(D, 1e-300)), dt * backward
         depth = np.clip(_DEPTH * deviation - shift, 0, self._length[self._axis])
         face = np.repeat(np.arange(D.size), generator.poisson(self._per_depth * depth))

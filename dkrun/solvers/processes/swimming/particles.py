@@ -167,7 +167,7 @@ class ParticleSwimming(Process[ParticleStore]):
     def bounds(self, until: float) -> Bounds:
         if not math.isfinite(top := self._set_speeds()):
             self.store.clock[clock.FAULT] = clock.NOT_FINITE
-        return swimming_bounds(self.species, top * self._per_speed)
+        return swimming_bounds(self.store.equation, self.species, top * self._per_speed)
 
     def step(self, key: int, dt: float) -> None:
         store, s = self.store, self.index
