@@ -66,6 +66,7 @@ def particle_rule(
 ) -> ParticleRule:
     D = max(each.uniform_response[0] for each in equation.species)
     response = timescales.kernel_rate(equation) / D if D > 0 else 0.0
+    pair_k2 = max((pair.wavenumber**2 for pair in equation.pair_potentials), default=0.0)
     stretches = method == "Leimkuhler-Matthews" and on_mesh
     return ParticleRule(
         cell_per_D=1 / (_CELL_STEP * min(equation.grid.spacing) ** 2) if species.local else 0.0,
@@ -73,7 +74,8 @@ def particle_rule(
         walls_per_D=1 / (_OPEN_STEP * _open_side(equation) ** 2),
         per_pair_rate=1 / (FIRST_ORDER if method == "Euler" else SECOND_ORDER),
         most_per_pair_rate=1 / FIRST_ORDER,
-        pair_k2=max((pair.wavenumber**2 for pair in equation.pair_potentials), default=0.0),
+        # For Heun's steps, D·k² matters only for waves on which the pairs' own rate is far lower.
+        pair_k2=pair_k2 / 4 if method == "Heun" else pair_k2,
         output_rate=time_for(KEPT_STEPS, settings.interval),
         least_share=max(_growing_share(equation), 1 / _MOST_STRETCH) if stretches else 1.0,
         entering=0.0 if equation.conserves_mass else species.uniform_response[0],

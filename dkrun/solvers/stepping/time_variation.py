@@ -104,7 +104,7 @@ class TimeVariation:
                 for at, t in zip([*points, points[0]], [*times, past], strict=True)
             )
             swept = max(np.ptp(each, axis=0).max() for each in (np.vstack([before, coarse]), fine))
-            share = _OF_RANGE if key in (*self._second_order, "part") else _OF_SIZE
+            share = _OF_RANGE if key in self._second_order else _OF_SIZE
             sizes = [np.abs(values).max(axis=1) for values in (coarse, fine)]
             mean = max(np.trapezoid(*each) for each in zip(sizes, times, strict=True)) / (
                 end - begin
@@ -112,7 +112,8 @@ class TimeVariation:
             for need, values, size in zip(needs, (coarse, fine), sizes, strict=True):
                 # A term's size is its present one, but no less than its mean between the outputs.
                 size = np.maximum(np.maximum(size[1:], size[:-1]), mean)
-                allowed = np.minimum(share * size, _OF_RANGE * np.maximum(swept, 1e-6 * size))
+                allowed = _OF_RANGE * np.maximum(swept, 1e-6 * size)
+                allowed = allowed if key == "part" else np.minimum(allowed, share * size)
                 change = np.abs(np.diff(values, axis=0)).max(axis=1)
                 np.maximum(need, change / (allowed + 1e-300), out=need)
         return needs

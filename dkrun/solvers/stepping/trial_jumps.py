@@ -153,13 +153,13 @@ class TrialJumps:
             float(np.mean(np.sum((carried.velocity - start.velocity) ** 2, axis=0))) ** 0.5 / speed
         )
         peclet = speed**2 * dt / (float(np.mean(start.D)) * angle + 1e-300)
-        return _finite(angle * math.sqrt(min(angle * self._steps, peclet) / 2)) / self._tolerance
+        return _finite(angle * math.sqrt(2 * min(angle * self._steps, peclet))) / self._tolerance
 
     def _at_jumps(self, drifts: Array, ends: Array, lengths: Array) -> float:
         """The error where the velocity jumps. It does so at a reflecting wall, which mirrors it.
 
         q is the jump's drift in a step over the step's length. It disturbs the density by q/3 in a
-        layer of a sixth of that length, which averages out as the square of a cell's width. It
+        layer of a quarter of that length, which averages out as the square of a cell's width. It
         disturbs the whole profile by about (q/5)². These factors are measured on sedimentation.
         """
         low, high = self._reflects[:, :, None]
@@ -167,7 +167,7 @@ class TrialJumps:
         carried, one, other = _sets(3)
         bend = (signs * drifts)[:, one] + (signs * drifts)[:, other] - 2 * drifts[:, carried]
         q, cells = _norm(bend) / lengths, lengths / self._cell
-        layer = _where_it_matters(q, np.minimum(cells / 6, 1) ** 2) / 3
+        layer = _where_it_matters(q, np.minimum(cells / 4, 1) ** 2) / 3
         # Without diffusion q is about 1 at any step, and it is enough to stay well within a cell.
         profile = _where_it_matters(q, np.minimum(8 * cells, 1)) / 5
         return max(2 * layer / particle_bounds.FIRST_ORDER, profile / self._tolerance)
