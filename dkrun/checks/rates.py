@@ -67,8 +67,8 @@ def _source_by_a_wall(equation: Equation, source: Reaction, times: list[float]) 
         felt += np.nansum(means * values_of(distance, grid.coordinates()).ravel())
     if abs(felt - true) > 2 * _MOST_MISSED * true > 0:
         yield (
-            f"{source.rate} is too near an open wall for these cells, which take it at their "
-            f"centres. The mass that it leaves in the box is off by {abs(felt / true - 1):.0%}. "
+            f"the cells take {source.rate} at their centres, which misstates its distance from the "
+            f"open walls. The mass that it leaves in the box is off by {abs(felt / true - 1):.0%}. "
             "Raise grid.shape"
         )
 

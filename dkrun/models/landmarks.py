@@ -33,6 +33,31 @@ def landmarks(expression: Expression, grid: Grid) -> Array:
     return np.array(list(dict.fromkeys(points))[:_MOST]).reshape(-1, grid.dimension).T
 
 
+def spots(formula: Expression, grid: Grid) -> Array:
+    """The landmarks of a formula of position that lie on a feature under 1/25 of the box wide.
+
+    Poles and isolated zeros are left out, which differ from even their nearest surroundings.
+    """
+    marks = landmarks(formula, grid)
+    low, side = (np.reshape(each, (-1, 1, 1)) for each in (grid.corner, grid.length))
+    ways = np.hstack([np.eye(grid.dimension), -np.eye(grid.dimension)])[:, None]
+
+    def contrast(share: float) -> Array:
+        around = np.clip(
+            marks[..., None] + share * side * ways, low + 1e-6 * side, low + side * (1 - 1e-6)
+        )
+        here, beside = (
+            values_of(formula, dict(zip(AXES, at, strict=False)))
+            for at in (marks[..., None], around)
+        )
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                np.max(np.abs(beside - here) / (np.abs(beside) + np.abs(here) + 1e-300), axis=1)
+            )
+
+    return marks[:, (contrast(1e-4) < 0.1) & (contrast(0.02) > 0.05)]
+
+
 def _arguments(expression: Expression) -> Iterator[Expression]:
     if isinstance(expression, Call):
         for argument in expression.arguments:

@@ -378,8 +378,16 @@ def test_a_diffusivity_that_falls_by_decades_is_followed():
         (custom(0, drift=[-1]), 20_000),
         (custom("max(x*(1 - x), 0)"), 100_000),
         (custom(reactions={"A -> 0": "1 - cos(2*pi*t)"}), 600),
+        (custom(reactions={"A -> 0": "0.1/sqrt(x)"}), 2000),
     ],
-    ids=["a threshold at 0", "extinction", "pinned at a wall", "Wright-Fisher", "a rate of 0"],
+    ids=[
+        "a threshold at 0",
+        "extinction",
+        "pinned at a wall",
+        "Wright-Fisher",
+        "a rate of 0",
+        "a pole",
+    ],
 )
 def test_the_step_does_not_collapse_where_a_term_or_a_species_vanishes(model, most):
     solver = started(configure(model, [32], boundary="reflecting", N=200), "particles")
@@ -419,7 +427,19 @@ def test_a_field_is_warned_of_a_narrow_source_beside_an_open_wall():
         config = configure(model, [32], boundary="absorbing", framework=framework)
         return check(config, timed=False).warnings
 
-    assert "too near an open wall" in warnings("abs(x - 0.02) < 0.002")[0]
+    assert "its distance from the open walls" in warnings("abs(x - 0.02) < 0.002")[0]
     assert not warnings("abs(x - 0.02) < 0.002", "particles")
     assert not warnings("abs(x - 0.41) < 0.002")
     assert not warnings("1 + x")
+
+
+def test_many_births_at_a_tiny_source_are_independent_and_fill_it():
+    source = "1e6*((x - 0.53)**2 + (y - 0.53)**2 < 0.001**2)"
+    solver = started(
+        configure(custom(0, reactions={"0 -> A": source}), [16, 16], dt=1.0, N=10**4), "particles"
+    )
+    solver.advance(1)
+    squares = np.square(solver.positions()[10**4 :] - 0.53).sum(axis=1) / 0.001**2
+    assert np.unique(squares).size == squares.size > 30_000
+    assert squares.max() < 1
+    assert agrees(squares, 0.5)

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dkrun.formula.syntax import parts_in
 from dkrun.models.equation import Equation
-from dkrun.models.landmarks import landmarks
+from dkrun.models.landmarks import landmarks, spots
 from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array, zeros
@@ -27,15 +28,15 @@ _LONGEST_WAIT, _MOST_VARIED = 1024, 8
 
 
 def _marks(equation: Equation, index: int) -> Array:
-    """The landmarks of a species' terms and rates. Of U's, the deepest is the one that attracts."""
+    """The small spots in a species' terms and rates, and the deepest point of U."""
     species, grid = equation.species[index], equation.grid
     rates = [each.rate for each in equation.reactions if each.reactants[:1] == (index,)]
-    found = []
+    found = [zeros(grid.dimension, 0)]
     for term in (*species.terms.values(), *rates):
-        marks = landmarks(term.expression, grid)
-        if term is species.external_potential and marks.size:
-            marks = marks[:, [np.argmin(term.of_position(t=species.time)(*marks))]]
-        found.append(marks)
+        if term is not species.external_potential:
+            found += [spots(part, grid) for part in parts_in(term.expression, AXES)]
+        elif (marks := landmarks(term.expression, grid)).size:
+            found.append(marks[:, [np.argmin(term.of_position(t=species.time)(*marks))]])
     return np.unique(np.hstack(found), axis=1)[:, : PROBES // 16]
 
 

@@ -16,8 +16,10 @@ from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.reactions.network import Network
 from dkrun.solvers.processes.reactions.rates import CellRates
 
-#: The most places that are tried at once, and the fewest and the most rounds of that.
-_MOST_TRIES, _FEWEST_ROUNDS, _MOST_ROUNDS = 2**17, 6, 256
+#: The most places that are tried at once, and the most rounds of that.
+_MOST_TRIES, _MOST_ROUNDS = 2**17, 256
+#: This many accepted places show where in its cell a source lies.
+_ENOUGH = 64
 
 
 class Births(NamedTuple):
@@ -79,53 +81,50 @@ class Sources:
         """Each birth's reaction, cell and position."""
         drawn = np.searchsorted(sums, generator.random(count) * sums[-1], side="right")
         source, cells = np.divmod(np.minimum(drawn, sums.size - 1), self._grid.size)
-        reactions, x = self._reactions[source], self._uniform_in(cells, generator, 1)[..., 0]
+        reactions, spacing = self._reactions[source], np.array(self._grid.spacing)[:, None]
+        corners = np.array(np.unravel_index(cells, self._grid.shape)) * spacing
+        x = corners + generator.random(corners.shape) * spacing
         for r in self._shaped:
-            self._reject(r, np.flatnonzero(reactions == r), cells, x, generator)
+            own = np.flatnonzero(reactions == r)
+            box = np.array([corners[:, own], corners[:, own] + spacing])
+            x[:, own] = self._accepted(r, cells[own], box, x[:, own], generator)
         return reactions, cells, np.ascontiguousarray(x)
 
-    def _uniform_in(self, cells: Array, generator: np.random.Generator, tries: int) -> Array:
-        """Points in these cells, with the axes (axis, cell, try)."""
-        indices = np.array(np.unravel_index(cells, self._grid.shape))[..., None]
-        within = generator.random((*indices.shape[:2], tries))
-        return np.asarray((indices + within) * np.array(self._grid.spacing)[:, None, None])
+    def _accepted(
+        self, r: int, cells: Array, box: Array, x: Array, generator: np.random.Generator
+    ) -> Array:
+        """Places that source r accepts, each between the two corners of its `box`.
 
-    def _reject(
-        self, r: int, waiting: Array, cells: Array, x: Array, generator: np.random.Generator
-    ) -> None:
-        """Move the births that are `waiting` to places within their cells that source r accepts.
-
-        A source that fills a tiny part of its cell accepts few. The other births then share those.
+        A birth for which none is found in some 10⁷ tries stays at x.
         """
-        formula, tries, placed = self.rates.formulas[r], 2, waiting[:0]
+        formula, tries, waiting = self.rates.formulas[r], 2, np.arange(cells.size)
         for done in range(_MOST_ROUNDS):
-            if done >= _FEWEST_ROUNDS and placed.size:
-                waiting = _share_places(waiting, placed, cells, x, generator)
             if not waiting.size:
-                return
-            own = cells[waiting]
-            points = self._uniform_in(own, generator, tries)
-            at = {
-                name: np.reshape(v, (-1, 1))
-                for name, v in formula.variables(own, self._time).items()
-            }
+                break
+            if done % 4 == 3:
+                _narrow(box, cells, x, waiting)
+            own, (low, high) = cells[waiting], box[:, :, waiting, None]
+            points = low + (high - low) * generator.random((*low.shape[:2], tries))
+            at = {n: np.reshape(v, (-1, 1)) for n, v in formula.variables(own, self._time).items()}
             at |= dict(zip(AXES, points + np.reshape(self._grid.corner, (-1, 1, 1)), strict=False))
             level = formula.largest(own, self._time)[:, None] * generator.random(points.shape[1:])
             accepted = self._shaped[r](**at) > level
             found = accepted.any(axis=1)
             x[:, waiting[found]] = points[:, found, accepted[found].argmax(axis=1)]
-            placed, waiting = np.append(placed, waiting[found]), waiting[~found]
+            waiting = waiting[~found]
             tries = min(4 * tries, math.ceil(_MOST_TRIES / max(waiting.size, 1)))
+        return x
 
 
-def _share_places(
-    waiting: Array, placed: Array, cells: Array, x: Array, generator: np.random.Generator
-) -> Array:
-    """Give each waiting birth the place of a placed one in its cell. Returns those without."""
-    placed = placed[np.argsort(cells[placed], kind="stable")]
-    first, end = (
-        np.searchsorted(cells[placed], cells[waiting], side) for side in ("left", "right")
-    )
-    has = end > first
-    x[:, waiting[has]] = x[:, placed[generator.integers(first[has], end[has])]]
-    return np.asarray(waiting[~has])
+def _narrow(box: Array, cells: Array, x: Array, waiting: Array) -> None:
+    """Shrink the boxes in a cell to three times the extent of the places accepted there so far."""
+    distinct, which = np.unique(cells, return_inverse=True)
+    placed = np.delete(np.arange(cells.size), waiting)
+    known = (np.bincount(which[placed], minlength=distinct.size) >= _ENOUGH)[which]
+    for low, high, places in zip(*box, x, strict=True):
+        least, most = np.full(distinct.size, np.inf), np.full(distinct.size, -np.inf)
+        np.minimum.at(least, which[placed], places[placed])
+        np.maximum.at(most, which[placed], places[placed])
+        least, most = least[which[known]], most[which[known]]
+        low[known] = np.maximum(low[known], 2 * least - most)
+        high[known] = np.minimum(high[known], 2 * most - least)
