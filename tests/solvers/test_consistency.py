@@ -92,6 +92,8 @@ def test_a_term_too_weak_to_matter_changes_neither_the_result_nor_the_warnings(
     method, name, tmp_path
 ):
     base, keys = BASES[name]
+    if (name, method.framework) == ("jump in D", "particles"):  # Their steps are very short there.
+        keys = keys | {"end": 0.002}
     without, differing = outcome(method, system(method, base, **keys), tmp_path), []
     for label, terms in sorted(weak_terms(method, base), key=lambda pair: pair[0]):
         if takes(method, terms, **keys):
