@@ -35,7 +35,7 @@ def masses(solver):
 @pytest.mark.validate
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
 def test_the_benchmarks_problems_are_right(problem):
-    found = problem._replace(realizations=max(problem.realizations // 4, 4)).solve()
+    found = problem._replace(realizations=max(problem.realizations // 2, 4)).solve()
     assert abs(found.error) <= ONE_PERCENT + SIGMAS * found.noise
     assert found.noise < ONE_PERCENT
 

@@ -238,6 +238,8 @@ def oddities(name, *paths):
                     finished = continuations(plan, job, stop, origin, arrays)
                     trials[key] = [measures(each, state, grid) for each in finished]
                 for measure, found in measures(Realization.unpack(record), state, grid).items():
+                    if any(measure not in each for each in trials[key]):
+                        continue  # Particles come and go, so their moves cannot be told.
                     if not is_typical(found, np.array([each[measure] for each in trials[key]])):
                         yield f"{path.name}, {job.label}, realization {number}: {measure}"
     finally:
