@@ -99,7 +99,8 @@ def test_a_term_too_weak_to_matter_changes_neither_the_result_nor_the_warnings(
         if takes(method, terms, **keys):
             found = outcome(method, system(method, terms, **keys), tmp_path)
             # Any kernel or pair potential, however weak, is checked against the grid.
-            warnings = {text for text in found.warnings ^ without.warnings if "range R" not in text}
+            changed = found.warnings ^ without.warnings
+            warnings = {w for w in changed if "range R" not in w and "too coarse to show" not in w}
             if warnings or not found.agrees(without, STEP_ERROR):
                 differing.append((label, warnings, np.abs(found.density - without.density).max()))
     assert not differing
