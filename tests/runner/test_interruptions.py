@@ -116,6 +116,24 @@ def test_two_hundred_kills_at_random_moments(tmp_path):
     pytest.fail(f"only {kills} runs were killed")
 
 
+def test_a_forked_process_that_dies_while_it_draws_a_bar_blocks_no_later_run(out, tmp_path):
+    script = """
+import os, signal, sys
+import dkrun
+from dkrun.runner.execution.coordinator import ProgressBar
+lock = ProgressBar.get_lock()
+if not os.fork():
+    with lock:
+        os.kill(os.getpid(), signal.SIGKILL)
+os.wait()
+dkrun.simulate(*sys.argv[1:], workers=1, quiet=True)
+"""
+    config = write_config(FRONT, tmp_path / "c.yaml")
+    subprocess.run([sys.executable, "-c", script, config, out], check=True, timeout=300)
+    with open_result(out) as result:
+        assert result.status == "complete"
+
+
 def test_a_kill_loses_less_than_one_checkpoint_interval(out, monkeypatch):
     """On a made-up clock where each task takes its whole slice, commits are close enough."""
     clock, commits = types.SimpleNamespace(now=0.0), []

@@ -1,9 +1,9 @@
 """The main loop: feed the executor, fold what comes back, commit and publish now and then."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable
-from typing import Never
 
 from tqdm import tqdm
 
@@ -90,9 +90,19 @@ class Coordinator:
             self._next_publish = now + max(pause, PUBLISH_THRIFT * (now - began))
 
 
-def _progress_bar(schedule: Schedule, quiet: bool) -> "tqdm[Never]":
+class ProgressBar(tqdm):  # type: ignore[type-arg]
+    """Its lock is this process's own. tqdm's usual lock is shared with forked processes, so one
+    that is killed while it holds that lock would block the runs of all others for ever."""
+
+    monitor_interval = 0  # With miniters=0, tqdm's monitoring thread has nothing to do.
+
+
+ProgressBar.set_lock(threading.RLock())
+
+
+def _progress_bar(schedule: Schedule, quiet: bool) -> ProgressBar:
     terminal = errors().isatty() or "ipykernel" in sys.modules
-    return tqdm(
+    return ProgressBar(
         total=schedule.total,
         initial=min(schedule.done, schedule.total),
         disable=quiet,
