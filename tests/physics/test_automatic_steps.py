@@ -71,11 +71,19 @@ def test_a_front_written_with_a_rate_formula_runs_as_one_of_mass_action(framewor
     )
 
 
-@pytest.mark.parametrize("framework", FRAMEWORKS)
-@pytest.mark.parametrize("end", [0.2, 20])
-def test_a_rate_that_is_zero_at_first_is_not_stepped_over(framework, end):
-    """A and B start apart, and B dies out before the first output of the longer run."""
-    reactions = {"A -> 0": "20*rho_B", "B -> 0": 5}
+@pytest.mark.parametrize(
+    ("framework", "end", "decay", "bias"),
+    [
+        *((each, end, 5, ONE_PERCENT) for each in FRAMEWORKS for end in (0.2, 20)),
+        ("deterministic", 0.2, 0, 0.006),
+    ],
+)
+def test_a_rate_that_is_zero_at_first_is_not_stepped_over(framework, end, decay, bias):
+    """A and B start apart, and B dies out before the first output of the longer run.
+
+    Without noise, only the half percent of Euler's hops on so few cells remains.
+    """
+    reactions = {"A -> 0": "20*rho_B", "B -> 0": decay}
     start = formula({"A": "x < 0.25", "B": "x > 0.75"})
     model = mixture({"reactions": reactions}, A={}, B={})
     N = 40_000 if framework == "particles" else 10**10
@@ -85,14 +93,12 @@ def test_a_rate_that_is_zero_at_first_is_not_stepped_over(framework, end):
 
     def change(_, y):
         A, B = y.reshape(2, -1)
-        return np.concatenate([hops @ A - 20 * A * B, hops @ B - 5 * B])
+        return np.concatenate([hops @ A - 20 * A * B, hops @ B - decay * B])
 
     first = 2.0 * np.concatenate([np.arange(16) < 4, np.arange(16) >= 12])
     exact = integrate.solve_ivp(change, (0, end), first, "BDF", rtol=1e-7).y[:16, -1].mean()
     solver.advance(end)
-    assert masses(solver)[0] == pytest.approx(
-        exact, rel=ONE_PERCENT + SIGMAS / math.sqrt(N * exact)
-    )
+    assert masses(solver)[0] == pytest.approx(exact, rel=bias + SIGMAS / math.sqrt(N * exact))
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
@@ -123,6 +129,12 @@ def test_a_rate_that_vanishes_or_switches_does_not_stall_the_run(reactions, exac
     found = series(solver, np.linspace(2, 3, 50), masses)
     assert found.mean() == pytest.approx(exact, rel=ONE_PERCENT)
     assert solver.steps < 20_000
+
+
+def test_a_spike_that_spreads_under_a_strong_sink_stays_positive():
+    model = custom(reactions={"A -> 0": "120*(1 + t)"})
+    config = configure(model, [8], dt=1 / 130, initial=formula("x < 1/8"))
+    assert series(started(config, "deterministic"), np.arange(1, 6) / 130).min() >= 0
 
 
 def test_a_secreted_signal_has_its_exact_density_at_the_source():
