@@ -6,6 +6,7 @@ import numpy as np
 
 from dkrun.checks.particle_grid import GridUse
 from dkrun.checks.rates import check_rates, check_sampling
+from dkrun.checks.zeros import check_zeros
 from dkrun.config.terms import is_local
 from dkrun.errors import InputError
 from dkrun.formula.term import Term
@@ -46,7 +47,9 @@ def check_terms(
             then = species.at(species.time + share * (end - species.time))
             _check_values(equation, then, sensed, pointwise_forces)
             warnings += _unresolved(then, uses)
-        warnings += _jump_in_diffusivity(species) if uses is not None else []
+        if uses is not None:
+            warnings += _jump_in_diffusivity(species)
+            warnings += check_zeros(equation, species)
     warnings += _backward_diffusion(equation, densities, sensed)
     start = equation.species[0].time
     times = [start + share * (end - start) for share in _MOMENTS]

@@ -161,3 +161,27 @@ def test_a_noisy_field_is_told_what_it_misses_at_an_observables_edge():
         assert edge_warning(smooth, 2001) == ""
     for framework in "particles", "deterministic":
         assert edge_warning("x < 4 and y < 4", 2001, framework) == ""
+
+
+@pytest.mark.parametrize(
+    ("D", "terms", "boundary", "place"),
+    [
+        ("x*(1 - x)", {}, "reflecting", "x = 1"),
+        ("x*(1 + rho_G)", {"kernel": "r < 0.3"}, "reflecting", "x = 0"),
+        ("sqrt(x)", {}, "reflecting", "x = 0"),
+        ("abs(x - 0.3)", {}, "absorbing", "x = 0.3"),
+        ("abs(cos(pi*x))", {}, "periodic", "x = 0.5"),
+        ("x", {"drift": [0.2]}, "reflecting", "x = 0"),
+        ("x", {"drift": [1]}, "reflecting", None),
+        ("x", {"external_potential": "-x"}, "reflecting", None),
+        ("x", {"convention": "fick"}, "reflecting", None),
+        ("x", {}, "absorbing", None),
+        ("x**2", {}, "reflecting", None),
+        ("0.01 + x", {}, "reflecting", None),
+        ("x > 0.5", {}, "reflecting", None),
+    ],
+)
+def test_particles_are_warned_of_a_zero_of_d_at_which_they_pile_up(D, terms, boundary, place):
+    """Under D = x·(1 − x), their ⟨D⟩ at t = 0.5 is a fifth too high even after 10⁵ steps."""
+    said = advice(configure(custom(D, **terms), [32], boundary=boundary), "particles")
+    assert re.findall(r"falls to about 0 at (.*?)\. ", said) == ([place] if place else [])
