@@ -9,7 +9,6 @@ from dkrun.config import Config
 from dkrun.config.terms import is_smoothed
 from dkrun.formula.term import Term
 from dkrun.models.equation import Equation
-from dkrun.models.interaction import Interaction
 from dkrun.models.long_range import GivenTransform
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES
@@ -32,7 +31,7 @@ class GridUse(NamedTuple):
 
 def grid_uses(config: Config, equation: Equation) -> Iterator[GridUse]:
     motion = [term for species in equation.species for term in species.terms.values()]
-    interactions = [each.term for each in moving_interactions(equation)]
+    interactions = [each.term for each in equation.moving_interactions]
     if equation.counts_in_cells:
         every = [*motion, *(each.term for each in equation.interactions)]
         yield GridUse("they act on those in their own cell", every, refinable=False)
@@ -53,12 +52,6 @@ def grid_uses(config: Config, equation: Equation) -> Iterator[GridUse]:
         tied = config.initial.kind == "file" or bool(config.initial.perturbation)
         terms = motion if config.initial.kind == "steady" else []
         yield GridUse("their start is drawn from values on the cells", terms, refinable=not tied)
-
-
-def moving_interactions(equation: Equation) -> list[Interaction]:
-    """The pair potentials, and the kernel unless only reaction rates read it."""
-    sensed = any(is_smoothed(name) for each in equation.species for name in each.variables)
-    return equation.interactions if sensed else equation.pair_potentials
 
 
 def _has_shaped_start(config: Config, equation: Equation) -> bool:

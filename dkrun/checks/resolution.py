@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from dkrun.checks.particle_grid import GridUse, moving_interactions
+from dkrun.checks.particle_grid import GridUse
 from dkrun.config import Config
 from dkrun.errors import InputError
 from dkrun.models.equation import Equation
@@ -77,7 +77,7 @@ def check_measured_scales(
         for axis in axes:
             shape[axis] = max(shape[axis], math.ceil(grid.length[axis] / spacing - 1e-6))
         if shape != list(grid.shape) and (
-            function in moving_interactions(equation) or pattern_wavelength(equation)
+            function in equation.moving_interactions or pattern_wavelength(equation)
         ):
             yield (
                 f"{what} are measured on a grid too coarse to show a pattern that {function.term} "

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from dkrun.config.terms import with_species
+from dkrun.config.terms import is_smoothed, with_species
 from dkrun.formula.syntax import substituted
 from dkrun.formula.term import Term
 from dkrun.models.interaction import Interaction
@@ -133,6 +133,12 @@ class Equation:
     @cached_property
     def interactions(self) -> list[Interaction]:
         return [self.kernel, *self.pair_potentials] if self.kernel else self.pair_potentials
+
+    @cached_property
+    def moving_interactions(self) -> list[Interaction]:
+        """The pair potentials, and the kernel unless only reaction rates read it."""
+        sensed = any(is_smoothed(name) for each in self.species for name in each.variables)
+        return self.interactions if sensed else self.pair_potentials
 
     @cached_property
     def local(self) -> bool:

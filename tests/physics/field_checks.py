@@ -270,6 +270,25 @@ def collapse():
     return close(rho[cluster], boltzmann * rho[cluster].sum() / boltzmann.sum(), 0.01)
 
 
+def sudden_synchrony():
+    """A tiny wave grows by 27 e-folds, and then the order stays at r = I₁(K·r)/I₀(K·r)."""
+    start = formula("1 + 1e-12*cos(2*pi*x)")
+    config = configure(kuramoto(20), [32], initial=start, scheme="spectral")
+    found = series(started(config, "deterministic"), np.linspace(0.069, 0.0966, 5), waves)[3:, 1]
+    return close(np.abs(found), brentq(lambda r: i1e(20 * r) / i0e(20 * r) - r, 0.5, 1), 0.01)
+
+
+def ripples_in_a_well():
+    """With next to no D, the density rides on paths along which tan(πx) grows as exp(t)."""
+    model = custom(1e-9, external_potential="cos(2*pi*x)/(2*pi)**2")
+    config = configure(model, [128], initial=formula("1 + cos(16*pi*x)/2"), scheme="spectral")
+    solver, x, t = started(config, "deterministic"), centres(128), 0.5
+    solver.advance(t)
+    origin = np.arctan(np.tan(np.pi * x) * np.exp(-t)) / np.pi
+    squeeze = np.sin(2 * np.pi * origin) / np.sin(2 * np.pi * x)
+    return close(solver.density(), squeeze * (1 + np.cos(16 * np.pi * origin) / 2), 0.003)
+
+
 def predators_and_prey(share, amplitude, bystanders, times):
     """ρ/share − 1 of prey and predators, in a run and by SciPy's integrator.
 

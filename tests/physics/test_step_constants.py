@@ -1,12 +1,15 @@
 """Every constant of dt: auto is needed: ten times looser, it spoils a result."""
 
+import sys
 from functools import partial
 from numbers import Real
 
 import pytest
 
 from dkrun.errors import Diverged
+from dkrun.solvers.discretisation import responses
 from dkrun.solvers.fields import chebyshev
+from dkrun.solvers.processes.motion import probes
 from dkrun.solvers.stepping import (
     bounds,
     clock,
@@ -19,6 +22,18 @@ from dkrun.solvers.stepping import (
 )
 from tests.physics import field_checks as run
 from tests.physics import particle_checks
+
+
+def pulse(half_width, duration):
+    """It is local in space and time, and has no part that depends on only one of them."""
+    source = f"(abs(x - 0.3 - t/100) < {half_width})*(abs(t - 5 - x) < {duration / 2})"
+    return partial(particle_checks.delivers, source, 2 * half_width * duration / 0.99)
+
+
+def flash(middle):
+    source = f"(abs(x + t/1e6 - {middle}) < 0.125)*(abs(t - 5.23 - x/1000) < 0.003)"
+    return partial(particle_checks.delivers, source, 0.25 * 0.006)
+
 
 #: For each constant, the factor that lengthens the steps, and a run that notices it.
 CHECKS = {
@@ -50,6 +65,8 @@ CHECKS = {
     (spectral_bounds, "_DRIFT_STEP"): (10, run.deep_cluster),
     (spectral_bounds, "_EXTERNAL_STEP"): (10, run.relaxation_in_a_well),
     (spectral_bounds, "_KEPT_STEPS"): (10, run.collapse),
+    (spectral_bounds, "_KEPT_FOLDS"): (10, run.sudden_synchrony),
+    (spectral_bounds, "_LEAST_CROSSING"): (10, run.ripples_in_a_well),
     (chebyshev, "_OF_CHANGE"): (10, partial(run.small_cycles, 1e-3)),
     (chebyshev, "_OF_PATTERN"): (10, partial(run.small_cycles, 3e-4, "1 + cos(2*pi*x)/2")),
     (chebyshev, "_OF_MEAN"): (10, partial(run.small_cycles, 1e-10)),
@@ -58,14 +75,34 @@ CHECKS = {
     (reaction_bounds, "_MINOR"): (10, partial(run.large_cycles, 0.04)),
     (reaction_bounds, "EVENTS"): (10, particle_checks.source_and_decay),
     (reaction_bounds, "_CHANGE"): (10, particle_checks.long_growth),
+    (reaction_bounds, "_PARTING"): (0.1, particle_checks.annihilation),
+    (bounds, "GROWTH"): (10, particle_checks.thin_barrier),
+    (probes, "_MOST_VARIED"): (10, particle_checks.sudden_trap),
     (clock, "FEWEST_STEPS"): (0.1, particle_checks.close_samples),
     (time_variation, "_OF_RANGE"): (10, particle_checks.shaken_trap),
     (time_variation, "_OF_SIZE"): (10, particle_checks.rising_diffusivity),
+    (time_variation, "_POINTS"): (0.1, pulse(0.005, 0.2)),
+    (time_variation, "_MOMENTS"): (0.1, pulse(0.02, 0.2)),
+    (time_variation, "_FEW_POINTS"): (0.25, flash(0.25)),
+    (time_variation, "_MANY_MOMENTS"): (0.1, flash(0.25)),
+    (trial_jumps, "PROBES"): (0.1, particle_checks.few_in_a_stiff_trap),
+    (trial_jumps, "_THIN_LAYER"): (10, particle_checks.fine_ripples),
+    (trial_jumps, "_LAYER_ERROR"): (10, particle_checks.layer_at_a_wall),
+    (trial_jumps, "_PROFILE_ERROR"): (10, particle_checks.height_above_a_wall),
+    (trial_jumps, "_PHASE_ERROR"): (10, particle_checks.ten_turns),
+    (trial_jumps, "_HELD_DECORRELATION"): (10, particle_checks.weak_wave_in_the_diffusivity),
     (trial_jumps, "_DECORRELATION"): (10, particle_checks.weak_potential),
     (trial_jumps, "_MARGIN"): (0.1, particle_checks.thin_barrier),
     (trial_jumps, "FINEST_CELL"): (10, particle_checks.jump_at_the_seam),
     (particle_bounds, "SECOND_ORDER"): (10, particle_checks.harmonic_trap),
     (particle_bounds, "FIRST_ORDER"): (10, particle_checks.wavy_speed),
+    (particle_bounds, "KEPT_STEPS"): (10, particle_checks.cloud_in_a_trap),
+    (particle_bounds, "_PAIR_STEP"): (10, particle_checks.harmonic_pairs),
+    (particle_bounds, "_WEAK_PAIR_REACH"): (10, particle_checks.weak_pair_force),
+    (particle_bounds, "_MOST_SPREAD"): (10, particle_checks.rare_fast_particles),
+    (particle_bounds, "_SWIMMING_STEP"): (10, particle_checks.swimmers_under_a_kernel),
+    (particle_bounds, "_CELL_WAVENUMBER"): (0.1, particle_checks.swimmers_among_counts),
+    (particle_bounds, "_HELD_STEPS"): (10, particle_checks.lone_particle),
     (particle_bounds, "_CELL_STEP"): (10, particle_checks.crowded_cells),
     (particle_bounds, "_KERNEL_STEP"): (
         10,
@@ -76,15 +113,30 @@ CHECKS = {
     (particle_bounds, "_OPEN_STEP"): (10, particle_checks.source_between_open_walls),
     (particle_bounds, "_HELD_TIME"): (10, particle_checks.kernel_gas),
 }
-SLOW = {"_KERNEL_STEP", "FULL_GAIN", "_HELD_TIME", "_MARGIN", "FINEST_CELL"}
-#: These are no tolerances. They say how much work goes into a step or into a measurement.
-UNCHECKED = {
-    (chebyshev, "_MOST_STAGES"),
-    (particle_bounds, "KEPT_STEPS"),
-    (particle_bounds, "_HELD_STEPS"),
-    (trial_jumps, "PROBES"),
-    (time_variation, "_PAST"),
+SLOW = {
+    *("_KERNEL_STEP", "FULL_GAIN", "_HELD_TIME", "_MARGIN", "FINEST_CELL"),
+    *("_HELD_DECORRELATION", "_PARTING", "_SWIMMING_STEP", "GROWTH"),
 }
+#: These are no tolerances, and no result gets worse with them.
+UNCHECKED = {
+    # The error control judges a step of any number of stages.
+    (chebyshev, "_MOST_STAGES"),
+    # Probes that wait for longer look further ahead.
+    (probes, "_COST"),
+    (probes, "_LONGEST_WAIT"),
+    # The increment of a difference quotient.
+    (responses, "_NUDGE"),
+}
+#: Slots in an array.
+INDICES = {"OUTPUT_TIMES", "GIVEN", "STABILITY", "_DUE", "_WAIT", "_VARIED", "_FOUND", "_RESULTS"}
+
+
+def holders(module, name):
+    """The modules that have this constant: its own, and those that import it."""
+    if name.startswith("_"):
+        return [module]
+    ours = (each for key, each in list(sys.modules.items()) if key.startswith("dkrun.solvers"))
+    return [each for each in ours if vars(each).get(name) == getattr(module, name)]
 
 
 @pytest.mark.parametrize(
@@ -94,8 +146,10 @@ UNCHECKED = {
 )
 def test_a_constant_is_tight_enough_and_ten_times_looser_is_not(module, name, monkeypatch):
     factor, check = CHECKS[module, name]
-    assert check()
-    monkeypatch.setattr(module, name, factor * getattr(module, name))
+    assert check()  # This also compiles the kernels, which keep the constants that they have seen.
+    value = getattr(module, name)
+    for each in holders(module, name):
+        monkeypatch.setattr(each, name, type(value)(factor * value))
     try:
         agrees = check()
     except Diverged:
@@ -105,17 +159,10 @@ def test_a_constant_is_tight_enough_and_ten_times_looser_is_not(module, name, mo
 
 @pytest.mark.parametrize(
     "module",
-    [
-        field_bounds,
-        spectral_bounds,
-        chebyshev,
-        particle_bounds,
-        reaction_bounds,
-        time_variation,
-        trial_jumps,
-    ],
+    dict.fromkeys(owner for owner, _ in [*CHECKS, *UNCHECKED] if owner is not clock),
+    ids=lambda module: module.__name__.split(".")[-1],
 )
 def test_every_constant_has_a_check(module):
     numbers = {name for name, value in vars(module).items() if isinstance(value, Real)}
-    listed = {name for owner, name in [*CHECKS, *UNCHECKED] if owner is module}
-    assert numbers - vars(bounds).keys() == listed  # What `bounds` exports are indices.
+    listed = {name for owner, name in [*CHECKS, *UNCHECKED] if module in holders(owner, name)}
+    assert numbers - INDICES - {"inf"} == listed

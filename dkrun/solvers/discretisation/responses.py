@@ -5,9 +5,10 @@ import numpy as np
 from dkrun.config.terms import is_smoothed
 from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.stepping import particle_bounds
+from dkrun.solvers.stepping.trial_jumps import PROBES
 
-#: The gain is measured on about this many particles, by raising ρ_G by this share.
-_SAMPLE, _NUDGE = 512, 0.3
+#: The gain is measured on up to `PROBES` particles, by raising ρ_G by this share.
+_NUDGE = 0.3
 
 
 class Responses:
@@ -44,7 +45,7 @@ class Responses:
         store, number = self._store, int(self._store.numbers[s])
         if not (number and self._rows[s]):
             return 0.0
-        chosen, program = np.arange(0, number, 1 + number // _SAMPLE), store.programs[s][0]
+        chosen, program = np.arange(0, number, 1 + number // PROBES), store.programs[s][0]
         x, sensed = store.x[s].take(chosen, axis=1), store.sensed[s].take(chosen, axis=1)
         D, change = store.values(program, x, sensed), 0.0
         for row in self._rows[s]:

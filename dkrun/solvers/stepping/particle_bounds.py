@@ -25,6 +25,17 @@ Method = Literal["Euler", "Heun", "Leimkuhler-Matthews"]
 KEPT_STEPS = 16
 #: dt times the rate of what a step follows to second order, and of what it holds fixed.
 SECOND_ORDER, FIRST_ORDER = 0.12, 0.02
+#: The same for a pair force under Heun's steps. Its rate is an upper bound, which a harmonic pair
+#: potential reaches. The variance of a cluster is then too low by a quarter of this squared.
+_PAIR_STEP = 0.15
+#: Heun's steps under a weak pair force let D·k²·dt at its wavenumber be this many `_PAIR_STEP`.
+_WEAK_PAIR_REACH = 3.0
+#: The bounds follow the particles' mean D, but no less than the largest D over this.
+_MOST_SPREAD = 25.0
+#: v·k·dt for the fastest swimmer, at the largest wavenumber k at which it feels others or a wall.
+_SWIMMING_STEP = 0.05
+#: A density that is counted in cells of width h has the wavenumber of this over h.
+_CELL_WAVENUMBER = 0.5
 #: D·dt/h² where D follows the count in a cell: a typical jump is a fifth of the cell.
 _CELL_STEP = 0.02
 #: D·k²·dt at the kernel's wavenumber. Euler's steps raise a threshold by half this fraction.
@@ -57,6 +68,8 @@ class ParticleRule(NamedTuple):
     #: That 1/dt is lowered to `output_rate`, but to no less than the share `least_share` of itself.
     output_rate: float
     least_share: float
+    #: The typical diffusivity is at least this share of the largest.
+    of_largest_D: float
     #: The D of particles that may appear during the step.
     entering: float
 
@@ -67,25 +80,26 @@ def particle_rule(
     D = max(each.uniform_response[0] for each in equation.species)
     response = timescales.kernel_rate(equation) / D if D > 0 else 0.0
     pair_k2 = max((pair.wavenumber**2 for pair in equation.pair_potentials), default=0.0)
+    pair_step = {"Euler": FIRST_ORDER, "Heun": _PAIR_STEP}.get(method, SECOND_ORDER)
     stretches = method == "Leimkuhler-Matthews" and on_mesh
     return ParticleRule(
         cell_per_D=1 / (_CELL_STEP * min(equation.grid.spacing) ** 2) if species.local else 0.0,
         kernel_per_D=max(_kernel_wavenumber(equation) ** 2 / _KERNEL_STEP, response / _HELD_TIME),
         walls_per_D=1 / (_OPEN_STEP * _open_side(equation) ** 2),
-        per_pair_rate=1 / (FIRST_ORDER if method == "Euler" else SECOND_ORDER),
+        per_pair_rate=1 / pair_step,
         most_per_pair_rate=1 / FIRST_ORDER,
-        # For Heun's steps, D·k² matters only for waves on which the pairs' own rate is far lower.
-        pair_k2=pair_k2 / 4 if method == "Heun" else pair_k2,
+        pair_k2=pair_k2 / _WEAK_PAIR_REACH if method == "Heun" else pair_k2,
         output_rate=time_for(KEPT_STEPS, settings.interval),
         least_share=max(_growing_share(equation), 1 / _MOST_STRETCH) if stretches else 1.0,
+        of_largest_D=1 / _MOST_SPREAD,
         entering=0.0 if equation.conserves_mass else species.uniform_response[0],
     )
 
 
 def _kernel_wavenumber(equation: Equation) -> float:
     """That of the kernel, if any motion depends on it."""
-    moves = any(is_smoothed(name) for each in equation.species for name in each.variables)
-    return equation.kernel.wavenumber if equation.kernel and moves else 0.0
+    kernel = equation.kernel
+    return kernel.wavenumber if kernel and kernel in equation.moving_interactions else 0.0
 
 
 def _open_side(equation: Equation) -> float:
@@ -131,8 +145,7 @@ def has_full_gain(equation: Equation) -> bool:
 @inner
 def motion_bounds(rule: ParticleRule, responses: Array, D: Array, top: float) -> Bounds:
     """From the pairs' rate and the kernel's gain, the particles' D, and its largest value."""
-    # The fastest particles may jump five times as far as a typical one.
-    typical = max(total(D) / D.size, top / 25) if D.size else 0.0
+    typical = max(total(D) / D.size, rule.of_largest_D * top) if D.size else 0.0
     typical, pair_rate = max(typical, rule.entering), responses[0]
     pairs = rule.per_pair_rate * max(pair_rate, rule.pair_k2 * typical)
     pairs = min(pairs, rule.most_per_pair_rate * pair_rate)
@@ -147,15 +160,13 @@ def motion_bounds(rule: ParticleRule, responses: Array, D: Array, top: float) ->
 
 def _finest(equation: Equation) -> float:
     """The largest wavenumber at which the particles move each other."""
-    cell = 0.5 / min(equation.grid.spacing) if equation.local else 0.0
-    return max(
-        cell, _kernel_wavenumber(equation), *(W.wavenumber for W in equation.pair_potentials)
-    )
+    cell = _CELL_WAVENUMBER / min(equation.grid.spacing) if equation.local else 0.0
+    return max([cell, *(each.wavenumber for each in equation.moving_interactions)])
 
 
 def per_speed(equation: Equation) -> float:
     """1/dt over the speed of the fastest swimmer."""
-    return max(_finest(equation), 1 / _open_side(equation)) / (2.5 * FIRST_ORDER)
+    return max(_finest(equation), 1 / _open_side(equation)) / _SWIMMING_STEP
 
 
 def swimming_bounds(equation: Equation, species: Species, rate: float) -> Bounds:

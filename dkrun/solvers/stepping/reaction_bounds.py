@@ -13,6 +13,8 @@ from dkrun.solvers.stepping.timescales import time_for
 #: How many reactions a step may bring a typical particle. Reactions and motion act in turn, and
 #: that is off by about half this share.
 EVENTS = 0.02
+#: On the lattice, two particles in a cell part in a step with about this times the chance of a hop.
+_PARTING = 0.2
 #: By what share a step may change a rate formula. The error is of second order in it.
 _CHANGE = 0.05
 #: By what share a Chebyshev step may change a species' mass, whose errors compound. That mass
@@ -64,9 +66,9 @@ class ReactionRule:
         """Acting in turn goes wrong only for the pairs that would both react and part in a step.
 
         Their share is min(1, rate·dt) times that of the particles that change their cell, which is
-        √(hops·dt). On the lattice both of a pair must hop, so that factor is about hops·dt/5.
+        √(hops·dt). On the lattice both of a pair must hop, so that factor is `_PARTING`·hops·dt.
         """
-        power, hops = (1.0, self._hops / 5) if self._on_cells else (0.5, self._hops)
+        power, hops = (1.0, _PARTING * self._hops) if self._on_cells else (0.5, self._hops)
         parting = time_for(EVENTS ** (1 / power), hops)
         both = time_for(EVENTS, rate * hops**power if rate else 0.0) ** (1 / (1 + power))
         return max(time_for(EVENTS, rate), parting, both)

@@ -19,12 +19,16 @@ _PAIR_STEP, _EULER_PAIR_STEP = 0.4, 0.05
 _DRIFT_STEP, _EXTERNAL_STEP = 1.0, 0.02
 #: Where D is constant, the most steps for which the bounds are kept.
 _KEPT_STEPS = 32
+#: Nor may an instability grow by more e-folds than this in between.
+_KEPT_FOLDS = 2.0
+#: However small D is, a step may take this share of the time in which a drift crosses a wave.
+_LEAST_CROSSING = 0.01
 
 
 def steps_between_bounds(fastest_growth: float, dt: float) -> int:
-    """Where D is constant. An instability must not grow by over two e-folds in between."""
+    """For how many steps the bounds are kept, where D is constant."""
     folds = fastest_growth * dt
-    return max(int(2 / folds), 1) if folds * _KEPT_STEPS > 2 else _KEPT_STEPS
+    return max(int(_KEPT_FOLDS / folds), 1) if folds * _KEPT_STEPS > _KEPT_FOLDS else _KEPT_STEPS
 
 
 class SpectralRule:
@@ -61,7 +65,7 @@ class SpectralRule:
             )
         # An explicit drift at the speed v acts as a negative diffusivity v²·dt/2.
         crossing = time_for(1, speed * math.sqrt(self._highest_k2))
-        balance = max(time_for(self._D, speed**2), 0.01 * crossing)
+        balance = max(time_for(self._D, speed**2), _LEAST_CROSSING * crossing)
         return bounds._replace(
             unstable_from=min(bounds.unstable_from, max(4 * balance, 2 * crossing)),
             drift=_DRIFT_STEP * balance,

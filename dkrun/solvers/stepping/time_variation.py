@@ -18,16 +18,16 @@ from dkrun.numerics.grid import AXES, IRRATIONALS
 _OF_RANGE = 0.05
 #: Where a step holds a term fixed, it may also change it by only this share of its size.
 _OF_SIZE = 0.01
-#: The numbers of points and of moments at which the terms are evaluated between two output times.
-_SCANS = ((128, 128), (4, 4096))
-#: The number of moments at which the past is looked at.
-_PAST = 32
+#: Between two output times the terms are scanned twice: at many points and moments, and at few
+#: points but many more moments. A quarter of the first scan's moments also sample the past.
+_POINTS, _MOMENTS = 128, 128
+_FEW_POINTS, _MANY_MOMENTS = 4, 4096
 
 
 class Scan(NamedTuple):
     """How the terms change between two output times."""
 
-    #: For each of `_SCANS`: moments, and how many steps the terms need up to each.
+    #: For each of the two scans: moments, and how many steps the terms need up to each.
     needs: list[tuple[Array, Array]]
 
     def longest_step(self, time: float) -> float:
@@ -68,7 +68,7 @@ class TimeVariation:
                     for x, at in grid.scattered(count).items()
                     if x in term.variables
                 }
-                for count, _ in _SCANS
+                for count in (_POINTS, _FEW_POINTS)
             ]
             watched.append((key, term.expression, points))
             if term.variables != {"t"}:
@@ -79,7 +79,9 @@ class TimeVariation:
         if not (self._equation.changes_in_time and end > begin):
             return Scan([])
         start = begin if start == -math.inf else start
-        moments = [np.unique(begin + (end - begin) * _uneven(count)) for _, count in _SCANS]
+        moments = [
+            np.unique(begin + (end - begin) * _uneven(count)) for count in (_MOMENTS, _MANY_MOMENTS)
+        ]
         needs = self._needs(start, moments)
         # A second look pins down the moments at which a term jumps.
         finer = list(map(_finer, moments, needs))
@@ -95,7 +97,7 @@ class TimeVariation:
             np.maximum(each - 4 * math.ulp(begin) - 4 * math.ulp(end), start) for each in moments
         ]
         past, needs = (
-            begin - (begin - start) * _uneven(_PAST),
+            begin - (begin - start) * _uneven(_MOMENTS // 4),
             [np.zeros(t.size - 1) for t in times],
         )
         for key, expression, points in self._watched:

@@ -23,10 +23,18 @@ PROBES = 1024
 #: them meets, a particle then all but never does.
 _MARGIN = 8
 #: The share of a coefficient's variance over the box that a step may decorrelate. This keeps the
-#: effect of a weak term within 1% of itself.
-_DECORRELATION = 0.3
+#: effect of a weak term within 1% of itself: of the velocity, and of a D or a speed, which is held.
+_DECORRELATION, _HELD_DECORRELATION = 0.3, 0.015
 #: An error beside a jump in D counts as its mean over a cell, or over this share of the box.
 FINEST_CELL = 1 / 64
+#: Where D or a speed falls to 0, its relative error stays large at any step. That counts less once
+#: it is confined to this share of such a cell.
+_THIN_LAYER = 0.1
+#: Where the velocity jumps, the relative errors that are allowed in the density of the cell there,
+#: and in the whole profile.
+_LAYER_ERROR, _PROFILE_ERROR = 0.01, 0.0144
+#: By about how many radians the turns of a flow may put a particle's phase off.
+_PHASE_ERROR = 0.0012
 
 
 class Held(NamedTuple):
@@ -136,7 +144,8 @@ class TrialJumps:
                 smooth / self._tolerance,
                 self._at_jumps(dt * found.velocity, ends, lengths),
                 self._round_eddies(start, carried, dt),
-                _decorrelation(start.velocity, one.velocity, self._in_box.velocity),
+                _decorrelation(start.velocity, one.velocity, self._in_box.velocity, 1e-6)
+                / _DECORRELATION,
             )
         rate = _where_it_matters(np.abs(found.rate), 1.0) if found.rate.any() else 0.0
         return Errors(D, velocity, speed, rate * dt / reaction_bounds.EVENTS)
@@ -153,24 +162,26 @@ class TrialJumps:
             float(np.mean(np.sum((carried.velocity - start.velocity) ** 2, axis=0))) ** 0.5 / speed
         )
         peclet = speed**2 * dt / (float(np.mean(start.D)) * angle + 1e-300)
-        return _finite(angle * math.sqrt(2 * min(angle * self._steps, peclet))) / self._tolerance
+        phase = angle**2 * min(angle * self._steps, peclet) / 6
+        return _finite(math.sqrt(phase / _PHASE_ERROR))
 
     def _at_jumps(self, drifts: Array, ends: Array, lengths: Array) -> float:
         """The error where the velocity jumps. It does so at a reflecting wall, which mirrors it.
 
-        q is the jump's drift in a step over the step's length. It disturbs the density by q/3 in a
+        q is the jump's drift in a step over the step's length. It disturbs the density by q/2 in a
         layer of a quarter of that length, which averages out as the square of a cell's width. It
         disturbs the whole profile by about (q/5)². These factors are measured on sedimentation.
         """
         low, high = self._reflects[:, :, None]
         signs = np.where(low & (ends < 0) | high & (ends > self._length), -1, 1)
-        carried, one, other = _sets(3)
-        bend = (signs * drifts)[:, one] + (signs * drifts)[:, other] - 2 * drifts[:, carried]
-        q, cells = _norm(bend) / lengths, lengths / self._cell
-        layer = _where_it_matters(q, np.minimum(cells / 4, 1) ** 2) / 3
+        carried, one, other = ((signs * drifts)[:, part] for part in _sets(3))
+        # A jump changes only one of the two ends. A smooth force changes them in opposite ways.
+        bend, slope = _norm(one + other - 2 * carried), _norm(one - other)
+        q, cells = bend / lengths * np.minimum(bend / (slope + 1e-300), 1), lengths / self._cell
+        layer = _where_it_matters(q, np.minimum(cells / 4, 1) ** 2) / 2
         # Without diffusion q is about 1 at any step, and it is enough to stay well within a cell.
         profile = _where_it_matters(q, np.minimum(8 * cells, 1)) / 5
-        return max(2 * layer / particle_bounds.FIRST_ORDER, profile / self._tolerance)
+        return max(layer / _LAYER_ERROR, profile / math.sqrt(_PROFILE_ERROR))
 
     def _held_fixed(
         self, start: Array, one: Array, other: Array, in_box: Array, lengths: Array
@@ -179,11 +190,11 @@ class TrialJumps:
         size = (np.abs(one) + np.abs(other)) / 4 + np.abs(start) / 2 + 1e-300
         error = np.abs((one + other) / 2 - start) / size + ((one - other) / (4 * size)) ** 2
         in_cell = np.minimum(lengths / self._coarse_cell, 1)
-        # Where it falls to 0 the relative error stays large, but only within a tenth of a cell.
         reach = size * lengths / (np.abs(one - other) / 2 + 1e-300)
-        overall = _finite(np.mean(error * np.minimum(10 * reach / self._coarse_cell, 1)))
+        overall = _finite(np.mean(error * np.minimum(reach / (_THIN_LAYER * self._coarse_cell), 1)))
         local = max(overall, _where_it_matters(error, in_cell)) / particle_bounds.FIRST_ORDER
-        return max(local, _decorrelation(start, one, in_box))
+        weak = _decorrelation(start, one, in_box, particle_bounds.FIRST_ORDER / 2)
+        return max(local, weak / _HELD_DECORRELATION)
 
     def _look_ahead(self, dt: float) -> tuple[Array, Held]:
         """Where the probes have wandered to, and the coefficients there.
@@ -270,8 +281,11 @@ def _where_it_matters(errors: Array, in_cell: Array | float) -> float:
     return float(np.sum(weights * errors * in_cell) / (weights.sum() + 1e-300))
 
 
-def _decorrelation(start: Array, end: Array, in_box: Array) -> float:
-    """⟨Δf²⟩/(2·Var f), which is D·k²·dt for a wave of wavenumber k, over what is allowed."""
+def _decorrelation(start: Array, end: Array, in_box: Array, negligible: float) -> float:
+    """⟨Δf²⟩/(2·Var f), which is D·k²·dt for a wave of wavenumber k.
+
+    It counts less where f varies by under the share `negligible` of its size.
+    """
     variance = max(np.sum(np.var(each, axis=-1)) for each in (in_box, end))
-    rounding = 1e-12 * np.sum(start**2) / PROBES + 1e-300
-    return _finite(np.sum((end - start) ** 2) / PROBES / (2 * variance + rounding)) / _DECORRELATION
+    least = negligible**2 * np.sum(start**2) / PROBES + 1e-300
+    return _finite(np.sum((end - start) ** 2) / PROBES / (2 * variance + least))
