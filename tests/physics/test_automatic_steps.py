@@ -244,6 +244,26 @@ def test_a_trap_that_is_switched_on_shortens_the_steps_at_once():
     assert agrees(solver.positions()[:, 0] ** 2, 1e-3, bias=ONE_PERCENT)
 
 
+@pytest.mark.validate
+@pytest.mark.parametrize("D", [0.03, 0.3])
+def test_swimmers_that_mostly_diffuse_take_long_steps_under_a_kernel(D):
+    """In the steady state D·ρ' = v·p and D·p'' = (v·ρ)' + γ·p, with the polarisation p."""
+    A = {"diffusivity": D, "speed": "8*rho_G_B", "tumble_rate": 5}
+    solver = particle_checks.beside_still_particles({"kernel": "r < 0.1"}, A, 2)
+    near = particle_checks.distances_to_B(solver)[::8] < 0.1
+    v, eye = np.diag(8 * near.sum(axis=1) / 3200), np.eye(128)
+    k = 2j * np.pi * np.fft.rfftfreq(128, 1 / 128)[:, None]
+    first, second = (np.fft.irfft(k**n * np.fft.rfft(eye, axis=0), axis=0) for n in (1, 2))
+    change = np.block([[D * second, -first @ v], [-first @ v, D * second - 5 * eye]])
+    rho = linalg.null_space(change)[:128, 0]
+    wave = particle_checks.wave(2)
+    exact = rho @ wave(particle_checks.POINTS[::8]) / rho.sum()
+    found = series(solver, np.arange(1, 4, 0.02), lambda s: wave(s.positions()[:12_000, 0]).mean())
+    assert agrees(found, exact, bias=ONE_PERCENT)
+    assert not agrees(found, exact * WRONG, bias=ONE_PERCENT)
+    assert solver.steps < 6500 * solver.time  # At the full gain, D = 0.3 would take 100,000.
+
+
 def test_a_heading_is_remembered_for_the_right_time_at_long_steps():
     """⟨e·Δx⟩ = v/γ is of first order in dt unless the run follows the turn within a step."""
     model = custom(0, speed=1, tumble_rate=1)

@@ -16,9 +16,11 @@ class Responses:
 
     def __init__(self, store: ParticleStore) -> None:
         self._store, self._is_full = store, particle_bounds.has_full_gain(store.equation)
-        #: For each species, the rows of the smoothed densities that its D reads.
+        kernel = store.equation.kernel
+        self._wavenumber = kernel.wavenumber if kernel else 1.0
+        #: For each species, the rows of the smoothed densities that its D or its speed reads.
         self._rows = [
-            sorted({store.table.rows[n] for n in each.diffusivity.variables if is_smoothed(n)})
+            sorted({store.table.rows[n] for n in each.variables if is_smoothed(n)})
             for each in store.equation.species
         ]
 
@@ -41,16 +43,19 @@ class Responses:
         """The rms of ∂(ln D)/∂(ln ρ_G), summed over the smoothed densities.
 
         Each is raised by a share of at least its mean, as species that are apart may soon meet.
+        A change δv in the speed counts as δv/k in D, at the kernel's wavenumber k.
         """
         store, number = self._store, int(self._store.numbers[s])
         if not (number and self._rows[s]):
             return 0.0
-        chosen, program = np.arange(0, number, 1 + number // PROBES), store.programs[s][0]
+        chosen = np.arange(0, number, 1 + number // PROBES)
         x, sensed = store.x[s].take(chosen, axis=1), store.sensed[s].take(chosen, axis=1)
-        D, change = store.values(program, x, sensed), 0.0
+        (D, _, speed), change = store.motion_at(s, x, sensed), 0.0
         for row in self._rows[s]:
             sources, nudged = list(store.table.quantities[row].sources), sensed.copy()
             mean = store.particle * store.numbers[sources].sum() / store.grid.size
             nudged[row] += _NUDGE * np.maximum(sensed[row], mean)
-            change += np.sqrt(np.mean((store.values(program, x, nudged) - D) ** 2))
+            new_D, _, new_speed = store.motion_at(s, x, nudged)
+            changes = np.abs(new_D - D) + np.abs(new_speed - speed) / self._wavenumber
+            change += np.sqrt(np.mean(changes**2))
         return float(change / (_NUDGE * D.mean() + 1e-300))

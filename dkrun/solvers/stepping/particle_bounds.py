@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dkrun.config.terms import is_smoothed
 from dkrun.models.equation import Equation
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import Array
@@ -135,11 +134,9 @@ def steps_per_mesh(equation: Equation, settings: Settings, *, on_mesh: bool) -> 
 
 
 def has_full_gain(equation: Equation) -> bool:
-    """Whether ρ_G acts so strongly from the start, or on a speed, that its gain is not measured."""
-    speeds = (each.speed.variables for each in equation.species if each.speed)
+    """Whether ρ_G acts on a D so strongly from the start that its gain is not measured."""
     responses = (each.uniform_response for each in equation.species)
-    strong = any(abs(smoothed) > FULL_GAIN * D for D, _, smoothed in responses)
-    return strong or any(is_smoothed(name) for names in speeds for name in names)
+    return any(abs(smoothed) > FULL_GAIN * D for D, _, smoothed in responses)
 
 
 @inner
