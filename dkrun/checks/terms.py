@@ -47,9 +47,8 @@ def check_terms(
             then = species.at(species.time + share * (end - species.time))
             _check_values(equation, then, sensed, pointwise_forces)
             warnings += _unresolved(then, uses)
-        if uses is not None:
-            warnings += _jump_in_diffusivity(species)
-            warnings += check_zeros(equation, species)
+            warnings += check_zeros(equation, then) if uses is not None else []
+        warnings += _jump_in_diffusivity(species) if uses is not None else []
     warnings += _backward_diffusion(equation, densities, sensed)
     start = equation.species[0].time
     times = [start + share * (end - start) for share in _MOMENTS]

@@ -166,7 +166,15 @@ def test_a_noisy_field_is_told_what_it_misses_at_an_observables_edge():
 @pytest.mark.parametrize(
     ("D", "terms", "boundary", "place"),
     [
-        ("x*(1 - x)", {}, "reflecting", "x = 1"),
+        ("x*(1 - x)", {}, "reflecting", "x = 0"),
+        ("x*(1 - x)", {"drift": ["-2*x"]}, "reflecting", "x = 0"),
+        ("x*(1 - x)", {"drift": ["2*(1 - x)"]}, "reflecting", "x = 1"),
+        ("x*(1 - x)", {}, [["reflecting", "absorbing"]], "x = 0"),
+        ("x*(1 - x)", {}, [["absorbing", "reflecting"]], "x = 1"),
+        ("x*t", {}, "reflecting", "x = 0"),
+        ("abs(x - y)", {}, "reflecting", "x = 0.5, y = 0.5"),
+        ("sqrt((x - 0.5)**2 + (y - 0.5)**2)", {}, "reflecting", None),
+        ("max(x - 0.5, 0)", {}, "reflecting", None),
         ("x*(1 + rho_G)", {"kernel": "r < 0.3"}, "reflecting", "x = 0"),
         ("sqrt(x)", {}, "reflecting", "x = 0"),
         ("abs(x - 0.3)", {}, "absorbing", "x = 0.3"),
@@ -183,5 +191,7 @@ def test_a_noisy_field_is_told_what_it_misses_at_an_observables_edge():
 )
 def test_particles_are_warned_of_a_zero_of_d_at_which_they_pile_up(D, terms, boundary, place):
     """Under D = x·(1 − x), their ⟨D⟩ at t = 0.5 is a fifth too high even after 10⁵ steps."""
-    said = advice(configure(custom(D, **terms), [32], boundary=boundary), "particles")
-    assert re.findall(r"falls to about 0 at (.*?)\. ", said) == ([place] if place else [])
+    said = advice(
+        configure(custom(D, **terms), [32] * (1 + ("y" in D)), boundary=boundary), "particles"
+    )
+    assert set(re.findall(r"falls to about 0 at (.*?)\. ", said)) == {place} - {None}

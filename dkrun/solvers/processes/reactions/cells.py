@@ -4,10 +4,6 @@ Many events are drawn at once in two half steps, the second at rates extrapolate
 (Anderson and Mattingly's weak trapezoidal rule). That is of second order in the mean and in the
 variance, and without noise it is the midpoint rule. On the lattice, reactions that happen only a
 few times take Gillespie's exact steps in between, so they compete for the same particles.
-
-Reactions follow the step's motion. Without noise they read the densities from halfway through that
-motion, which makes the splitting of second order too. With noise, those densities would fluctuate
-too little, so reactions read the ones after the motion.
 """
 
 from collections.abc import Iterator
@@ -252,20 +248,6 @@ def _react_counts(arrays: ReactingCells, key: int, dt: float, part: int, lo: int
             _leap(arrays, r, second[r][:n], key, stream, part, start)
 
 
-@kernel
-def _go_halfway_back(amounts: Array, before: Array) -> None:
-    """Undo half of the change since `before`, and leave what was undone in that array.
-
-    An amount rises by half at most. A stable step of reactions takes less than two thirds of that,
-    and so no more than is really there.
-    """
-    for s in range(len(amounts)):
-        now, then = amounts[s], before[s]
-        for i in range(now.size):
-            halfway = min((then[i] + now[i]) / 2, 1.5 * now[i])
-            now[i], then[i] = halfway, now[i] - halfway
-
-
 class CellReactions(Reactions[CellStore]):
     """The reactions of densities, or of the lattice's whole particles."""
 
@@ -275,8 +257,6 @@ class CellReactions(Reactions[CellStore]):
         self._kernel = _react_counts if whole else _react_densities
         self._rates = CellRates(equation, store.sensor, net)
         self._first_rates = zeros(len(self._changing), store.grid.size)
-        #: Without noise, the densities at the start of the step.
-        self._before = zeros(len(store.amounts), 0 if store.particle else store.grid.size)
         self._most = (
             _MOST_IN_A_CELL * store.particle if whole else _LARGEST_MASS / store.grid.volume
         )
@@ -298,8 +278,6 @@ class CellReactions(Reactions[CellStore]):
     def bounds(self, until: float) -> Bounds:
         store, net = self.store, self._net
         self._rates.update(store.time)
-        if self._before.size:
-            self._before[:] = store.amounts
         for r in self._varying:
             net.mean[r], net.typical[r] = store.call(weigh_rates, *self._weighted(r))
         bounds = self._bounds_among(store.sensor.species, 1.0, until)
@@ -319,11 +297,7 @@ class CellReactions(Reactions[CellStore]):
         store = self.store
         if self.arrays.tallies:
             store.turnover[:] = 0
-        if self._before.size:
-            store.call(_go_halfway_back, store.amounts, self._before)
         super().step(key, dt)
-        if self._before.size:
-            store.amounts += self._before
 
     def _react(self, key: int, dt: float, begin: float, end: float) -> None:
         store = self.store
