@@ -47,6 +47,14 @@ class ReactionRule:
         if all(each.only_diffuses for each in equation.species):
             D = max(each.constant("diffusivity") for each in equation.species)
             self._hops = sum(2 * D / h**2 for h in equation.grid.spacing)
+        #: The rate at which diffusion damps a field's finest wave, if its order with the reactions
+        #: matters. It does not where they all have one reactant and a constant rate.
+        self._damping = 0.0
+        if on_cells and any(
+            r.rate.variables or len(r.reactants) > 1 for r in equation.reactions if r.reactants
+        ):
+            D = max(each.uniform_response[0] for each in equation.species)
+            self._damping = sum(4 * D / h**2 for h in equation.grid.spacing)
 
     def bounds(self, rates: ReactionRates) -> Bounds:
         unstable = time_for(1, rates.densest)
@@ -55,12 +63,19 @@ class ReactionRule:
         return Bounds(
             unstable_from=unstable,
             reactions=min(
-                time_for(EVENTS, rates.typical),
+                self._for_events(rates.typical),
                 self._for_encounters(rates.encounters),
                 time_for(_CHANGE, max(rates.response, change)),
                 unstable / 2 if self._on_cells else math.inf,
             ),
         )
+
+    def _for_events(self, rate: float) -> float:
+        """The dt with rate·dt·(1 + damping·dt) = `EVENTS`.
+
+        Near their stability limit, Euler's hops add their own error to that of acting in turn.
+        """
+        return time_for(2 * EVENTS, rate + math.sqrt(rate**2 + 4 * EVENTS * rate * self._damping))
 
     def _for_encounters(self, rate: float) -> float:
         """Acting in turn goes wrong only for the pairs that would both react and part in a step.
