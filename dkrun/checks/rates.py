@@ -12,8 +12,9 @@ import numpy as np
 
 from dkrun.formula.syntax import Call, Expression, substituted
 from dkrun.formula.term import values_of
-from dkrun.models.cell_values import cell_means, means_and_peaks
+from dkrun.models.cell_values import cell_means
 from dkrun.models.equation import Equation
+from dkrun.models.quadrature import means_and_peaks
 from dkrun.models.reactions import Reaction
 from dkrun.models.species import Species
 from dkrun.numerics.grid import AXES

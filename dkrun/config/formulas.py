@@ -11,6 +11,7 @@ from dkrun.config.terms import POSITION
 from dkrun.config.values import suggestion
 from dkrun.config.walls import reservoir_formulas
 from dkrun.formula.syntax import check_name, names_in, parse
+from dkrun.formula.term import Term
 
 MAX_OBSERVED = 100
 #: The variables that time.stop_when may use besides the names in output.observe.
@@ -29,6 +30,15 @@ class Sections(NamedTuple):
 
 def observed_variables(dimension: int) -> tuple[str, ...]:
     return (*POSITION[:dimension], "t", "rho")
+
+
+def observed_terms(model: Model, grid: Grid, output: Output) -> dict[str, Term]:
+    """The formulas of `output.observe`, by their names."""
+    variables, constants = observed_variables(len(grid.shape)), model.constants()
+    return {
+        name: Term.parse(f"observable {name},", each.of, variables, constants)
+        for name, each in sorted(output.observe.items())
+    }
 
 
 def _formulas(config: Sections) -> Iterator[tuple[tuple[str, ...], str, Sequence[str]]]:

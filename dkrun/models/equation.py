@@ -134,6 +134,16 @@ class Equation:
     def interactions(self) -> list[Interaction]:
         return [self.kernel, *self.pair_potentials] if self.kernel else self.pair_potentials
 
+    def has_uneven_drift(self, species: Species) -> bool:
+        """Whether a species' drift can change along a path. It does where a wall mirrors it."""
+        uneven = any(b.variables for b in species.drift.values()) or self.is_mirrored(species)
+        forces = species.external_potential or any(species.pair_potentials)
+        return bool(uneven or forces or species.convention)
+
+    def is_mirrored(self, species: Species) -> bool:
+        """Whether a species' `drift` has a component across a reflecting wall."""
+        return any(wall.kind == "reflecting" for a in species.drift for wall in self.walls[a])
+
     @cached_property
     def moving_interactions(self) -> list[Interaction]:
         """The pair potentials, and the kernel unless only reaction rates read it."""

@@ -1,7 +1,7 @@
 """Points at which a formula may have a feature too small for any even sample to find."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -11,13 +11,15 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
 
 _MOST = 24
+#: The operations that can cut a small feature out of a smooth argument.
+_CUTTING = ("exp", "tanh", "max", "min", "lt", "le", "gt", "ge")
 
 
 @functools.lru_cache(maxsize=64)
 def landmarks(expression: Expression, grid: Grid) -> Array:
     """The extremes of its parts of position alone, with a row for each axis of the box.
 
-    The arguments of comparisons and exponentials count as parts. So the centres of the disc
+    The arguments of `_CUTTING` operations count as parts. So the centres of the disc
     (x − a)² + (y − b)² < r² and of a Gaussian are found, however small they are. Parts along
     different axes are combined, and an axis that none of them uses is taken at its middle.
     """
@@ -33,37 +35,48 @@ def landmarks(expression: Expression, grid: Grid) -> Array:
     return np.array(list(dict.fromkeys(points))[:_MOST]).reshape(-1, grid.dimension).T
 
 
-def spots(formula: Expression, grid: Grid) -> Array:
-    """The landmarks of a formula of position that lie on a feature under 1/25 of the box wide.
+def spots(formula: Expression, grid: Grid, factor: float = 1.1) -> tuple[Array, Array]:
+    """The landmarks of a formula of position, and how far from each it stays within a factor.
 
-    Poles and isolated zeros are left out, which differ from even their nearest surroundings.
+    Those distances are shares of the box. A landmark for which even 1e-6 is too far is left out:
+    it lies on a pole, a jump or an isolated zero.
     """
-    marks = landmarks(formula, grid)
-    low, side = (np.reshape(each, (-1, 1, 1)) for each in (grid.corner, grid.length))
-    ways = np.hstack([np.eye(grid.dimension), -np.eye(grid.dimension)])[:, None]
+    marks, shares = landmarks(formula, grid), 0.5 ** np.arange(20, -1, -1)
+    low, side = (np.reshape(each, (-1, 1, 1, 1)) for each in (grid.corner, grid.length))
+    ways = np.hstack([np.eye(grid.dimension), -np.eye(grid.dimension)])[:, None, :, None]
+    centres = marks[..., None, None]
+    around = np.clip(centres + shares * side * ways, low + 1e-6 * side, low + side * (1 - 1e-6))
+    here, beside = (
+        values_of(formula, dict(zip(AXES, at, strict=False))) for at in (centres, around)
+    )
+    with np.errstate(all="ignore"):
+        negligible = 1e-9 * np.abs(here[np.isfinite(here)]).max(initial=0)
+        smaller = np.minimum(np.abs(beside), np.abs(here))
+        alike = np.abs(beside - here) <= (factor - 1) * smaller + negligible
+    flat = np.cumprod(alike.all(axis=1), axis=1).sum(axis=1)
+    return marks[:, flat > 0], shares[flat[flat > 0] - 1]
 
-    def contrast(share: float) -> Array:
-        around = np.clip(
-            marks[..., None] + share * side * ways, low + 1e-6 * side, low + side * (1 - 1e-6)
-        )
-        here, beside = (
-            values_of(formula, dict(zip(AXES, at, strict=False)))
-            for at in (marks[..., None], around)
-        )
-        with np.errstate(all="ignore"):
-            return np.asarray(
-                np.max(np.abs(beside - here) / (np.abs(beside) + np.abs(here) + 1e-300), axis=1)
-            )
 
-    return marks[:, (contrast(1e-4) < 0.1) & (contrast(0.02) > 0.05)]
+def peaks(formulas: Iterable[Expression], grid: Grid) -> tuple[Array, Array]:
+    """Where the formulas' parts of position are large, and about their half widths there.
+
+    A coordinate on which a part does not depend is NaN.
+    """
+    places, widths = [np.zeros((grid.dimension, 0))], [np.zeros(0)]
+    for part in (part for formula in formulas for part in parts_in(formula, AXES)):
+        marks, shares = spots(part, grid, 1.7)
+        sizes = np.abs(values_of(part, dict(zip(AXES, marks, strict=False))))
+        large = sizes > 0.1 * sizes.max(initial=0)
+        used = np.isin(AXES[: grid.dimension], list(names_in(part)))
+        places.append(np.where(used[:, None], marks[:, large], np.nan))
+        widths.append(shares[large] * np.array(grid.length)[used].min())
+    return np.hstack(places), np.hstack(widths)
 
 
 def _arguments(expression: Expression) -> Iterator[Expression]:
     if isinstance(expression, Call):
         for argument in expression.arguments:
-            if expression.operation in ("exp", "lt", "le", "gt", "ge") and isinstance(
-                argument, Call
-            ):
+            if expression.operation in _CUTTING and isinstance(argument, Call):
                 yield argument
             yield from _arguments(argument)
 

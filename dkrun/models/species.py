@@ -107,14 +107,6 @@ class Species:
     def has_drift(self) -> bool:
         return self.is_pushed or any(self.pair_potentials)
 
-    @cached_property
-    def has_uneven_drift(self) -> bool:
-        """Whether its drift can change along a path."""
-        uneven = any(b.variables for b in self.drift.values())
-        return bool(
-            uneven or self.external_potential or self.convention or any(self.pair_potentials)
-        )
-
     def moves_like(self, other: "Species") -> bool:
         mine, theirs = ({k: term.expression for k, term in s.terms.items()} for s in (self, other))
         return (mine, self.convention) == (theirs, other.convention)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
-from dkrun.config.formulas import observed_variables
+from dkrun.config.formulas import observed_terms
 from dkrun.errors import Diverged, InputError
 from dkrun.formula.term import Term
 from dkrun.models.cell_values import on_cells
@@ -46,14 +46,8 @@ class Observed(Observable):
 
     @functools.cached_property
     def _terms(self) -> dict[str, Term]:
-        variables, constants = (
-            observed_variables(self.grid.dimension),
-            self.config.model.constants(),
-        )
-        return {
-            f"observed_{name}": Term.parse(f"observable {name},", each.of, variables, constants)
-            for name, each in sorted(self.config.output.observe.items())
-        }
+        terms = observed_terms(self.config.model, self.config.grid, self.config.output)
+        return {f"observed_{name}": term for name, term in terms.items()}
 
     @functools.cached_property
     def _fixed_weights(self) -> dict[str, Array]:

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from dkrun.config import Config, Framework
+from dkrun.config.formulas import observed_terms
 from dkrun.config.timeline import shortest_interval
 from dkrun.errors import InputError
 from dkrun.models.building import build_equation
@@ -100,6 +101,7 @@ def solver_bytes(config: Config, framework: Framework, equation: Equation | None
 def _settings(config: Config, framework: Framework, threads: int) -> Settings:
     output = config.output
     every_sample = bool(output.observe) or "correlation" in output.measure
+    observed = observed_terms(config.model, config.grid, output).values()
     return Settings(
         N=None if framework == "deterministic" else config.N,
         dt=config.time.step_for(framework),
@@ -110,6 +112,7 @@ def _settings(config: Config, framework: Framework, threads: int) -> Settings:
         tracked="msd" in output.measure,
         interval=shortest_interval(config) if framework == "particles" else 0.0,
         recorded=1.0 if every_sample else min((output.snapshots - 1) / (output.samples - 1), 1.0),
+        observed=tuple(term.expression for term in observed),
     )
 
 

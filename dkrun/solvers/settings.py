@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from dkrun.formula.syntax import Expression
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -19,3 +21,5 @@ class Settings:
     interval: float = 0.0
     #: The share of the output times at which a single realization's values are kept or correlated.
     recorded: float = 0.0
+    #: The formulas of `output.observe`, which may look at the particles more closely than a cell.
+    observed: tuple[Expression, ...] = ()

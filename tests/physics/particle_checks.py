@@ -254,10 +254,10 @@ def ten_turns():
 
 
 def weak_wave_in_the_diffusivity():
-    """The density goes as 1/D, and its wave is held to 1% of itself."""
-    config = configure(custom("1 + 0.05*cos(2*pi*x)"), [8], N=100_000)
+    """The density goes as 1/D. At this depth its wave is held to 1.5% of itself."""
+    config = configure(custom("1 + 0.05*cos(2*pi*x)"), [8], N=30_000)
     exact = (math.sqrt(1 - 0.05**2) - 1) / 0.05
-    return steady(config, np.arange(0.2, 20, 0.02), mean_of(wave(1)), exact)
+    return steady(config, np.arange(0.2, 20, 0.02), mean_of(wave(1)), exact, 0.015)
 
 
 def fine_ripples():

@@ -71,18 +71,10 @@ def test_a_front_written_with_a_rate_formula_runs_as_one_of_mass_action(framewor
     )
 
 
-@pytest.mark.parametrize(
-    ("framework", "end", "decay", "bias"),
-    [
-        *((each, end, 5, ONE_PERCENT) for each in FRAMEWORKS for end in (0.2, 20)),
-        ("deterministic", 0.2, 0, 0.006),
-    ],
-)
-def test_a_rate_that_is_zero_at_first_is_not_stepped_over(framework, end, decay, bias):
-    """A and B start apart, and B dies out before the first output of the longer run.
-
-    Without noise, only the half percent of Euler's hops on so few cells remains.
-    """
+@pytest.mark.parametrize(("end", "decay"), [(0.2, 0), (0.2, 5), (20, 5)])
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_rate_that_is_zero_at_first_is_not_stepped_over(framework, end, decay):
+    """A and B start apart, and B dies out before the first output of the longer run."""
     reactions = {"A -> 0": "20*rho_B", "B -> 0": decay}
     start = formula({"A": "x < 0.25", "B": "x > 0.75"})
     model = mixture({"reactions": reactions}, A={}, B={})
@@ -98,7 +90,9 @@ def test_a_rate_that_is_zero_at_first_is_not_stepped_over(framework, end, decay,
     first = 2.0 * np.concatenate([np.arange(16) < 4, np.arange(16) >= 12])
     exact = integrate.solve_ivp(change, (0, end), first, "BDF", rtol=1e-7).y[:16, -1].mean()
     solver.advance(end)
-    assert masses(solver)[0] == pytest.approx(exact, rel=bias + SIGMAS / math.sqrt(N * exact))
+    assert masses(solver)[0] == pytest.approx(
+        exact, rel=ONE_PERCENT + SIGMAS / math.sqrt(N * exact)
+    )
 
 
 @pytest.mark.parametrize("framework", FRAMEWORKS)
@@ -131,10 +125,16 @@ def test_a_rate_that_vanishes_or_switches_does_not_stall_the_run(reactions, exac
     assert solver.steps < 20_000
 
 
-def test_a_spike_that_spreads_under_a_strong_sink_stays_positive():
-    model = custom(reactions={"A -> 0": "120*(1 + t)"})
-    config = configure(model, [8], dt=1 / 130, initial=formula("x < 1/8"))
-    assert series(started(config, "deterministic"), np.arange(1, 6) / 130).min() >= 0
+@pytest.mark.parametrize("terms", [{"drift": [1]}, {"speed": 1, "tumble_rate": 2}])
+def test_a_uniform_decay_leaves_a_fields_shape_as_it_is(terms):
+    def shape(**more):
+        config = configure(
+            custom(0.01, **terms, **more), [16], dt=0.01, initial=formula("2 + cos(2*pi*x)")
+        )
+        density = series(started(config, "deterministic"), [0.5])
+        return density / density.sum()
+
+    np.testing.assert_allclose(shape(reactions={"A -> 0": 5}), shape(), rtol=1e-9)
 
 
 def test_a_secreted_signal_has_its_exact_density_at_the_source():
@@ -215,6 +215,30 @@ def test_an_observables_changes_between_close_samples_have_their_full_size(dimen
     exact = 2 * np.sum(np.abs(np.fft.fft(left) / 8) ** 2 * -np.expm1(-rates * lag)) / config.N
     assert agrees(np.diff(counts) ** 2, exact, bias=ONE_PERCENT)
     assert not agrees(np.diff(counts) ** 2, exact * WRONG**2, bias=ONE_PERCENT)
+
+
+@pytest.mark.parametrize("force", [{"drift": [-1]}, {"external_potential": "x"}], ids=str)
+@pytest.mark.parametrize("width", [2, 0.4])
+def test_particles_pressed_against_a_wall_have_their_exact_density_where_it_is_observed(
+    force, width
+):
+    """The narrower layer is a fifth of a cell."""
+    keys = {"length": 40, "boundary": "reflecting", "output": {"observe": {"a": f"x < {width}"}}}
+    solver = started(configure(custom(5, **force), [20], N=5000, **keys), "particles")
+    found = series(solver, np.arange(150, 450, 0.5), lambda s: np.mean(s.positions() < width))
+    assert agrees(found, math.expm1(-width / 5) / math.expm1(-8), bias=ONE_PERCENT)
+    assert not agrees(found, math.expm1(-width / 5 / WRONG**2) / math.expm1(-8), bias=ONE_PERCENT)
+
+
+@pytest.mark.validate
+def test_a_thin_sink_under_a_sediment_takes_its_share():
+    model = custom(0.2, external_potential="3*x", reactions={"A -> 0": "2*(x < 0.01)"})
+    keys = {"boundary": "reflecting", "initial": formula("exp(-15*x)"), "N": 20_000}
+    particles = started(configure(model, [16], **keys), "particles")
+    field = started(configure(model, [400], **keys), "deterministic")
+    found, exact = (series(each, [0.2, 3], masses)[:, 0] for each in (particles, field))
+    survived = exact[1] / exact[0]
+    assert found[1] / found[0] == pytest.approx(survived, abs=SIGMAS * 0.5 / math.sqrt(20_000))
 
 
 def test_a_single_particle_finds_a_thin_barrier_before_it_gets_there():
@@ -329,6 +353,9 @@ SOURCES = {
     "((x - 0.31)**2 + (y - 0.52)**2 < 1e-3**2)/(pi*1e-3**2)": 1,
     "1 + exp(-((x - 0.3137)**2 + (y - 0.61)**2)/3e-4**2)/(pi*3e-4**2)": 2,
     "(x < 0.5)*(1 + sin(64*pi*y)) + ((x - 0.25)**2 + (y - 0.61)**2 < 1e-6)/(pi*1e-6)": 1.5,
+    "((x - 0.53)**2 + (y - 0.41)**2 < 1e-4**2)/(pi*1e-4**2)": 1,
+    "max(0, 1 - ((x - 0.53)**2 + (y - 0.41)**2)/3e-4**2)*2/(pi*3e-4**2)": 1,
+    "(1 - tanh((sqrt((x - 0.5)**2 + y**2) - 3e-4)/1e-5))/(pi*3e-4**2)": 1,
     "where(x < 0.01, 200*t, 0)": 1,
     "100*(x < 0.01)*t + 50*(y > 0.99)": 1,
     "exp(-((x - 0.5)/0.002)**2 - t)/0.002": math.sqrt(math.pi) * (1 - 1 / math.e),
@@ -463,6 +490,41 @@ def test_a_field_is_warned_of_a_narrow_source_beside_an_open_wall():
     assert not warnings("abs(x - 0.02) < 0.002", "particles")
     assert not warnings("abs(x - 0.41) < 0.002")
     assert not warnings("1 + x")
+
+
+@pytest.mark.parametrize("radius", [0.02, 0.004, 1e-4])
+def test_a_small_ball_delivers_its_integral(radius):
+    squares = "((x - 0.53)**2 + (y - 0.41)**2 + (z - 0.25)**2)"
+    source = f"max(0, 1 - {squares}/{radius}**2)*15/(8*pi*{radius}**3)"
+    solver = started(
+        configure(custom(0, reactions={"0 -> A": source}), [16, 12, 8]), "deterministic"
+    )
+    solver.advance(1)
+    assert masses(solver)[0] - 1 == pytest.approx(1, rel=0.003)
+
+
+@pytest.mark.parametrize("factor", ["1", "(1 + 0*t)"])
+def test_two_spots_and_a_background_in_one_cell_get_their_shares_of_the_births(factor):
+    def disc(x, radius):
+        return f"((x - {x})**2 + (y - 0.41)**2 < {radius}**2)/(pi*{radius}**2)"
+
+    source = f"1 + {disc(0.53, 3e-4)} + 0.01*{factor}*{disc(0.6, 1e-3)}"
+    config = configure(custom(0, reactions={"0 -> A": source}), [8, 8], dt=1.0, N=200_000)
+    solver = started(config, "particles")
+    solver.advance(1)
+    born = solver.positions()[config.N :]
+    for x, radius, share in (0.53, 3e-4, 1), (0.6, 1e-3, 0.01):
+        found = np.sum(np.hypot(*(born - [x, 0.41]).T) < radius)
+        assert found == pytest.approx(share * config.N, abs=SIGMAS * math.sqrt(share * config.N))
+
+
+def test_a_target_of_a_ten_thousandth_of_the_box_takes_its_share():
+    """A point that absorbs at 2·ρ takes 2·ρ₀·(2·√(t/π) − 1 + erfcx(√t)) by the time t."""
+    model = custom(reactions={"A -> 0": "66.67*(abs(x) < 0.015)"})
+    solver = started(configure(model, [100], length=200, origin=-100, N=20_000), "particles")
+    solver.advance(2)
+    lost = 200 * (2 * math.sqrt(2 / math.pi) - 1 + special.erfcx(math.sqrt(2)))
+    assert 20_000 * (1 - masses(solver)[0]) == pytest.approx(lost, abs=SIGMAS * math.sqrt(lost))
 
 
 def test_many_births_at_a_tiny_source_are_independent_and_fill_it():

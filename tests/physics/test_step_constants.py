@@ -30,9 +30,10 @@ def pulse(half_width, duration):
     return partial(particle_checks.delivers, source, 2 * half_width * duration / 0.99)
 
 
-def flash(middle):
-    source = f"(abs(x + t/1e6 - {middle}) < 0.125)*(abs(t - 5.23 - x/1000) < 0.003)"
-    return partial(particle_checks.delivers, source, 0.25 * 0.006)
+def flash():
+    """It is brief, and lights a quarter of the box."""
+    source = "(abs(x + t/1e6 - 0.25) < 0.125)*(abs(t - 5.23 - x/1000) < 0.003)"
+    return particle_checks.delivers(source, 0.25 * 0.006)
 
 
 #: For each constant, the factor that lengthens the steps, and a run that notices it.
@@ -83,14 +84,15 @@ CHECKS = {
     (time_variation, "_OF_SIZE"): (10, particle_checks.rising_diffusivity),
     (time_variation, "_POINTS"): (0.1, pulse(0.005, 0.2)),
     (time_variation, "_MOMENTS"): (0.1, pulse(0.02, 0.2)),
-    (time_variation, "_FEW_POINTS"): (0.25, flash(0.25)),
-    (time_variation, "_MANY_MOMENTS"): (0.1, flash(0.25)),
+    (time_variation, "_FEW_POINTS"): (0.25, flash),
+    (time_variation, "_MANY_MOMENTS"): (0.1, flash),
     (trial_jumps, "PROBES"): (0.1, particle_checks.few_in_a_stiff_trap),
     (trial_jumps, "_THIN_LAYER"): (10, particle_checks.fine_ripples),
     (trial_jumps, "_LAYER_ERROR"): (10, particle_checks.layer_at_a_wall),
     (trial_jumps, "_PROFILE_ERROR"): (10, particle_checks.height_above_a_wall),
     (trial_jumps, "_PHASE_ERROR"): (10, particle_checks.ten_turns),
     (trial_jumps, "_HELD_DECORRELATION"): (10, particle_checks.weak_wave_in_the_diffusivity),
+    (trial_jumps, "_WEAK"): (10, particle_checks.weak_wave_in_the_diffusivity),
     (trial_jumps, "_DECORRELATION"): (10, particle_checks.weak_potential),
     (trial_jumps, "_MARGIN"): (0.1, particle_checks.thin_barrier),
     (trial_jumps, "FINEST_CELL"): (10, particle_checks.jump_at_the_seam),
@@ -115,7 +117,7 @@ CHECKS = {
 }
 SLOW = {
     *("_KERNEL_STEP", "FULL_GAIN", "_HELD_TIME", "_MARGIN", "FINEST_CELL"),
-    *("_HELD_DECORRELATION", "_PARTING", "_SWIMMING_STEP", "GROWTH"),
+    *("_HELD_DECORRELATION", "_WEAK", "_PARTING", "_SWIMMING_STEP", "GROWTH"),
 }
 #: These are no tolerances, and no result gets worse with them.
 UNCHECKED = {

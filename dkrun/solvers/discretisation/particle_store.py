@@ -171,7 +171,7 @@ class ParticleStore(Store):
         self.table = self._tables[0]
         #: What gives the particles their smoothed quantities.
         self.sensor = particle_sensor(equation, settings)
-        #: The fastest rate of the pair forces, and how strongly any D responds to ρ_G.
+        #: The fastest rate of the pair forces, and how strongly any D or speed responds to ρ_G.
         self.responses = zeros(2)
         self.on_mesh = isinstance(self.sensor, Mesh)
         self._grid_sensor: GridSensor | None = None
@@ -230,7 +230,7 @@ class ParticleStore(Store):
             forebears = [equation.species[p] for p in self.ancestors[s] if self.inherits[s]]
             kicked = species.speed or species.flies
             kicked = kicked or any(each.is_pushed or each.speed for each in forebears)
-            corrected = self.method == "Heun" and species.has_uneven_drift
+            corrected = self.method == "Heun" and equation.has_uneven_drift(species)
             first_slope = table.row(species.pair_field(0)) if equation.pair_potentials else 0
             arrays = SpeciesArrays(
                 clock=self.clock,

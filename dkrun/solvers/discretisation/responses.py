@@ -40,7 +40,7 @@ class Responses:
             store.responses[1] = gain if gain < 1 else 1.0
 
     def _gain(self, s: int) -> float:
-        """The rms of ∂(ln D)/∂(ln ρ_G), summed over the smoothed densities.
+        """The rms response of D and of the speed to ln ρ_G, over D, summed over the ρ_G they read.
 
         Each is raised by a share of at least its mean, as species that are apart may soon meet.
         A change δv in the speed counts as δv/k in D, at the kernel's wavenumber k.

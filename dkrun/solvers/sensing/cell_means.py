@@ -4,15 +4,18 @@ Most formulas are sums of products P(x)·Q(t, ρ). The mean of each P is then fo
 points as it needs. Any other formula is evaluated anew on a few points in every cell.
 """
 
-import math
-
 import numpy as np
 
 from dkrun.config.terms import POSITION
 from dkrun.formula.separation import Products, separated
 from dkrun.formula.syntax import Call, Expression, names_in
 from dkrun.formula.term import values_of
-from dkrun.models.cell_values import means_and_peaks, points_in_cells
+from dkrun.models.quadrature import (
+    boxes_around_spots,
+    first_alike,
+    means_and_peaks,
+    points_in_cells,
+)
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import Entries
 from dkrun.numerics.grid import Grid
@@ -48,7 +51,7 @@ class MeanOverCells:
         self, expression: Expression, grid: Grid, sensor: GridSensor, values: Array
     ) -> None:
         self._sensor, self._values, self._call = sensor, values, Entries().call
-        self._products = products_of(expression, grid)
+        self._grid, self._products = grid, products_of(expression, grid)
         if self._products is None:
             points = sample_points(expression, grid)
             sensed = zeros(len(sensor.table), next(iter(points.values())).size)
@@ -56,6 +59,7 @@ class MeanOverCells:
             return
         shapes = _shapes(self._products)
         means, self._peaks = means_and_peaks(shapes, grid)
+        self._boxes, self._alike = boxes_around_spots(shapes, grid), first_alike(shapes, grid)
         total: Expression = 0.0
         for P, Q in self._products:
             term: Expression = Q if P == 1.0 else Call("mul", (P, Q))
@@ -81,13 +85,38 @@ class MeanOverCells:
         rows = self._sensor.table.rows.items()
         return {"t": time} | {n: np.maximum(self._sensor.values[r, cells], 0) for n, r in rows}
 
-    def largest(self, cells: Array, time: float) -> Array:
-        """About the formula's largest value in each of these cells, as of the last `refresh`."""
+    def parts(self, cells: Array, time: float, luck: Array) -> tuple[Array, Array, Array]:
+        """A part of each of these cells, which its uniform number in `luck` picks by the formula.
+
+        Returns the parts' low corners and sides, as shares of a cell with a row for each axis, and
+        about the formula's largest value in each. A cell without a spot has only one part.
+        """
+        low, side = (
+            np.zeros((self._grid.dimension, cells.size)),
+            np.ones((self._grid.dimension, cells.size)),
+        )
         if self._products is None:
-            sampled = self._formula.values.reshape(self._values.size, -1)[cells]
-            return np.asarray(sampled.max(axis=1) * (1 + 1 / math.sqrt(sampled.shape[1])))
-        variables, peaks, total = self.variables(cells, time), iter(self._peaks), zeros(cells.size)
-        for P, Q in self._products:
-            peak = next(peaks)[cells] if names_in(P) else values_of(P, {})
-            total += np.abs(np.nan_to_num(peak * values_of(Q, variables)))
-        return total
+            sampled = self._formula.values.reshape(self._values.size, -1).max(axis=1)[cells]
+            return low, side, sampled * (1 + (self._values.size / self._formula.values.size) ** 0.5)
+        boxes, variables = self._boxes, self.variables(cells, time)
+        ones, factors = np.ones(cells.size), zeros(len(self._peaks) + 1, cells.size)
+        rows = iter(range(len(self._peaks)))
+        for P, Q in self._products:  # The last row holds what does not depend on position.
+            factor = np.nan_to_num(
+                ones * values_of(Q if names_in(P) else Call("mul", (P, Q)), variables)
+            )
+            factors[next(rows) if names_in(P) else -1] += factor
+        peaks = self._peaks[:, cells]
+        for cell in (
+            np.unique(cells[np.isin(self._alike[cells], boxes.cell)]) if boxes.cell.size else ()
+        ):
+            own, inside = (
+                np.flatnonzero(cells == cell),
+                np.flatnonzero(boxes.cell == self._alike[cell]),
+            )
+            shares = np.vstack([boxes.shares[:, inside], boxes.side[:, inside].prod(axis=0)])
+            sums = np.cumsum(np.maximum(np.sum(factors[:, own[0], None] * shares, axis=0), 0))
+            chosen = inside[np.searchsorted(sums[:-1], luck[own] * sums[-1], side="right")]
+            low[:, own], side[:, own] = boxes.low[:, chosen], boxes.side[:, chosen]
+            peaks[:, own] = boxes.peaks[:, chosen]
+        return low, side, np.nansum(np.abs(factors * np.vstack([peaks, ones])), axis=0)

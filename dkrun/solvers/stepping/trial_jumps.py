@@ -22,9 +22,12 @@ PROBES = 1024
 #: Probes wander for up to this many times the steps for which their result is kept. What none of
 #: them meets, a particle then all but never does.
 _MARGIN = 8
-#: The share of a coefficient's variance over the box that a step may decorrelate. This keeps the
-#: effect of a weak term within 1% of itself: of the velocity, and of a D or a speed, which is held.
+#: The share of a coefficient's variance over the box that a step may decorrelate, so that even a
+#: weak wave in it has its effect within 1%. Heun's step follows the velocity. It holds D and the
+#: speed fixed, so those get the second, smaller share.
 _DECORRELATION, _HELD_DECORRELATION = 0.3, 0.015
+#: A wave whose amplitude is below this share of the coefficient's size counts for less.
+_WEAK = 0.05
 #: An error beside a jump in D counts as its mean over a cell, or over this share of the box.
 FINEST_CELL = 1 / 64
 #: Where D or a speed falls to 0, its relative error stays large at any step. That counts less once
@@ -63,6 +66,7 @@ class TrialJumps:
     `x` holds the particles' positions from the box's low corner. `held_at` takes one or more such
     sets side by side, and gives each point the densities that its own particle senses. `marks`
     holds points that are too small to be hit by chance. The nearest probe goes to each, if it can.
+    `details` holds the `peaks` of rates and observables, where the density counts within a cell.
     """
 
     def __init__(
@@ -74,6 +78,7 @@ class TrialJumps:
         generator: np.random.Generator,
         *,
         marks: Array,
+        details: tuple[Array, Array],
         steps_taken: int,
         steps_kept: int,
         second_order: bool,
@@ -83,7 +88,7 @@ class TrialJumps:
         self._length = np.array(grid.length)[:, None]
         self._walled = ~np.array(grid.periodic)[:, None]
         self._reflects = np.array([[w.kind == "reflecting" for w in ws] for ws in equation.walls]).T
-        self._cell = min(grid.spacing)
+        self._cell, self._details = min(grid.spacing), details
         self._coarse_cell = min(map(max, grid.spacing, FINEST_CELL * self._length.ravel()))
         self._tolerance = (
             particle_bounds.SECOND_ORDER if second_order else particle_bounds.FIRST_ORDER
@@ -144,7 +149,7 @@ class TrialJumps:
                 smooth / self._tolerance,
                 self._at_jumps(dt * found.velocity, ends, lengths),
                 self._round_eddies(start, carried, dt),
-                _decorrelation(start.velocity, one.velocity, self._in_box.velocity, 1e-6)
+                _decorrelation(start.velocity, one.velocity, self._in_box.velocity)
                 / _DECORRELATION,
             )
         rate = _where_it_matters(np.abs(found.rate), 1.0) if found.rate.any() else 0.0
@@ -176,12 +181,20 @@ class TrialJumps:
         signs = np.where(low & (ends < 0) | high & (ends > self._length), -1, 1)
         carried, one, other = ((signs * drifts)[:, part] for part in _sets(3))
         # A jump changes only one of the two ends. A smooth force changes them in opposite ways.
-        bend, slope = _norm(one + other - 2 * carried), _norm(one - other)
-        q, cells = bend / lengths * np.minimum(bend / (slope + 1e-300), 1), lengths / self._cell
+        bend, slope = np.abs(one + other - 2 * carried), np.abs(one - other)
+        q = _norm(bend * np.minimum(bend / (slope + 1e-300), 1)) / lengths
+        cells = lengths / self._resolution(ends[:, _sets(3)[0]], lengths)
         layer = _where_it_matters(q, np.minimum(cells / 4, 1) ** 2) / 2
         # Without diffusion q is about 1 at any step, and it is enough to stay well within a cell.
         profile = _where_it_matters(q, np.minimum(8 * cells, 1)) / 5
         return max(layer / _LAYER_ERROR, profile / math.sqrt(_PROFILE_ERROR))
+
+    def _resolution(self, x: Array, lengths: Array) -> Array:
+        """The width over which the density is averaged near each probe: a cell, or a finer peak."""
+        places, widths = self._details
+        apart = _norm(np.nan_to_num(places[..., None] - x[:, None]))
+        beyond = np.maximum(apart - 3 * lengths, 0)
+        return np.asarray(np.min(widths[:, None] + beyond, axis=0, initial=self._cell))
 
     def _held_fixed(
         self, start: Array, one: Array, other: Array, in_box: Array, lengths: Array
@@ -193,8 +206,7 @@ class TrialJumps:
         reach = size * lengths / (np.abs(one - other) / 2 + 1e-300)
         overall = _finite(np.mean(error * np.minimum(reach / (_THIN_LAYER * self._coarse_cell), 1)))
         local = max(overall, _where_it_matters(error, in_cell)) / particle_bounds.FIRST_ORDER
-        weak = _decorrelation(start, one, in_box, particle_bounds.FIRST_ORDER / 2)
-        return max(local, weak / _HELD_DECORRELATION)
+        return max(local, _decorrelation(start, one, in_box) / _HELD_DECORRELATION)
 
     def _look_ahead(self, dt: float) -> tuple[Array, Held]:
         """Where the probes have wandered to, and the coefficients there.
@@ -281,11 +293,8 @@ def _where_it_matters(errors: Array, in_cell: Array | float) -> float:
     return float(np.sum(weights * errors * in_cell) / (weights.sum() + 1e-300))
 
 
-def _decorrelation(start: Array, end: Array, in_box: Array, negligible: float) -> float:
-    """⟨Δf²⟩/(2·Var f), which is D·k²·dt for a wave of wavenumber k.
-
-    It counts less where f varies by under the share `negligible` of its size.
-    """
+def _decorrelation(start: Array, end: Array, in_box: Array) -> float:
+    """⟨Δf²⟩/(2·Var f), which is D·k²·dt for a wave of wavenumber k that is not `_WEAK`."""
     variance = max(np.sum(np.var(each, axis=-1)) for each in (in_box, end))
-    least = negligible**2 * np.sum(start**2) / PROBES + 1e-300
+    least = _WEAK**2 * np.sum(start**2) / PROBES + 1e-300
     return _finite(np.sum((end - start) ** 2) / PROBES / (2 * variance + least))

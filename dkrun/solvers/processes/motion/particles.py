@@ -250,7 +250,7 @@ class Correction(SharedProcess[ParticleStore]):
 
     @classmethod
     def acts_on(cls, store: ParticleStore, species: Species) -> bool:
-        return store.method == "Heun" and species.has_uneven_drift
+        return store.method == "Heun" and store.equation.has_uneven_drift(species)
 
     def step(self, key: int, dt: float) -> None:
         store = self.store

@@ -6,7 +6,8 @@ import numpy as np
 
 from dkrun.formula.syntax import parts_in
 from dkrun.models.equation import Equation
-from dkrun.models.landmarks import landmarks, spots
+from dkrun.models.landmarks import landmarks, peaks, spots
+from dkrun.models.reactions import Reaction
 from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array, zeros
@@ -16,7 +17,7 @@ from dkrun.solvers.processes.base import Process
 from dkrun.solvers.stepping.bounds import GROWTH, Bounds
 from dkrun.solvers.stepping.particle_bounds import KEPT_STEPS
 from dkrun.solvers.stepping.timescales import time_for
-from dkrun.solvers.stepping.trial_jumps import PROBES, Held, TrialJumps, longest_steps
+from dkrun.solvers.stepping.trial_jumps import FINEST_CELL, PROBES, Held, TrialJumps, longest_steps
 
 #: In the state: the step at which to measure again, the steps between the last two measurements,
 #: how many steps the terms of t have needed since, the last step found, and then the results.
@@ -27,14 +28,22 @@ _COST = 2**21
 _LONGEST_WAIT, _MOST_VARIED = 1024, 8
 
 
+def _reactions_of(equation: Equation, index: int) -> list[Reaction]:
+    """Those whose first reactant is this species, and whose rates depend on its position."""
+    own = (each for each in equation.reactions if each.reactants[:1] == (index,))
+    return [each for each in own if each.rate.variables & set(AXES)]
+
+
 def _marks(equation: Equation, index: int) -> Array:
     """The small spots in a species' terms and rates, and the deepest point of U."""
     species, grid = equation.species[index], equation.grid
-    rates = [each.rate for each in equation.reactions if each.reactants[:1] == (index,)]
+    rates = [each.rate for each in _reactions_of(equation, index)]
     found = [zeros(grid.dimension, 0)]
     for term in (*species.terms.values(), *rates):
         if term is not species.external_potential:
-            found += [spots(part, grid) for part in parts_in(term.expression, AXES)]
+            for part in parts_in(term.expression, AXES):
+                places, widths = spots(part, grid)
+                found.append(places[:, widths <= FINEST_CELL])
         elif (marks := landmarks(term.expression, grid)).size:
             found.append(marks[:, [np.argmin(term.of_position(t=species.time)(*marks))]])
     return np.unique(np.hstack(found), axis=1)[:, : PROBES // 16]
@@ -46,18 +55,21 @@ class Probes(Process[ParticleStore]):
     @classmethod
     def acts_on(cls, store: ParticleStore, species: Species) -> bool:
         equation, s = store.equation, store.equation.species.index(species)
-        rates = [r.rate.variables for r in equation.reactions if r.reactants[:1] == (s,)]
-        at_a_wall = species.drift and "reflecting" in equation.wall_kinds
-        return bool(at_a_wall or species.variables.union(*rates) & set(AXES))
+        uneven = species.variables & set(AXES) or _reactions_of(equation, s)
+        return bool(uneven) or equation.is_mirrored(species)
 
     def __init__(self, store: ParticleStore, index: int) -> None:
         super().__init__(store, index)
         self._reactions = [
             (store.compile(each.rate.expression), each.reactants[1:])
-            for each in store.equation.reactions
-            if each.reactants[:1] == (index,) and each.rate.variables & set(AXES)
+            for each in _reactions_of(store.equation, index)
         ]
-        self._marks = _marks(store.equation, index) - np.array(store.grid.corner)[:, None]
+        corner = np.array(store.grid.corner)[:, None]
+        self._marks = _marks(store.equation, index) - corner
+        rates = [each.rate.expression for each in _reactions_of(store.equation, index)]
+        looking = [*rates, *store.settings.observed] if self.species.is_pushed else []
+        places, widths = peaks(looking, store.grid)
+        self._details = places - corner, widths
         self._follows_time = store.equation.changes_in_time and not store.settings.dt
         self._velocity = "external_potential" if self.species.external_potential else "drift"
         self._kept = self.state[f"probes_{index}"] = zeros(_RESULTS + 5)
@@ -129,6 +141,7 @@ class Probes(Process[ParticleStore]):
             lambda points: self._held_at(points, np.tile(own, points.shape[1] // PROBES)),
             generator,
             marks=self._marks,
+            details=self._details,
             steps_taken=store.step,
             steps_kept=steps_kept,
             second_order=store.method == "Heun",

@@ -1,7 +1,8 @@
 """When and where sources make particles.
 
-A birth's cell is drawn by the source's mean over the cells. Its place in that cell is drawn by
-rejection from the source's own formula, which reads the cell's densities.
+A birth's cell is drawn by the source's mean over the cells, and near a small spot a part of that
+cell likewise. Its place is drawn by rejection from the source's own formula, which reads the cell's
+densities.
 """
 
 import math
@@ -16,10 +17,8 @@ from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.reactions.network import Network
 from dkrun.solvers.processes.reactions.rates import CellRates
 
-#: The most places that are tried at once, and the most rounds of that.
+#: The most places that are tried at once, and the most rounds in a row that may accept none.
 _MOST_TRIES, _MOST_ROUNDS = 2**17, 256
-#: This many accepted places show where in its cell a source lies.
-_ENOUGH = 64
 
 
 class Births(NamedTuple):
@@ -85,46 +84,35 @@ class Sources:
         corners = np.array(np.unravel_index(cells, self._grid.shape)) * spacing
         x = corners + generator.random(corners.shape) * spacing
         for r in self._shaped:
-            own = np.flatnonzero(reactions == r)
-            box = np.array([corners[:, own], corners[:, own] + spacing])
-            x[:, own] = self._accepted(r, cells[own], box, x[:, own], generator)
+            if (own := np.flatnonzero(reactions == r)).size:
+                x[:, own] = self._accepted(r, cells[own], corners[:, own], generator)
         return reactions, cells, np.ascontiguousarray(x)
 
     def _accepted(
-        self, r: int, cells: Array, box: Array, x: Array, generator: np.random.Generator
+        self, r: int, cells: Array, corners: Array, generator: np.random.Generator
     ) -> Array:
-        """Places that source r accepts, each between the two corners of its `box`.
+        """Places that source r accepts, in the cells with these low corners.
 
-        A birth for which none is found in some 10⁷ tries stays at x.
+        Births stay at uniform places only if none of 3·10⁷ tries in a row is accepted.
         """
-        formula, tries, waiting = self.rates.formulas[r], 2, np.arange(cells.size)
-        for done in range(_MOST_ROUNDS):
-            if not waiting.size:
-                break
-            if done % 4 == 3:
-                _narrow(box, cells, x, waiting)
-            own, (low, high) = cells[waiting], box[:, :, waiting, None]
-            points = low + (high - low) * generator.random((*low.shape[:2], tries))
-            at = {n: np.reshape(v, (-1, 1)) for n, v in formula.variables(own, self._time).items()}
-            at |= dict(zip(AXES, points + np.reshape(self._grid.corner, (-1, 1, 1)), strict=False))
-            level = formula.largest(own, self._time)[:, None] * generator.random(points.shape[1:])
+        formula, spacing = self.rates.formulas[r], np.array(self._grid.spacing)[:, None]
+        low, side, largest = formula.parts(cells, self._time, generator.random(cells.size))
+        low, side = corners + low * spacing, side * spacing
+        x, origin = (
+            low + side * generator.random(low.shape),
+            np.reshape(self._grid.corner, (-1, 1, 1)),
+        )
+        waiting, tries, in_vain = np.arange(cells.size), 2, 0
+        while waiting.size and in_vain < _MOST_ROUNDS:
+            luck = generator.random((len(x), waiting.size, tries))
+            points = low[:, waiting, None] + side[:, waiting, None] * luck
+            sensed = formula.variables(cells[waiting], self._time)
+            at = {name: np.reshape(values, (-1, 1)) for name, values in sensed.items()}
+            at |= dict(zip(AXES, points + origin, strict=False))
+            level = largest[waiting, None] * generator.random(points.shape[1:])
             accepted = self._shaped[r](**at) > level
             found = accepted.any(axis=1)
             x[:, waiting[found]] = points[:, found, accepted[found].argmax(axis=1)]
-            waiting = waiting[~found]
+            waiting, in_vain = waiting[~found], 0 if found.any() else in_vain + 1
             tries = min(4 * tries, math.ceil(_MOST_TRIES / max(waiting.size, 1)))
-        return x
-
-
-def _narrow(box: Array, cells: Array, x: Array, waiting: Array) -> None:
-    """Shrink the boxes in a cell to three times the extent of the places accepted there so far."""
-    distinct, which = np.unique(cells, return_inverse=True)
-    placed = np.delete(np.arange(cells.size), waiting)
-    known = (np.bincount(which[placed], minlength=distinct.size) >= _ENOUGH)[which]
-    for low, high, places in zip(*box, x, strict=True):
-        least, most = np.full(distinct.size, np.inf), np.full(distinct.size, -np.inf)
-        np.minimum.at(least, which[placed], places[placed])
-        np.maximum.at(most, which[placed], places[placed])
-        least, most = least[which[known]], most[which[known]]
-        low[known] = np.maximum(low[known], 2 * least - most)
-        high[known] = np.minimum(high[known], 2 * most - least)
+        return np.asarray(x)
