@@ -18,7 +18,7 @@ from dkrun.models.quadrature import means_and_peaks
 from dkrun.models.reactions import Reaction
 from dkrun.models.species import Species
 from dkrun.numerics.grid import AXES
-from dkrun.solvers.sensing.cell_means import products_of, sample_points
+from dkrun.solvers.sensing.cell_means import products_of, sample_points, shapes_of
 
 #: Up to this `_depletion`, a sink's slowest decay rate is within about 2% of a fine grid's.
 _MOST_DEPLETION = 0.015
@@ -79,9 +79,21 @@ def _held(equation: Equation, time: float) -> dict[str, float]:
 
 
 def check_sampling(equation: Equation, reaction: Reaction, times: list[float]) -> Iterator[str]:
-    """A rate that ties position to time or to a density is averaged on few points in each cell."""
+    """Whether a rate has features that the points in its cells miss.
+
+    Its factors of position are compared with a second estimate. A rate that ties position to time
+    or to a density has no such factors, and is averaged on few points.
+    """
     grid, expression = equation.grid, reaction.rate.expression
-    if products_of(expression, grid) is not None:
+    if (products := products_of(expression, grid)) is not None:
+        shapes = shapes_of(products)
+        first, second = means_and_peaks(shapes, grid)[0], means_and_peaks(shapes, grid, 0.57)[0]
+        apart, size = (np.nansum(np.abs(each), axis=1) for each in (first - second, first))
+        if np.any(apart > _MOST_MISSED * size):
+            yield (
+                f"{reaction.rate} has a line, a sheet or a spot so thin that its mean over the "
+                "cells is uncertain by over 2%. Widen that feature, and lower its height to match"
+            )
         return
     points, missed, total = sample_points(expression, grid), 0.0, 0.0
     for time in times if "t" in reaction.rate.variables else times[:1]:

@@ -85,14 +85,19 @@ def _piles_up(equation: Equation, species: Species, zero: Array, axis: int, sign
     # The margin of a tenth leaves out the weakest divergences, which a step does resolve.
     diverges = species.convention * power + v_times_d / near < 0.9 * power
     return bool(diverges and _POWERS[0] < power < _POWERS[1]) and not _is_a_point(
-        equation, species, zero, far
+        equation, species, zero
     )
 
 
-def _is_a_point(equation: Equation, species: Species, zero: Array, far: float) -> bool:
-    """In 2D and 3D particles all but never meet a zero from which D rises in every direction."""
-    ways = np.random.default_rng(0).standard_normal((1024, zero.size))
-    around = zero + _FAR * ways / np.linalg.norm(ways, axis=1, keepdims=True)
-    inside = np.all(species.grid.periodic | (around >= 0) & (around <= 1), axis=1)
-    D = species.diffusivity(**_at(equation, species, around[inside]))
-    return zero.size > 1 and bool(D.min() > far / 4)
+def _is_a_point(equation: Equation, species: Species, zero: Array) -> bool:
+    """Particles all but never meet a zero from which D rises in every direction of a plane."""
+    grid, D = species.grid, species.diffusivity
+    used = np.isin(AXES[: grid.dimension], list(D.variables))
+    ways = used * np.random.default_rng(0).standard_normal((1024, grid.dimension))
+    around = (
+        zero
+        + _FAR * min(grid.length) * ways / np.linalg.norm(ways, axis=1, keepdims=True) / grid.length
+    )
+    inside = np.all(grid.periodic | (around >= 0) & (around <= 1), axis=1)
+    values = D(**_at(equation, species, around[inside]))
+    return bool(used.sum() > 1 and values.min() > values.max() / 4)

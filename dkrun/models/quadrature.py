@@ -13,7 +13,7 @@ import numpy as np
 
 from dkrun.formula.syntax import Call, Expression, names_in, steps_in
 from dkrun.formula.term import values_of
-from dkrun.models.landmarks import spots
+from dkrun.models.landmarks import FINEST, contrasts, spots
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
 
@@ -83,10 +83,13 @@ def points_in_cells(
 
 
 @functools.lru_cache(maxsize=16)
-def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array, Array]:
+def means_and_peaks(
+    formulas: tuple[Expression, ...], grid: Grid, effort: float = 1.0
+) -> tuple[Array, Array]:
     """The formulas' means and largest sizes, each with the axes (formula, cell).
 
-    A point at which one is undefined counts as 0, unless the whole cell is so.
+    A point at which one is undefined counts as 0, unless the whole cell is so. `effort` scales
+    the numbers of points, so that a second estimate can show the error of the first.
     """
     names, (means, peaks) = _names(formulas), np.zeros((2, len(formulas), grid.size))
     if not names:
@@ -97,7 +100,7 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
     def look(cells: Array, points: int) -> Array:
         """Set the means and peaks in these cells, and return those in which a formula is rough."""
         at = points_in_cells(
-            grid, names, cells, points // cells.size, sheared=cells is not distinct
+            grid, names, cells, int(effort * points / cells.size), sheared=cells is not distinct
         )
         rough, parts = np.zeros(cells.size, bool), (points / cells.size) ** (1 / len(names))
         for row, formula in enumerate(formulas):
@@ -116,7 +119,7 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
     rough = look(distinct, first)
     if 0 < 2 * rough.size * first < _SECOND_LOOK * distinct.size:
         look(rough, _SECOND_LOOK)
-    boxes = boxes_around_spots(formulas, grid)
+    boxes = boxes_around_spots(formulas, grid, effort)
     means[:, boxes.cell] *= 0  # A cell that is undefined stays so.
     np.add.at(means.T, boxes.cell, boxes.shares.T)
     np.maximum.at(peaks.T, boxes.cell, boxes.peaks.T)
@@ -124,11 +127,11 @@ def means_and_peaks(formulas: tuple[Expression, ...], grid: Grid) -> tuple[Array
 
 
 @functools.lru_cache(maxsize=16)
-def boxes_around_spots(formulas: tuple[Expression, ...], grid: Grid) -> Boxes:
+def boxes_around_spots(formulas: tuple[Expression, ...], grid: Grid, effort: float) -> Boxes:
     axes, d = _axes(_names(formulas), grid), grid.dimension
     levels = [Boxes(np.zeros(0, int), *np.zeros((2, d, 0)), *np.zeros((2, len(formulas), 0)))]
     for low, size in _halvings(formulas, grid, axes):
-        count = max(_SECOND_LOOK // (2 * low.shape[1]), 2**10)
+        count = int(effort * max(_SECOND_LOOK / (2 * low.shape[1]), 2**10))
         at = _in_boxes(grid, axes, low, size * _even_points(len(axes), count, sheared=True))
         values = np.nan_to_num([values_of(each, at) for each in formulas], posinf=0, neginf=0)
         corner, side = np.zeros((d, low.shape[1])), np.ones((d, low.shape[1]))
@@ -137,6 +140,13 @@ def boxes_around_spots(formulas: tuple[Expression, ...], grid: Grid) -> Boxes:
         shares = values.mean(axis=2) * size ** len(axes)
         levels.append(Boxes(cell, corner % 1, side, shares, np.abs(values).max(axis=2)))
     return Boxes(*(np.hstack(each) for each in zip(*levels, strict=True)))
+
+
+def _small(formula: Expression, grid: Grid) -> tuple[Array, Array]:
+    """Its `spots`. Of those without a width only the poles count, as the finest spots."""
+    places, widths = spots(formula, grid)
+    kept = (widths > 0) | (contrasts(formula, places, grid) > 100)
+    return places[:, kept], np.maximum(widths[kept], FINEST)
 
 
 def _halvings(
@@ -148,9 +158,15 @@ def _halvings(
     shape, corner, spacing = (
         np.array(v)[axes, None] for v in (grid.shape, grid.corner, grid.spacing)
     )
-    places, widths = map(np.hstack, zip(*(spots(each, grid) for each in formulas), strict=True))
-    widths = widths * shape.min()
-    places, widths = ((places[axes] - corner) / spacing)[:, widths < 1 / 8], widths[widths < 1 / 8]
+    places, widths = map(np.hstack, zip(*(_small(each, grid) for each in formulas), strict=True))
+    places, widths = (places[axes] - corner) / spacing, widths * shape.min()
+    places, widths = places[:, widths < 1 / 8], widths[widths < 1 / 8]
+    for row, axis in enumerate(axes):  # A spot at a periodic edge goes on at the other end.
+        inside = places[row] - shape[row] / 2
+        at_edge = grid.periodic[axis] & (np.abs(inside) > shape[row] / 2 - 0.5)
+        images = places[:, at_edge]
+        images[row] -= np.sign(inside[at_edge]) * shape[row]
+        places, widths = np.hstack([places, images]), np.append(widths, widths[at_edge])
     halves = np.array(list(itertools.product((0, 0.5), repeat=len(axes)))).T[:, None]
     around = np.clip(np.floor(places[..., None] + 2 * halves - 0.5), 0, shape[..., None] - 1)
     low, size = np.unique(around.reshape(len(axes), -1), axis=1), 1.0

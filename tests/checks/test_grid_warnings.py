@@ -174,6 +174,7 @@ def test_a_noisy_field_is_told_what_it_misses_at_an_observables_edge():
         ("x*t", {}, "reflecting", "x = 0"),
         ("abs(x - y)", {}, "reflecting", "x = 0.5, y = 0.5"),
         ("sqrt((x - 0.5)**2 + (y - 0.5)**2)", {}, "reflecting", None),
+        ("sqrt((x - 0.5)**2 + (2*y - 1)**2)", {}, "reflecting", None),
         ("max(x - 0.5, 0)", {}, "reflecting", None),
         ("x*(1 + rho_G)", {"kernel": "r < 0.3"}, "reflecting", "x = 0"),
         ("sqrt(x)", {}, "reflecting", "x = 0"),

@@ -26,7 +26,7 @@ from dkrun.solvers.sensing.grid import GridSensor
 _POINTS, _MOST_IN_A_CELL = 2**14, 64
 
 
-def _shapes(products: Products) -> tuple[Expression, ...]:
+def shapes_of(products: Products) -> tuple[Expression, ...]:
     return tuple(P for P, _ in products if names_in(P))
 
 
@@ -35,7 +35,7 @@ def products_of(expression: Expression, grid: Grid) -> Products | None:
     products = separated(expression, POSITION)
     if products is None or names_in(expression) <= set(POSITION):
         return products
-    return None if (means_and_peaks(_shapes(products), grid)[1] > 1e100).any() else products
+    return None if (means_and_peaks(shapes_of(products), grid)[1] > 1e100).any() else products
 
 
 def sample_points(expression: Expression, grid: Grid) -> dict[str, Array]:
@@ -57,9 +57,9 @@ class MeanOverCells:
             sensed = zeros(len(sensor.table), next(iter(points.values())).size)
             self._formula = cell_formula(expression, points, sensed, sensor.table)
             return
-        shapes = _shapes(self._products)
+        shapes = shapes_of(self._products)
         means, self._peaks = means_and_peaks(shapes, grid)
-        self._boxes, self._alike = boxes_around_spots(shapes, grid), first_alike(shapes, grid)
+        self._boxes, self._alike = boxes_around_spots(shapes, grid, 1.0), first_alike(shapes, grid)
         total: Expression = 0.0
         for P, Q in self._products:
             term: Expression = Q if P == 1.0 else Call("mul", (P, Q))

@@ -43,7 +43,7 @@ def _marks(equation: Equation, index: int) -> Array:
         if term is not species.external_potential:
             for part in parts_in(term.expression, AXES):
                 places, widths = spots(part, grid)
-                found.append(places[:, widths <= FINEST_CELL])
+                found.append(places[:, (widths > 0) & (widths <= FINEST_CELL)])
         elif (marks := landmarks(term.expression, grid)).size:
             found.append(marks[:, [np.argmin(term.of_position(t=species.time)(*marks))]])
     return np.unique(np.hstack(found), axis=1)[:, : PROBES // 16]
