@@ -60,6 +60,7 @@ class MeanOverCells:
         shapes = shapes_of(self._products)
         means, self._peaks = means_and_peaks(shapes, grid)
         self._boxes, self._alike = boxes_around_spots(shapes, grid, 1.0), first_alike(shapes, grid)
+        self._has_boxes = np.isin(self._alike, self._boxes.cell)
         total: Expression = 0.0
         for P, Q in self._products:
             term: Expression = Q if P == 1.0 else Call("mul", (P, Q))
@@ -91,32 +92,30 @@ class MeanOverCells:
         Returns the parts' low corners and sides, as shares of a cell with a row for each axis, and
         about the formula's largest value in each. A cell without a spot has only one part.
         """
-        low, side = (
-            np.zeros((self._grid.dimension, cells.size)),
-            np.ones((self._grid.dimension, cells.size)),
-        )
+        low = np.zeros((self._grid.dimension, cells.size))
+        side = np.ones_like(low)
         if self._products is None:
-            sampled = self._formula.values.reshape(self._values.size, -1).max(axis=1)[cells]
-            return low, side, sampled * (1 + (self._values.size / self._formula.values.size) ** 0.5)
-        boxes, variables = self._boxes, self.variables(cells, time)
-        ones, factors = np.ones(cells.size), zeros(len(self._peaks) + 1, cells.size)
-        rows = iter(range(len(self._peaks)))
-        for P, Q in self._products:  # The last row holds what does not depend on position.
-            factor = np.nan_to_num(
-                ones * values_of(Q if names_in(P) else Call("mul", (P, Q)), variables)
-            )
-            factors[next(rows) if names_in(P) else -1] += factor
-        peaks = self._peaks[:, cells]
-        for cell in (
-            np.unique(cells[np.isin(self._alike[cells], boxes.cell)]) if boxes.cell.size else ()
-        ):
-            own, inside = (
-                np.flatnonzero(cells == cell),
-                np.flatnonzero(boxes.cell == self._alike[cell]),
-            )
+            sampled = self._formula.values.reshape(self._values.size, -1)[cells]
+            return low, side, sampled.max(axis=1) * (1 + sampled.shape[1] ** -0.5)
+        boxes, factors = self._boxes, self._factors(self._products, cells, time)
+        peaks = np.vstack([self._peaks[:, cells], np.ones(cells.size)])
+        for cell in np.unique(cells[self._has_boxes[cells]]):
+            own = np.flatnonzero(cells == cell)
+            inside = np.flatnonzero(boxes.cell == self._alike[cell])
             shares = np.vstack([boxes.shares[:, inside], boxes.side[:, inside].prod(axis=0)])
             sums = np.cumsum(np.maximum(np.sum(factors[:, own[0], None] * shares, axis=0), 0))
             chosen = inside[np.searchsorted(sums[:-1], luck[own] * sums[-1], side="right")]
             low[:, own], side[:, own] = boxes.low[:, chosen], boxes.side[:, chosen]
-            peaks[:, own] = boxes.peaks[:, chosen]
-        return low, side, np.nansum(np.abs(factors * np.vstack([peaks, ones])), axis=0)
+            peaks[:-1, own] = boxes.peaks[:, chosen]
+        return low, side, np.nansum(np.abs(factors * peaks), axis=0)
+
+    def _factors(self, products: Products, cells: Array, time: float) -> Array:
+        """In these cells, a row with the Q of each shape P, and one with all that has no shape."""
+        variables, rows, flat = self.variables(cells, time), [], np.zeros(cells.size)
+        for P, Q in products:
+            factor = np.nan_to_num(np.broadcast_to(values_of(Q, variables), cells.shape))
+            if names_in(P):
+                rows.append(factor)
+            else:
+                flat += values_of(P, {}) * factor
+        return np.array([*rows, flat])
