@@ -131,13 +131,21 @@ def names_in(expression: Expression) -> frozenset[str]:
     return frozenset([expression] if isinstance(expression, str) else [])
 
 
-def steps_in(expression: Expression) -> Iterator[Call]:
-    """The parts of an expression that are constant between jumps."""
+COMPARISONS = ("lt", "le", "gt", "ge")
+
+
+def calls_in(expression: Expression, operations: Collection[str]) -> Iterator[Call]:
+    """Every use of these operations in an expression, the outer ones first."""
     if isinstance(expression, Call):
-        if expression.operation in ("lt", "le", "gt", "ge", "sign", "floor", "ceil"):
+        if expression.operation in operations:
             yield expression
         for argument in expression.arguments:
-            yield from steps_in(argument)
+            yield from calls_in(argument, operations)
+
+
+def steps_in(expression: Expression) -> Iterator[Call]:
+    """The parts of an expression that are constant between jumps."""
+    return calls_in(expression, (*COMPARISONS, "sign", "floor", "ceil"))
 
 
 def parts_in(expression: Expression, names: Collection[str]) -> list[Expression]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dkrun.formula.syntax import Call, Expression, names_in, parts_in
+from dkrun.formula.syntax import COMPARISONS, Call, Expression, calls_in, names_in, parts_in
 from dkrun.formula.term import values_of
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
@@ -14,9 +14,8 @@ from dkrun.numerics.grid import AXES, Grid
 _MOST_GUESSES = 24
 #: The finest detail that is looked for, as a share of the box.
 FINEST = 2**-20
-_COMPARISONS = ("lt", "le", "gt", "ge")
 #: The operations that can cut a small feature out of a smooth argument.
-_CUTTING = ("exp", "tanh", "max", "min", *_COMPARISONS)
+_CUTTING = ("exp", "tanh", "max", "min", *COMPARISONS)
 
 Point = dict[str, float]
 
@@ -95,12 +94,8 @@ def _values(formula: Expression, points: Array) -> Array:
 
 
 def _cuts(expression: Expression) -> Iterator[Call]:
-    """Its `_CUTTING` operations."""
-    if isinstance(expression, Call):
-        if expression.operation in _CUTTING and names_in(expression):
-            yield expression
-        for argument in expression.arguments:
-            yield from _cuts(argument)
+    """Its `_CUTTING` operations that depend on position."""
+    return filter(names_in, calls_in(expression, _CUTTING))
 
 
 def _arguments(expression: Expression) -> list[Expression]:
@@ -130,7 +125,7 @@ def _best_points(term: Expression, grid: Grid) -> list[Point]:
     Those are the walls, the extremes of its arguments, and the middles between its thresholds.
     """
     extremes = [_extreme(each, sign, grid) for each in _arguments(term) for sign in (1, -1)]
-    gaps = (Call("sub", cut.arguments) for cut in _cuts(term) if cut.operation in _COMPARISONS)
+    gaps = (Call("sub", cut.arguments) for cut in _cuts(term) if cut.operation in COMPARISONS)
     edges = [_extreme(Call("abs", (gap,)), -1, grid) for gap in gaps if len(names_in(gap)) == 1]
     likely = {}
     for x, low, side in zip(AXES, grid.corner, grid.length, strict=False):

@@ -101,7 +101,7 @@ def solver_bytes(config: Config, framework: Framework, equation: Equation | None
 def _settings(config: Config, framework: Framework, threads: int) -> Settings:
     output = config.output
     every_sample = bool(output.observe) or "correlation" in output.measure
-    observed = observed_terms(config.model, config.grid, output).values()
+    observed = observed_terms(config.model, config.grid, output) if framework == "particles" else {}
     return Settings(
         N=None if framework == "deterministic" else config.N,
         dt=config.time.step_for(framework),
@@ -112,7 +112,7 @@ def _settings(config: Config, framework: Framework, threads: int) -> Settings:
         tracked="msd" in output.measure,
         interval=shortest_interval(config) if framework == "particles" else 0.0,
         recorded=1.0 if every_sample else min((output.snapshots - 1) / (output.samples - 1), 1.0),
-        observed=tuple(term.expression for term in observed),
+        observed=tuple(term.expression for term in observed.values()),
     )
 
 

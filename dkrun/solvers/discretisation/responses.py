@@ -16,8 +16,7 @@ class Responses:
 
     def __init__(self, store: ParticleStore) -> None:
         self._store, self._is_full = store, particle_bounds.has_full_gain(store.equation)
-        kernel = store.equation.kernel
-        self._wavenumber = kernel.wavenumber if kernel else 1.0
+        self._wavenumber = particle_bounds.kernel_wavenumber(store.equation)
         #: For each species, the rows of the smoothed densities that its D or its speed reads.
         self._rows = [
             sorted({store.table.rows[n] for n in each.variables if is_smoothed(n)})

@@ -83,7 +83,7 @@ def particle_rule(
     stretches = method == "Leimkuhler-Matthews" and on_mesh
     return ParticleRule(
         cell_per_D=1 / (_CELL_STEP * min(equation.grid.spacing) ** 2) if species.local else 0.0,
-        kernel_per_D=max(_kernel_wavenumber(equation) ** 2 / _KERNEL_STEP, response / _HELD_TIME),
+        kernel_per_D=max(kernel_wavenumber(equation) ** 2 / _KERNEL_STEP, response / _HELD_TIME),
         walls_per_D=1 / (_OPEN_STEP * _open_side(equation) ** 2),
         per_pair_rate=1 / pair_step,
         most_per_pair_rate=1 / FIRST_ORDER,
@@ -95,7 +95,7 @@ def particle_rule(
     )
 
 
-def _kernel_wavenumber(equation: Equation) -> float:
+def kernel_wavenumber(equation: Equation) -> float:
     """That of the kernel, if any motion depends on it."""
     kernel = equation.kernel
     return kernel.wavenumber if kernel and kernel in equation.moving_interactions else 0.0
@@ -128,7 +128,7 @@ def steps_per_mesh(equation: Equation, settings: Settings, *, on_mesh: bool) -> 
         return 1
     if not (on_mesh and only_diffuses and equation.conserves_mass and has_full_gain(equation)):
         return 1
-    rate = equation.sole.uniform_response[0] * _kernel_wavenumber(equation) ** 2 / _KERNEL_STEP
+    rate = equation.sole.uniform_response[0] * kernel_wavenumber(equation) ** 2 / _KERNEL_STEP
     held = time_for(_HELD_TIME, timescales.kernel_rate(equation))
     return int(np.clip(held * rate, 1, _HELD_STEPS)) if rate > 0 else 1
 
