@@ -26,7 +26,7 @@ from dkrun.storage.codec import from_json, nest_all, to_json, unnest_all
 #: Samples are stored in blocks of this many.
 BLOCK = 128
 #: The parts of a snapshot whose first axis runs over the particles.
-PER_PARTICLE = frozenset(["positions", "images", "particle_species", "heading"])
+PER_PARTICLE = frozenset(["positions", "images", "particle_species", "particle_id", "heading"])
 #: Among the totals, the realizations that an observable has ended.
 _STOPS = "stops"
 #: Among the totals, how many steps each bound on dt has set.
