@@ -8,7 +8,7 @@ swim along a heading, and make Lévy flights.
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from dkrun.config.terms import is_smoothed, with_species
 from dkrun.formula.syntax import substituted
@@ -55,6 +55,10 @@ class Equation:
             reactions=tuple(replace(each, rate=fixed(each.rate)) for each in self.reactions),
             uses={key: used.difference(values) for key, used in self.uses.items()},
         )
+
+    def with_masses(self, masses: tuple[float, ...]) -> "Equation":
+        """This equation for species that start with other masses."""
+        return self if masses == self.masses else _with_masses(self, masses)
 
     def terms_beyond(self, known: KnownTerms) -> Iterator[str]:
         """The terms of this equation that are not among the known ones, in the config's words."""
@@ -105,6 +109,17 @@ class Equation:
     def conserves_mass(self) -> bool:
         """Whether every species keeps its own."""
         return not (self.has_open_walls or self.reactions)
+
+    @property
+    def masses(self) -> tuple[float, ...]:
+        """∫ρ dx of each species at the start."""
+        return tuple(species.share for species in self.species)
+
+    @cached_property
+    def mass(self) -> float:
+        """∫ρ dx at the start. Shares of 1 give exactly 1, however their sum rounds."""
+        total = sum(self.masses)
+        return 1.0 if abs(total - 1) < 1e-14 else total
 
     @property
     def names(self) -> list[str]:
@@ -192,3 +207,21 @@ class Equation:
         if not self.uses.get("reactions", frozenset()).isdisjoint((*AXES, "t")):
             return False
         return all(each.homogeneous and walled.isdisjoint(each.drift) for each in self.species)
+
+
+def uniform_state(
+    densities: Mapping[str, Quantity], masses: Sequence[float], volume: float
+) -> dict[str, float]:
+    """The value of each density variable when these masses are spread evenly."""
+    return {
+        name: sum(masses[source] for source in quantity.sources) / volume
+        for name, quantity in densities.items()
+    }
+
+
+@lru_cache(maxsize=64)  # Theories are cached by the identity of their equation.
+def _with_masses(equation: Equation, masses: tuple[float, ...]) -> Equation:
+    uniform = uniform_state(equation.densities, masses, equation.grid.volume)
+    pairs = zip(equation.species, masses, strict=True)
+    species = tuple(replace(each, share=mass, uniform=uniform) for each, mass in pairs)
+    return replace(equation, species=species)

@@ -23,7 +23,7 @@ class Species:
     """`terms` holds the formulas that are present by their keys, a component as in drift.x."""
 
     name: str
-    #: Its part of N at the start.
+    #: Its mass ∫ρ dx at the start: its number of particles over N.
     share: float
     grid: Grid
     terms: Mapping[str, Term]
