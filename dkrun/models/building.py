@@ -9,7 +9,7 @@ from dkrun.config.reactions import read_reaction
 from dkrun.config.terms import PAIR_KEYS, RATE_VARIABLES, VARIABLES, Terms, with_species
 from dkrun.errors import InputError
 from dkrun.formula.term import Term
-from dkrun.models.equation import Equation, uniform_state
+from dkrun.models.equation import Equation, mean_densities
 from dkrun.models.interaction import Interaction
 from dkrun.models.long_range import GivenTransform, Spanning
 from dkrun.models.quantity import density_variables
@@ -63,7 +63,7 @@ def build_equation(config: Config) -> Equation:
         )
 
     kernel = interaction("kernel", model, "")
-    uniform = uniform_state(density_variables(names, kernel), list(shares.values()), grid.volume)
+    uniform = mean_densities(density_variables(names, kernel), list(shares.values()), grid.volume)
     everyone, reactions = tuple(map(species, names)), []
     for text, formula in (model.reactions or {}).items():
         rate = Term.parse(

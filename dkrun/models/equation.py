@@ -209,7 +209,7 @@ class Equation:
         return all(each.homogeneous and walled.isdisjoint(each.drift) for each in self.species)
 
 
-def uniform_state(
+def mean_densities(
     densities: Mapping[str, Quantity], masses: Sequence[float], volume: float
 ) -> dict[str, float]:
     """The value of each density variable when these masses are spread evenly."""
@@ -221,7 +221,7 @@ def uniform_state(
 
 @lru_cache(maxsize=64)  # Theories are cached by the identity of their equation.
 def _with_masses(equation: Equation, masses: tuple[float, ...]) -> Equation:
-    uniform = uniform_state(equation.densities, masses, equation.grid.volume)
+    uniform = mean_densities(equation.densities, masses, equation.grid.volume)
     pairs = zip(equation.species, masses, strict=True)
     species = tuple(replace(each, share=mass, uniform=uniform) for each, mass in pairs)
     return replace(equation, species=species)
