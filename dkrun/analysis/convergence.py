@@ -27,7 +27,7 @@ from dkrun.config import Config, Framework, load_config
 from dkrun.config.loading import Source, locating
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError, RunError, Stopped
-from dkrun.models.building import build_grid
+from dkrun.models.building import build_equation, build_grid
 from dkrun.models.cell_values import cell_means
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
@@ -243,7 +243,10 @@ class _Study:
             density = density.repeat(parts, axis)
         np.save(path := self.folder / "start.npy", density)
         sampling = state["sampling"].item() if "sampling" in state else None
-        return {"initial": {"kind": "file", "path": path, "sampling": sampling}}
+        start = {"kind": "file", "path": path, "sampling": sampling, "amounts": initial.amounts}
+        if stored and not self.config.has_shares and build_equation(self.config).conserves_mass:
+            start["amounts"] = "as_written"  # An earlier run's proportions are in the array now.
+        return {"initial": start}
 
     def _run(self, changes: dict[str, Any], parts: int, title: str) -> list[_Batch]:
         if not self.quiet:

@@ -12,6 +12,8 @@ from dkrun.models.building import build_equation
 from dkrun.models.family import families
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.shells import Shells
+from dkrun.starts.files import with_file_masses
+from dkrun.storage.initial_file import read_initial
 from dkrun.theory import linear, scope
 from dkrun.theory.threshold import Threshold, find_threshold
 from dkrun.theory.uniform import uniform_state
@@ -40,6 +42,8 @@ def linear_theory(config: Source, k: ArrayLike | None = None) -> LinearTheory:
     does not know, or no uniform steady state.
     """
     loaded = load_config(config)
+    if (path := loaded.initial.path) and (path.exists() or loaded.initial.amounts == "as_written"):
+        loaded = with_file_masses(loaded, read_initial(path, loaded.framework[0]))
     equation = build_equation(loaded)
     wavenumbers = (
         Shells(equation.grid.periodic_part if equation.grid.periodic_axes else equation.grid).k

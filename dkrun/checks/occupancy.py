@@ -2,18 +2,23 @@
 
 from collections.abc import Iterator
 
-from dkrun.models.equation import Equation
+from dkrun.models.equation import Equation, filled
 
 #: Below this many particles a cell, over 1% of the cells of a Gaussian field are negative.
 FEW_PER_CELL = 5
 
 
 def check_occupancy(N: int, equation: Equation) -> Iterator[str]:
-    rarest = min(
-        (each for each in equation.species if each.share),
-        key=lambda each: each.share / (equation.headings if each.speed else 1),
-    )
-    per_cell = N * rarest.share / equation.grid.size / (equation.headings if rarest.speed else 1)
+    grid = equation.grid
+    masses = filled(equation.masses, equation.walls, grid.volume)
+    present = [
+        (N * mass / grid.size / (equation.headings if each.speed else 1), each)
+        for mass, each in zip(masses, equation.species, strict=True)
+        if mass
+    ]
+    if not present:
+        return
+    per_cell, rarest = min(present, key=lambda pair: pair[0])
     whose, where = f" of {rarest.name}" * equation.is_mixture, " and heading" * bool(rarest.speed)
     what = f"particles{whose} per cell{where}"
     if per_cell < FEW_PER_CELL:

@@ -8,12 +8,12 @@ import numpy as np
 from dkrun.config import Config
 from dkrun.config.terms import is_smoothed
 from dkrun.formula.term import Term
+from dkrun.models.amounts import written_formulas
 from dkrun.models.equation import Equation
 from dkrun.models.long_range import GivenTransform
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES
 from dkrun.solvers.sensing.cell_means import products_of
-from dkrun.starts.profiles import formulas_of
 
 
 class GridUse(NamedTuple):
@@ -57,7 +57,7 @@ def grid_uses(config: Config, equation: Equation) -> Iterator[GridUse]:
 def _has_shaped_start(config: Config, equation: Equation) -> bool:
     match config.initial.kind:
         case "formula":
-            return any(term.variables for term in formulas_of(config, equation))
+            return any(term.variables for term in written_formulas(config).values())
         case "steady":
             return any(each.drift or each.variables & set(AXES) for each in equation.species)
         case kind:

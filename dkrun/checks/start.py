@@ -6,13 +6,15 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy import special
 
+from dkrun.checks.amounts import check_amounts
 from dkrun.config import Config, Framework
+from dkrun.formula.syntax import Expression
 from dkrun.formula.term import Term
+from dkrun.models.amounts import written_formulas
 from dkrun.models.cell_values import cell_means, misplaced, on_cells
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import Grid
 from dkrun.solvers.choice import Choice
-from dkrun.starts.profiles import formulas_of
 
 
 def check_start(
@@ -32,20 +34,21 @@ def check_start(
                 "up. Lower initial.width, or enlarge grid.length"
             )
     if config.initial.kind == "formula":
-        for term in dict.fromkeys(formulas_of(config, equation)):
-            yield from _check_formula(term, equation.grid)
-    if stored:
-        yield from _check_mass(config, stored, initial)
+        as_written, formulas = config.initial.amounts == "as_written", written_formulas(config)
+        used = [each.name for each in equation.species if each.share or as_written]
+        for term in dict.fromkeys(formulas[name] for name in used if name in formulas):
+            yield from _check_formula(term, equation.grid, as_written=as_written)
+    yield from check_amounts(config, equation, stored)
     if stored and "length" in stored:
         yield from _check_run(config, framework, stored, "positions" in initial)
-    for species in equation.species if kind.whole_particles and settings.N and not stored else ():
+    drawn = kind.takes_shot_noise and initial.get("sampling") == "independent"
+    for species in equation.species if (kind.whole_particles or drawn) and settings.N else ():
         if (
             0 < (expected := species.share * (settings.N or 0)) < 10
             and abs(expected - round(expected)) > 0.05 * expected
         ):
-            yield f"the share of {species.name} is {expected:.2g} particles, rounded; raise N"
-    drawn = kind.takes_shot_noise and initial.get("sampling") == "independent"
-    negative = -np.minimum(initial["density"], 0).sum() / initial["density"].sum()
+            yield f"{species.name} starts with {expected:.2g} particles, rounded; raise N"
+    negative = -np.minimum(initial["density"], 0).sum() / (initial["density"].sum() or 1)
     if settings.N and (kind.whole_particles or drawn) and negative > 1e-6:
         yield (
             f"the start has a negative mass of {negative:.2g}. Particles cannot be drawn for that, "
@@ -54,25 +57,35 @@ def check_start(
         )
 
 
-def _check_formula(term: Term, grid: Grid) -> Iterator[str]:
+def check_carried(config: Config, before: Config) -> Iterator[str]:
+    """For a point that starts where the point `before` it ended."""
+    own, earlier = (
+        (each.initial.model_dump(exclude={"file_masses"}), _expressions(each))
+        for each in (config, before)
+    )
+    if own != earlier and config.grid.length == before.grid.length:
+        yield (
+            "the sweep changes the start, but along `up` and `down` a point goes on from the last "
+            "one's state. Use the branch `fresh` to start each point from its own"
+        )
+
+
+def _expressions(config: Config) -> list[Expression]:
+    formulas = written_formulas(config) if config.initial.kind == "formula" else {}
+    return [term.expression for term in formulas.values()]
+
+
+def _check_formula(term: Term, grid: Grid, *, as_written: bool) -> Iterator[str]:
     means = np.nan_to_num(np.maximum(cell_means(term(**grid.refined().coordinates()), grid), 0))
-    if (share := misplaced(on_cells(term, grid), means)) > 0.02:
+    values = on_cells(term, grid)
+    share = misplaced(values, means)
+    if as_written and (most := max(values.sum(), means.sum())):  # Then the total counts as well.
+        share = max(share, abs(values.sum() - means.sum()) / most)
+    if share > 0.02:
         yield (
             f"the grid does not resolve initial.density: its values at the cell centres misplace "
             f"{share:.0%} of the mass. Raise grid.shape"
         )
-
-
-def _check_mass(
-    config: Config, stored: Mapping[str, Array], initial: Mapping[str, Array]
-) -> Iterator[str]:
-    path = config.initial.path
-    if "length" in stored and "mass" not in initial:
-        mass = float(stored["density"].mean() * stored["length"].prod())
-        if abs(mass - 1) > 1e-6:
-            yield f"{path} has a mass of {mass:.4g}. It is scaled to 1, which this model keeps"
-    elif "length" not in stored and abs((mass := float(initial.get("mass", 1))) - 1) > 1e-6:
-        yield f"{path} has a mass of {mass:.4g}, not 1. It is kept, as mass is a result here"
 
 
 def _check_run(
@@ -87,7 +100,12 @@ def _check_run(
     if source != framework:
         yield f"{path} has no run of this framework, so the start is the density of its {source}"
     elif framework == "particles" and not keeps_positions:
+        cause = "the species start with other numbers of particles than it has"
+        if config.initial.perturbation:
+            cause = "the start is perturbed"
+        elif stored["N"] != config.N:
+            cause = "N differs"
         yield (
-            f"the positions in {path} are not kept, as N differs or the start is perturbed; "
-            "particles are drawn anew from its density"
+            f"the positions in {path} are not kept, as {cause}; particles are drawn anew from its "
+            "density"
         )

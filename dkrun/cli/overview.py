@@ -20,9 +20,8 @@ Row = tuple[str, str]
 
 def overview(config: Config, report: CheckReport) -> str:
     """The set-up, the methods, linear theory and the cost, as aligned lines."""
-    points = expand(config)
-    first = points[0].config
-    rows = [("model", _setup(first))]
+    points, first = expand(config), report.first
+    rows = [("model", _setup(first)), ("start", _start(first))]
     if config.sweep:
         values = ", ".join(f"{key} = {value}" for key, value in points[0].values.items())
         branches = ", ".join(config.sweep.branches)
@@ -47,6 +46,14 @@ def _setup(config: Config) -> str:
     walls = " and ".join(dict.fromkeys(kinds))
     span = f"t = {time.start:g} to {time.end:g}"
     return f"{config.model.name}{count}, {cells} cells, {walls}, {span}"
+
+
+def _start(config: Config) -> str:
+    equation = build_equation(config)
+    masses = (
+        f"{f'{each.name} = ' * equation.is_mixture}{each.share:.4g}" for each in equation.species
+    )
+    return f"{config.initial.kind}, mass {', '.join(masses)}"
 
 
 def _theory(config: Config) -> Iterator[Row]:

@@ -8,6 +8,7 @@ from dkrun.config.section import Problem
 from dkrun.config.sections import Grid, Initial, Output
 from dkrun.config.sweep import Sweep, model_keys
 from dkrun.config.terms import POSITION
+from dkrun.config.walls import reservoir_formulas
 
 Earlier = Mapping[str, Any]
 
@@ -38,6 +39,36 @@ def grid_against_model(grid: Grid, model: Model) -> Iterator[Problem]:
 def _initial(initial: Initial, earlier: Earlier) -> Iterator[Problem]:
     if initial.kind == "barenblatt" and "time" in earlier and earlier["time"].start <= 0:
         yield Problem(("kind",), "barenblatt is a point at t = 0; set time.start above 0, say 1e-5")
+    if initial.amounts == "as_written" and isinstance(model := earlier.get("model"), Custom):
+        yield from _amounts_without_shares(initial, model, earlier.get("grid"))
+
+
+def _amounts_without_shares(
+    initial: Initial, model: Custom, grid: Grid | None
+) -> Iterator[Problem]:
+    """With amounts as written there are no shares, so nothing can be shared out among species."""
+    for name, terms in (model.species or {}).items():
+        if terms.share is not None:
+            yield Problem(
+                ("amounts",),
+                f"as_written takes the amounts from the start, so model.species.{name}.share "
+                "cannot hold too; remove the one or the other",
+            )
+    if len(names := list(model.shares())) > 1:
+        example = f"as in {{{names[0]}: 1, {names[1]}: 0.5}}"
+        if isinstance(initial.density, str) and not _is_zero(initial.density):
+            yield Problem(("density",), f"as_written needs a formula for each species, {example}")
+        reservoirs = reservoir_formulas(grid.boundary, len(grid.shape)) if grid else []
+        if any(isinstance(each, str) and not _is_zero(each) for each in reservoirs):
+            yield Problem(
+                ("amounts",),
+                f"as_written needs a reservoir in grid.boundary to give each species' density, "
+                f"{example}",
+            )
+
+
+def _is_zero(formula: str) -> bool:
+    return formula in ("0", "0.0")
 
 
 def _scheme(scheme: str, earlier: Earlier) -> Iterator[Problem]:

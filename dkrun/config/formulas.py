@@ -4,10 +4,10 @@ import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from dkrun.config.model import Model
+from dkrun.config.model import Custom, Model
 from dkrun.config.section import Problem
 from dkrun.config.sections import Grid, Initial, Output, Time
-from dkrun.config.terms import POSITION
+from dkrun.config.terms import POSITION, RUN_CONSTANTS
 from dkrun.config.values import suggestion
 from dkrun.config.walls import reservoir_formulas
 from dkrun.formula.syntax import check_name, names_in, parse
@@ -32,9 +32,9 @@ def observed_variables(dimension: int) -> tuple[str, ...]:
     return (*POSITION[:dimension], "t", "rho")
 
 
-def observed_terms(model: Model, grid: Grid, output: Output) -> dict[str, Term]:
+def observed_terms(grid: Grid, output: Output, constants: Mapping[str, float]) -> dict[str, Term]:
     """The formulas of `output.observe`, by their names."""
-    variables, constants = observed_variables(len(grid.shape)), model.constants()
+    variables = observed_variables(len(grid.shape))
     return {
         name: Term.parse(f"observable {name},", each.of, variables, constants)
         for name, each in sorted(output.observe.items())
@@ -67,11 +67,15 @@ def _texts(value: str | Mapping[str, str] | None) -> list[str]:
     return [] if value is None else [value] if isinstance(value, str) else list(value.values())
 
 
-def names_used(config: Sections) -> frozenset[str]:
-    """The variables and parameters that the formulas mention. The formulas must be valid."""
-    constants = config.model.constants()
-    trees = (parse(text, [*variables, *constants]) for _, text, variables in _formulas(config))
-    return frozenset().union(*map(names_in, trees))
+def constants_used(config: Sections) -> frozenset[str]:
+    """The names in all formulas, the model's too, less the observed names. They must be valid."""
+    model, used = config.model, set[str]()
+    for _, text, variables in _formulas(config):
+        names = names_in(parse(text, [*variables, *model.constants(), *RUN_CONSTANTS]))
+        used |= names - (config.output.observe.keys() & variables)
+    if isinstance(model, Custom):
+        used = used.union(*map(model.names_in, model.written()))
+    return frozenset(used)
 
 
 def problems(config: Sections) -> Iterator[Problem]:
@@ -91,10 +95,8 @@ def problems(config: Sections) -> Iterator[Problem]:
             yield Problem(("output", "observe", name), str(error))
     for path, text, variables in _formulas(config):
         try:
-            if (
-                names_in(parse(text, [*variables, *constants])) <= constants.keys()
-                and "time" in path
-            ):
+            names = names_in(parse(text, [*variables, *constants, *RUN_CONSTANTS]))
+            if "time" in path and names.isdisjoint(set(variables) - constants.keys()):
                 raise ValueError(f"it never changes; use {', '.join(variables)}")
         except ValueError as error:
             yield Problem(path, str(error))

@@ -14,6 +14,7 @@ from dkrun.config.terms import (
     PAIR_KEYS,
     POSITION,
     RATE_VARIABLES,
+    RUN_CONSTANTS,
     VARIABLES,
     Formula,
     OwnTerms,
@@ -185,7 +186,7 @@ class Custom(Terms, _Parameters):
 
     def names_in(self, formula: Written) -> frozenset[str]:
         """The variables and parameters that it mentions."""
-        return names_in(parse(formula.text, [*formula.variables, *self.parameters]))
+        return names_in(parse(formula.text, [*formula.variables, *self.parameters, *RUN_CONSTANTS]))
 
     @field_validator("species")
     @classmethod

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import math
 import operator
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, Self
@@ -24,7 +25,7 @@ from dkrun.config import checks, formulas
 from dkrun.config.messages import describe
 from dkrun.config.model import Custom, Model, read_model
 from dkrun.config.section import Problem, Section, problems_in, refuse
-from dkrun.config.sections import Framework, Grid, Initial, Output, Time
+from dkrun.config.sections import UNIFORM_PERTURBATION, Framework, Grid, Initial, Output, Time
 from dkrun.config.sweep import Number, Sweep, read_values, sweep_key
 from dkrun.config.tree import assigned, lookup, split_key
 from dkrun.config.values import WHOLE, distinct, names, one_of
@@ -40,6 +41,7 @@ Interactions = Literal["auto", "mesh", "direct"]
 #: Keys that most runs do without, and that a stored config leaves out at their defaults.
 _LISTED_IF_CHANGED = {
     "time": ("extended_from",),
+    "initial": ("amounts",),
     "output": ("spacing", "observe", "measure", "lags"),
 }
 
@@ -57,7 +59,7 @@ class Config(Section):
     N: Annotated[int, Field(ge=1, le=MAX_PARTICLES), WHOLE] | None = Field(
         default=None, validate_default=True
     )
-    """The number of particles; not needed for deterministic alone."""
+    """The number of particles; deterministic alone needs it only if a formula does."""
     grid: Grid
     time: Time
     initial: Initial = Initial()
@@ -87,12 +89,32 @@ class Config(Section):
                     del data[name][key]
         return data
 
+    def constants(self) -> dict[str, float]:
+        """What formulas may use besides their variables: the parameters, N and the volume."""
+        count = {} if self.N is None else {"N": float(self.N)}
+        return count | {"volume": math.prod(self.grid.length)} | self.model.constants()
+
+    def shares(self) -> dict[str, float]:
+        """Each species' part of N, by its name."""
+        return self.model.written_out(len(self.grid.shape), 1.0).shares()
+
+    @property
+    def has_shares(self) -> bool:
+        """Whether any species is given a share."""
+        species = self.model.species if isinstance(self.model, Custom) else None
+        return any(each.share is not None for each in (species or {}).values())
+
+    @property
+    def formulas_use_N(self) -> bool:
+        """Whether N matters even without noise."""
+        shadowed = "N" in self.model.constants()
+        return not shadowed and "N" in formulas.constants_used(self._sections())
+
     def unused_parameters(self) -> list[str]:
         """A custom model's parameters that no formula mentions."""
         if not isinstance(self.model, Custom):
             return []
-        used = formulas.names_used(self._sections())
-        used = used.union(*map(self.model.names_in, self.model.written()))
+        used = formulas.constants_used(self._sections())
         return [name for name in self.model.parameters if name not in used]
 
     def to_yaml(self) -> str:
@@ -181,6 +203,8 @@ class Config(Section):
         config = handler(data)
         config._only_swept = tuple(stand_ins)
         refuse(*formulas.problems(config._sections()))
+        if config.N is None and config.formulas_use_N:
+            refuse(Problem(("N",), "is missing, but a formula uses it"))
         refuse(*config._idle_sweeps())
         return config._with_dependent_defaults()
 
@@ -194,7 +218,7 @@ class Config(Section):
         swept = self.sweep.parameters.keys() if self.sweep else set()
         initial, output = self.initial, self.output
         if initial.kind == "uniform":
-            initial = initial.with_defaults(perturbation=1e-3)
+            initial = initial.with_defaults(perturbation=UNIFORM_PERTURBATION)
         if self.began_in_format and initial.sampling:
             remedy = "remove initial.sampling, or start afresh without began_in_format"
             refuse(Problem(("began_in_format",), f"that release had its own start; {remedy}"))

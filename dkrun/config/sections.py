@@ -24,9 +24,12 @@ MAX_CELLS_PER_AXIS = 10**9
 MAX_FRAMES = 10**6
 #: Lengths and times stay within these, so that their powers fit in floating point.
 MIN_SCALE, MAX_SCALE = 1e-30, 1e30
+#: The default of initial.perturbation for a uniform start.
+UNIFORM_PERTURBATION = 1e-3
 
 Framework = Literal["particles", "dk", "deterministic"]
 InitialKind = Literal["uniform", "gaussian", "barenblatt", "steady", "hexagonal", "file", "formula"]
+Amounts = Literal["scaled", "as_written"]
 Sampling = Literal["independent", "quiet"]
 Spacing = Literal["linear", "log"]
 Measurement = Literal["clusters", "bond_order", "correlation", "msd"]
@@ -174,6 +177,7 @@ _KIND_OF_KEY = {
     "width": "gaussian",
     "wavelength": "hexagonal",
     "path": "file",
+    "file_masses": "file",
     "density": "formula",
 }
 
@@ -194,9 +198,12 @@ class Initial(Section):
     """The hexagonal pattern's wavelength; by default from linear theory."""
     path: Annotated[Path, BeforeValidator(_path_text), AfterValidator(_anchored)] | None = None
     """A result, or an array as .npy, .npz, .csv or .txt, relative to the config."""
-
+    file_masses: Annotated[tuple[NonNegative, ...], BeforeValidator(listed)] | None = None
+    """What each species took from that file; dkrun writes this into the config of a series."""
     density: BySpecies | None = None
-    """A formula of x, y and z, or one for each species, which is scaled to its share."""
+    """A formula of x, y and z, or one for each species."""
+    amounts: Annotated[Amounts, one_of(Amounts)] = "scaled"
+    """scaled fits a formula or a file to the species' shares; as_written takes it as it is."""
 
     @field_validator(*_KIND_OF_KEY)
     @classmethod
@@ -212,6 +219,11 @@ class Initial(Section):
             raise ValueError("kind: file needs a path; add `path:` with a result or a .npy file")
         if self.kind == "formula" and self.density is None:
             raise ValueError('kind: formula needs a density, as in density: "1 + cos(2*pi*x)"')
+        if self.amounts == "as_written" and self.kind not in ("formula", "file"):
+            raise ValueError(
+                f"amounts: as_written needs kind: formula or file, as a {self.kind} start has no "
+                "amounts of its own; for an even start write kind: formula and density: 2"
+            )
         return self
 
 

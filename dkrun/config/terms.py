@@ -12,6 +12,8 @@ from dkrun.config.values import exact, fold, listed, one_of, shown
 POSITION = ("x", "y", "z")
 TIME = ("t",)
 DENSITIES = ("rho", "rho_G")
+#: The constants that every formula may use, unless a parameter has the name.
+RUN_CONSTANTS = ("N", "volume")
 DISTANCE = ("r",)
 WAVENUMBER = ("k",)
 

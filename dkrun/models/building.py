@@ -9,7 +9,8 @@ from dkrun.config.reactions import read_reaction
 from dkrun.config.terms import PAIR_KEYS, RATE_VARIABLES, VARIABLES, Terms, with_species
 from dkrun.errors import InputError
 from dkrun.formula.term import Term
-from dkrun.models.equation import Equation, mean_densities
+from dkrun.models.amounts import starting_masses
+from dkrun.models.equation import Equation, filled, mean_densities
 from dkrun.models.interaction import Interaction
 from dkrun.models.long_range import GivenTransform, Spanning
 from dkrun.models.quantity import density_variables
@@ -31,7 +32,8 @@ def build_grid(config: Config) -> Grid:
 def build_equation(config: Config) -> Equation:
     grid = build_grid(config)
     model = config.model.written_out(grid.dimension, grid.volume)
-    shares = model.shares()
+    shares, constants = model.shares(), config.constants() | model.parameters
+    masses = dict(zip(shares, starting_masses(config, grid), strict=True))
     names, uses = list(shares), {"species": frozenset[str]()} if model.species else {}
 
     def note(key: str, variables: frozenset[str] = frozenset()) -> None:
@@ -41,7 +43,7 @@ def build_equation(config: Config) -> Equation:
         given = getattr(section, key)
         if (text := given.get(source) if isinstance(given, dict) else given) is None:
             return None
-        term = Term.parse(key.replace("_", " "), text, VARIABLES[key], model.parameters)
+        term = Term.parse(key.replace("_", " "), text, VARIABLES[key], constants)
         if found := _interaction(key, term, grid, bool(section.nearest_image)):
             note(key, term.variables)
             if isinstance(found, Spanning) and section.nearest_image:
@@ -50,7 +52,7 @@ def build_equation(config: Config) -> Equation:
 
     def species(name: str) -> Species:
         section = model.terms_of(name)
-        terms = _own_terms(section, f" of {name}" * bool(model.species), names, model.parameters)
+        terms = _own_terms(section, f" of {name}" * bool(model.species), names, constants)
         for key, term in terms.items():
             note(key.partition(".")[0], term.variables)
         varies = not terms["diffusivity"].variables.isdisjoint(AXES)
@@ -59,22 +61,23 @@ def build_equation(config: Config) -> Equation:
         key = "pair_transform" if section.pair_transform else "pair_potential"
         pairs = tuple(interaction(key, section, source) for source in names)
         return Species(
-            name, shares[name], grid, terms, pairs, convention, uniform, config.time.start
+            name, masses[name], grid, terms, pairs, convention, uniform, config.time.start
         )
 
     kernel = interaction("kernel", model, "")
-    uniform = mean_densities(density_variables(names, kernel), list(shares.values()), grid.volume)
+    walls = tuple(
+        (build_wall(low, shares, constants), build_wall(high, shares, constants))
+        for low, high in config.grid.sides
+    )
+    typical = filled(list(masses.values()), walls, grid.volume)
+    uniform = mean_densities(density_variables(names, kernel), typical, grid.volume)
     everyone, reactions = tuple(map(species, names)), []
     for text, formula in (model.reactions or {}).items():
         rate = Term.parse(
-            f"rate of {text},", formula, with_species(RATE_VARIABLES, names), model.parameters
+            f"rate of {text},", formula, with_species(RATE_VARIABLES, names), constants
         )
         reactions.append(Reaction(*read_reaction(text, names), rate))
         note("reactions", rate.variables)
-    walls = tuple(
-        (build_wall(low, shares, model.parameters), build_wall(high, shares, model.parameters))
-        for low, high in config.grid.sides
-    )
     headings = config.grid.heading_count
     return Equation(grid, walls, everyone, kernel, tuple(reactions), headings, uses)
 

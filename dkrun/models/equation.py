@@ -121,6 +121,11 @@ class Equation:
         total = sum(self.masses)
         return 1.0 if abs(total - 1) < 1e-14 else total
 
+    @cached_property
+    def expected_mass(self) -> float:
+        """The mass at the start, or if that is more, what the reservoirs can bring."""
+        return max(self.mass, sum(filled(self.masses, self.walls, self.grid.volume)))
+
     @property
     def names(self) -> list[str]:
         return [species.name for species in self.species]
@@ -209,6 +214,16 @@ class Equation:
         return all(each.homogeneous and walled.isdisjoint(each.drift) for each in self.species)
 
 
+def filled(
+    masses: Sequence[float], walls: Sequence[tuple[Wall, Wall]], volume: float
+) -> list[float]:
+    """Each mass, or if that is more, what a box holds at the density of its fullest reservoir."""
+    reservoirs = [wall.densities for pair in walls for wall in pair if wall.is_open]
+    return [
+        max([mass, *(each[s] * volume for each in reservoirs)]) for s, mass in enumerate(masses)
+    ]
+
+
 def mean_densities(
     densities: Mapping[str, Quantity], masses: Sequence[float], volume: float
 ) -> dict[str, float]:
@@ -221,7 +236,8 @@ def mean_densities(
 
 @lru_cache(maxsize=64)  # Theories are cached by the identity of their equation.
 def _with_masses(equation: Equation, masses: tuple[float, ...]) -> Equation:
-    uniform = mean_densities(equation.densities, masses, equation.grid.volume)
+    volume = equation.grid.volume
+    uniform = mean_densities(equation.densities, filled(masses, equation.walls, volume), volume)
     pairs = zip(equation.species, masses, strict=True)
     species = tuple(replace(each, share=mass, uniform=uniform) for each, mass in pairs)
     return replace(equation, species=species)

@@ -31,7 +31,7 @@ class Species:
     pair_potentials: tuple[Interaction | None, ...]
     #: α in the drift α∇D: 0 for Itô, ½ for Stratonovich, 1 for Fick.
     convention: float
-    #: The densities of the uniform state at the start.
+    #: The densities of the starting masses spread evenly, or of a reservoir that is fuller.
     uniform: Sensed
     #: When the methods below evaluate the terms.
     time: float

@@ -101,9 +101,9 @@ def _favours_pattern(equation: Equation, density: Array) -> bool:
         return False
     densest = np.unravel_index(density.argmax(), grid.shape)
     place = [float(x[i]) for x, i in zip(grid.centres(), densest, strict=True)]
-    shares = np.array([species.share for species in equation.species])
+    shares = np.array(equation.masses) if equation.mass else np.ones(len(equation.species))
     typical = float(np.sum(density**2) / density.sum())
-    if (patch := local_state(equation, place, typical * shares)) is None:
+    if (patch := local_state(equation, place, typical * shares / shares.sum())) is None:
         return True  # No theory can rule a crystal out.
     if grid.walled_axes:
         softness = patch.softness(np.linspace(least, math.pi / min(grid.spacing), 400))

@@ -46,7 +46,7 @@ class Observed(Observable):
 
     @functools.cached_property
     def _terms(self) -> dict[str, Term]:
-        terms = observed_terms(self.config.model, self.config.grid, self.config.output)
+        terms = observed_terms(self.config.grid, self.config.output, self.config.constants())
         return {f"observed_{name}": term for name, term in terms.items()}
 
     @functools.cached_property
@@ -54,8 +54,12 @@ class Observed(Observable):
         fixed = {row: f for row, f in self._terms.items() if f.variables <= set(AXES)}
         return {row: on_cells(f, self.grid) for row, f in fixed.items()}
 
+    @property
+    def _typical_density(self) -> float:
+        return (self.subject.equation.expected_mass or 1) / self.grid.volume
+
     def check(self) -> Iterator[str]:
-        others = {"t": self.config.time.start, "rho": 1 / self.grid.volume}
+        others = {"t": self.config.time.start, "rho": self._typical_density}
         for row, term in self._terms.items():
             fault = find_fault(term.of_position(**others), self.grid.edges())
             if (fault and fault.is_pole) or not np.isfinite(
@@ -74,7 +78,7 @@ class Observed(Observable):
         term, times, equation = self._terms[row], self.subject.average.times, self.subject.equation
         if len(times) < 2 or term.variables.isdisjoint(AXES):
             return
-        fine, others = self.grid.refined(2**18), {"t": times[0], "rho": 1 / self.grid.volume}
+        fine, others = self.grid.refined(2**18), {"t": times[0], "rho": self._typical_density}
         weights, lag = np.nan_to_num(on_cells(term, fine, **others)), np.diff(times).mean()
         counted = equation.species if (s := self._species(row)) is None else [equation.species[s]]
         spreads = [D * lag for each in counted if (D := each.uniform_response[0]) > 0]

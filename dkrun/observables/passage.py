@@ -48,7 +48,9 @@ class Passage(Observable):
     @functools.cached_property
     def _condition(self) -> Term:
         variables, text = [*BUILT_IN, *self.config.output.observe], str(self.config.time.stop_when)
-        return Term.parse("condition", text, variables, self.config.model.constants())
+        observed = self.config.output.observe  # One of these may be called N or volume.
+        constants = {name: x for name, x in self.config.constants().items() if name not in observed}
+        return Term.parse("condition", text, variables, constants)
 
     def check(self) -> Iterator[str]:
         condition = self._condition

@@ -77,7 +77,7 @@ class Pattern(Observable):
         modes, weights, (begin, end) = self._rings
         excess = np.array([power.take(modes) for power in samples.powers])
         masses = (
-            1.0
+            self.subject.equation.mass
             if self.subject.equation.conserves_mass
             else np.sqrt([[p.flat[0]] for p in samples.powers])
         )

@@ -19,9 +19,9 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
     for panel, left, right in zip(panels, slots[::2], slots[1::2], strict=True):
         for curve in style.curves(panel.runs):
             series, note = curve.run.series, _occupancy(curve.run)
-            curve.draw(left, series["time"], series["mass"] - kept, note)
+            curve.draw(left, series["time"], series["mass"] - kept * series["mass"][0], note)
             curve.draw(right, series["time"], series["negative_mass"], note)
-        layout.annotate(left, panel.title, "t", "mass − 1" if kept else "mass")
+        layout.annotate(left, panel.title, "t", "change of mass" if kept else "mass")
         layout.annotate(right, panel.title, "t", "negative mass")
     return layout.finish(figure, slots, labels.heading(runs))
 
@@ -29,4 +29,5 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
 def _occupancy(run: Run) -> str:
     if not (run.noisy and run.config.N):
         return ""
-    return f"{run.config.N / math.prod(run.config.grid.shape):.3g} particles per cell"
+    particles = run.config.N * float(run.series["mass"].mean())
+    return f"{particles / math.prod(run.config.grid.shape):.3g} particles per cell"

@@ -62,7 +62,10 @@ class Run:
         """What may tell this run from others, by dotted key. A key that has no effect is absent."""
         config = self.config
         facts = dict(_flatten("model", config.model.model_dump()))
-        facts |= {"N": config.N if self.noisy else None, **self.series.values}
+        facts |= {
+            "N": config.N if self.noisy or config.formulas_use_N else None,
+            **self.series.values,
+        }
         facts |= {"grid.shape": config.grid.shape, "grid.length": config.grid.length}
         facts |= {"scheme": config.scheme, "species": self.species}
         if self.series.values:

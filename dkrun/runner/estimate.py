@@ -45,6 +45,8 @@ class CheckReport:
     dt: dict[Framework, float]
     #: The name of the bound that sets that step.
     bounds: dict[Framework, str]
+    #: The config of the first series, which has the masses of a start from a file.
+    first: Config
 
 
 def check(config: Config, timed: bool = True) -> CheckReport:
@@ -70,6 +72,7 @@ def check(config: Config, timed: bool = True) -> CheckReport:
         {job.framework: choose(job.config, job.framework).method for job in firsts},
         {framework: dt for framework, (dt, _) in steps.items()},
         {framework: bound for framework, (_, bound) in steps.items()},
+        firsts[0].config,
     )
 
 

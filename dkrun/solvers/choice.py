@@ -8,6 +8,7 @@ from dkrun.config import Config, Framework
 from dkrun.config.formulas import observed_terms
 from dkrun.config.timeline import shortest_interval
 from dkrun.errors import InputError
+from dkrun.models.amounts import expected_particles
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.solvers.base import Solver
@@ -91,7 +92,7 @@ def solver_bytes(config: Config, framework: Framework, equation: Equation | None
         return 8 * (cells * (fields * (18 + 6 * d) + rates) + padded)
     nodes = mesh_nodes(equation, _settings(config, framework, 1))
     each = (
-        (config.N or 0) * (8 + 5 * d + rates + count * bool(rates))
+        expected_particles(config, equation) * (8 + 5 * d + rates + count * bool(rates))
         + cells * (6 + 3 * d + (4 << d))
         + nodes * (19 + 3 * d + count)
     )
@@ -101,7 +102,9 @@ def solver_bytes(config: Config, framework: Framework, equation: Equation | None
 def _settings(config: Config, framework: Framework, threads: int) -> Settings:
     output = config.output
     every_sample = bool(output.observe) or "correlation" in output.measure
-    observed = observed_terms(config.model, config.grid, output) if framework == "particles" else {}
+    observed = {}
+    if framework == "particles":
+        observed = observed_terms(config.grid, output, config.constants())
     return Settings(
         N=None if framework == "deterministic" else config.N,
         dt=config.time.step_for(framework),

@@ -7,14 +7,16 @@ from typing import assert_never
 import numpy as np
 
 from dkrun.config import Config, Framework
+from dkrun.config.schema import MAX_PARTICLES
+from dkrun.config.sections import MAX_SCALE, MIN_SCALE
 from dkrun.errors import InputError
-from dkrun.formula.term import Term
+from dkrun.models.amounts import formula_density, written_formulas
 from dkrun.models.building import build_equation
-from dkrun.models.cell_values import on_cells
 from dkrun.models.equation import Equation
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array, Record
-from dkrun.numerics.grid import AXES, Grid
+from dkrun.numerics.grid import Grid
+from dkrun.starts.files import file_densities, masses_from_file
 from dkrun.starts.sampling import parts_of, sampling_of
 from dkrun.theory import exact
 from dkrun.theory.linear import pattern_wavelength
@@ -31,67 +33,81 @@ def initial_state(
 ) -> Record:
     """The `density` at `time.start`, its `sampling`, and any `positions` as fractions of the box.
 
+    The density integrates to 1. If the run's mass is another, or a result, it is the entry `mass`.
     `stored` holds what was read from the file that `initial.path` names, and `equation` is the
     config's, if the caller has it.
     """
     equation = equation or build_equation(config)
-    grid, shares = equation.grid, np.array([species.share for species in equation.species])
+    grid, masses = equation.grid, np.array(equation.masses)
     state = sampling_of(config, stored or {})
     if stored and config.initial.kind == "file":
-        profiles, masses = _from_file(config, equation, stored)
-        if not equation.conserves_mass:
-            state["mass"], shares = np.array(masses.sum()), masses / masses.sum()
+        masses = masses_from_file(config, equation, stored)
+        densities = file_densities(config, equation, stored)
+        profiles = [shape_of(each, grid) for each in densities] * (len(masses) // len(densities))
     elif config.initial.kind == "formula":
-        formulas = formulas_of(config, equation)
-        profiles = [_from_formula(each, grid) for each in formulas]
+        profiles = _from_formulas(config, equation)
     else:
-        profiles = [_profile(config, equation)] * len(shares)
+        profiles = [_profile(config, equation)] * len(masses)
+    if equation.conserves_mass and not masses.any():
+        raise InputError(
+            f"initial.{'path' if stored else 'density'}: the start is 0 in every cell, and the "
+            "model has no source or reservoir to fill the box"
+        )
+    _check_count(config.N if framework != "deterministic" else None, masses.sum(), equation)
     if amplitude := config.initial.perturbation:
         generator = streams.perturbation(config.seed or 0, *origin_of(config, stored))
         profiles = [grid.normalised(perturbed(each, amplitude, generator)) for each in profiles]
-    state |= with_shares(profiles, shares)
+    state |= with_masses(profiles, masses)
     if framework == "particles" and stored and "positions" in stored and not amplitude:
-        there = np.isfinite(stored["positions"][:, 0])
-        kinds = stored.get("particle_species", np.zeros(len(there)))[there].astype(int)
-        numbers = np.bincount(kinds, minlength=len(shares))
-        if numbers.tolist() == [part.number for part in parts_of(state, grid, config.N or 0)]:
-            state["positions"] = (stored["positions"][there] - stored["origin"]) / stored["length"]
-            state["numbers"] = numbers
+        numbers = [part.number for part in parts_of(state, grid, config.N or 0)]
+        state |= _kept_positions(stored, equation.names, numbers)
     return state
 
 
-def with_shares(profiles: Sequence[Array], shares: Array) -> Record:
-    """The `density`, and for several species `species_density`, from profiles of unit mass."""
-    parts = np.array([share * each for share, each in zip(shares, profiles, strict=True)])
-    return {"density": parts.sum(axis=0)} | ({"species_density": parts} if len(parts) > 1 else {})
+def with_masses(profiles: Sequence[Array], masses: Array) -> Record:
+    """The `density`, `mass` and for several species `species_density`, from unit profiles."""
+    total = 1.0 if abs(masses.sum() - 1) < 1e-14 else masses.sum()
+    parts = np.array([m / (total or 1) * each for m, each in zip(masses, profiles, strict=True)])
+    state = {"density": parts.sum(axis=0), "mass": np.array(total)}
+    return state | ({"species_density": parts} if len(parts) > 1 else {})
+
+
+def _check_count(N: int | None, mass: float, equation: Equation) -> None:
+    if not (mass == 0 or MIN_SCALE <= mass <= MAX_SCALE):
+        raise InputError(
+            f"initial: the start has a mass of {mass:.3g}; choose units in which it lies between "
+            f"{MIN_SCALE:g} and {MAX_SCALE:g}"
+        )
+    if N and (round(N * mass) > MAX_PARTICLES or (equation.conserves_mass and not round(N * mass))):
+        raise InputError(
+            f"initial: a mass of {mass:.4g} with N = {N} is {N * mass:.3g} particles, but there "
+            f"must be 1 to {MAX_PARTICLES:.0e}. A density is in units of N particles per volume"
+        )
+
+
+def _kept_positions(stored: Mapping[str, Array], names: list[str], numbers: list[int]) -> Record:
+    """A run's particles in the order of these species, if there are just so many of each."""
+    there = np.isfinite(stored["positions"][:, 0])
+    kinds = np.zeros(there.sum(), int)
+    if "particle_species" in stored and len(names) > 1:
+        ours = np.array([names.index(name) for name in stored["species"].tolist()])
+        kinds = ours[stored["particle_species"][there].astype(int)]
+    if np.bincount(kinds, minlength=len(names)).tolist() != numbers:
+        return {}
+    positions = stored["positions"][there][np.argsort(kinds, kind="stable")]
+    fractions = (positions - stored["origin"]) / stored["length"]
+    return {"positions": fractions, "numbers": np.array(numbers)}
+
+
+def shape_of(density: Array, grid: Grid) -> Array:
+    """The density scaled to unit mass. An empty one stands in as uniform."""
+    return grid.normalised(density) if density.sum() > 0 else np.full(grid.shape, 1 / grid.volume)
 
 
 def perturbed(density: Array, amplitude: float, generator: np.random.Generator) -> Array:
     # Uniform numbers of unit variance; a bounded factor can be kept from going negative.
     noise = generator.uniform(-math.sqrt(3), math.sqrt(3), density.shape)
     return np.asarray(density * np.maximum(1 + amplitude * noise, 0))
-
-
-def _from_file(
-    config: Config, equation: Equation, stored: Mapping[str, Array]
-) -> tuple[list[Array], Array]:
-    """Each species' profile and mass. A file that has only their total is shared out as N is."""
-    grid, source, names = equation.grid, f"initial.path: {config.initial.path}", equation.names
-    volume, given = np.prod(stored.get("length", grid.length)), stored["density"]
-    if "species_density" in stored and len(names) > 1:
-        if sorted(theirs := stored["species"].tolist()) != sorted(names):
-            raise InputError(
-                f"{source} has the species {', '.join(theirs)}, not {', '.join(names)}"
-            )
-        given = stored["species_density"][[theirs.index(name) for name in names]]
-    elif len(names) == 1 or given.shape != (len(names), *grid.shape):
-        shares = np.array([species.share for species in equation.species])
-        return [_checked(given, grid, source)] * len(names), shares * _fitted(
-            given, grid, ""
-        ).mean() * volume
-    total = _checked(given.sum(axis=0), grid, source)
-    profiles = [_checked(each, grid, source) if each.any() else total for each in given]
-    return profiles, given.reshape(len(names), -1).mean(axis=1) * volume
 
 
 def origin_of(config: Config, stored: Mapping[str, Array] | None) -> list[str]:
@@ -123,35 +139,21 @@ def _profile(config: Config, equation: Equation) -> Array:
             assert_never(unknown)
 
 
-def formulas_of(config: Config, equation: Equation) -> list[Term]:
-    """Each species' initial density. A species that `initial.density` leaves out is uniform."""
-    given, constants = config.initial.density, config.model.constants()
-    texts = [
-        given.get(name, "1") if isinstance(given, dict) else str(given) for name in equation.names
-    ]
-    pairs = zip(texts, equation.species, strict=True)
-    return [
-        Term.parse("density", text if each.share else "1", AXES, constants) for text, each in pairs
-    ]
-
-
-def _from_formula(term: Term, grid: Grid) -> Array:
-    density = on_cells(term, grid)
-    wrong = ~(np.isfinite(density) & (density >= -1e-12 * np.nanmax(np.abs(density), initial=0)))
-    if wrong.any():
-        cell = np.unravel_index(wrong.argmax(), grid.shape)
-        place = ", ".join(
-            f"{n} = {x[i]:.4g}" for n, x, i in zip(AXES, grid.centres(), cell, strict=False)
-        )
-        raise InputError(
-            f"initial.density: {term.text!r} is {density[cell]:.4g} at {place}; it must be finite "
-            "and not negative in the whole box"
-        )
-    if not density.sum() > 0:
-        raise InputError(
-            f"initial.density: {term.text!r} is 0 in every cell; widen it, or raise grid.shape"
-        )
-    return grid.normalised(np.maximum(density, 0))
+def _from_formulas(config: Config, equation: Equation) -> list[Array]:
+    """Each species' profile. A species with a share but no formula is uniform."""
+    grid, formulas, profiles = equation.grid, written_formulas(config), []
+    for species in equation.species:
+        term = formulas.get(species.name) if species.share else None
+        density = np.ones(grid.shape) if term is None else formula_density(term, grid)
+        if term and not density.any():
+            raise InputError(
+                f"initial.density: {term.text!r} is 0 in every cell, so it cannot be scaled to a "
+                f"mass of {species.share:.4g}. To start empty, set `initial.amounts: as_written`"
+                + "; otherwise widen it, or raise grid.shape"
+                * bool(term.variables)
+            )
+        profiles.append(grid.normalised(density))
+    return profiles
 
 
 def _barenblatt(equation: Equation, start: float) -> Array:
@@ -200,30 +202,3 @@ def _hexagonal(grid: Grid, wavelength: float | None) -> Array:
         for mode in modes
     )
     return grid.normalised(np.broadcast_to(np.exp(_HEXAGONAL_CONTRAST * waves), grid.shape))
-
-
-def _fitted(density: Array, grid: Grid, source: str) -> Array:
-    if density.shape == (*grid.shape, 2) and grid.dimension == 1:
-        if not np.allclose(density[:, 0], grid.centres()[0], rtol=0, atol=0.01 * grid.spacing[0]):
-            raise InputError(
-                f"{source} has two columns, but the first is not the cell centres. Give the "
-                "density alone, with a point for its decimals"
-            )
-        density = density[:, 1]
-    if density.shape != grid.shape:
-        raise InputError(
-            f"{source} holds a density of shape {list(density.shape)}, but grid.shape is "
-            f"{list(grid.shape)}; make them the same"
-        )
-    return density
-
-
-def _checked(density: Array, grid: Grid, source: str) -> Array:
-    density = _fitted(density, grid, source)
-    if density.dtype.kind not in "fiub" or not np.all(np.isfinite(density)):
-        raise InputError(f"{source} must hold real, finite numbers")
-    density = np.ascontiguousarray(density, float)
-    # A noisy field has some negative cells; a wave around zero is not a density at all.
-    if not density.sum() > 0.1 * np.abs(density).sum():
-        raise InputError(f"{source} is not a density: too much of it is zero or negative")
-    return grid.normalised(density)

@@ -147,6 +147,7 @@ class Schedule:
             seconds,
             stored,
             self._plan.stored_arrays[job],
+            new_shares=job.has_new_shares,
         )
 
     def _settle(self, ensemble: Ensemble) -> bool:

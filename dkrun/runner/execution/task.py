@@ -53,6 +53,8 @@ class Task:
     initial_file: Record | None = None
     #: The arrays of the states that the job had stored when it was resumed, which its solver fits.
     stored_arrays: tuple[str, ...] = ()
+    #: Whether the species' shares differ from those at the last point of the branch.
+    new_shares: bool = False
     version: str = dataclasses.field(default_factory=lambda: dkrun.__version__)
 
 
@@ -157,7 +159,9 @@ class _Engine:
     def _initial_state(self, task: Task, start: Start) -> Record:
         config, equation = self._config, self._solver.equation
         if start.origin:
-            return carried_state(config, self._framework, equation, start.origin)
+            return carried_state(
+                config, self._framework, equation, start.origin, new_shares=task.new_shares
+            )
         stored = task.initial_file
         if self._initial is None or self._initial[0] is not stored:
             self._initial = stored, initial_state(config, self._framework, stored, equation)

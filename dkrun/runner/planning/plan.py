@@ -1,5 +1,6 @@
 """What a config asks for: the series of the result file, and the distinct jobs behind them."""
 
+import contextlib
 import functools
 import json
 from collections import defaultdict
@@ -14,6 +15,7 @@ from dkrun.numerics.buffers import Record
 from dkrun.numerics.streams import derive_seed
 from dkrun.observables.base import Observable
 from dkrun.observables.registry import observables_for
+from dkrun.starts.files import with_file_masses
 from dkrun.storage.initial_file import read_initial
 from dkrun.storage.result import FORMAT_VERSION
 
@@ -33,6 +35,11 @@ class Job:
     @property
     def realizations(self) -> int:
         return 1 if self.framework == "deterministic" else self.config.realizations
+
+    @property
+    def has_new_shares(self) -> bool:
+        """Whether a share is what has changed since the last point of its branch."""
+        return self.parent is not None and self.parent.config.shares() != self.config.shares()
 
     def observables(self, equation: Equation) -> list[Observable]:
         return observables_for(self.config, self.framework, equation)
@@ -56,7 +63,9 @@ class Entry:
 class Plan:
     """A run, or a sweep if the config has one. Jobs come after their parents."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, *, reads_files: bool = True) -> None:
+        """A plan that is only compared with another need not read `initial.path`."""
+        self._reads_files = reads_files
         self.config = config
         self.kind = "sweep" if config.sweep else "run"
         self.points = expand(config)
@@ -80,7 +89,7 @@ class Plan:
     @functools.cached_property
     def initial_files(self) -> dict[Framework, Record]:
         """What each framework reads from `initial.path`, if the run starts from a file."""
-        if (path := self.config.initial.path) is None:
+        if (path := self.config.initial.path) is None or not self._reads_files:
             return {}
         return {name: read_initial(path, name) for name in self.config.framework}
 
@@ -107,16 +116,19 @@ class Plan:
         points = list(enumerate(self.points))
         if branch != "fresh":
             points.sort(key=lambda pair: tuple(pair[1].values.values()), reverse=branch == "down")
+        uses_N, stored = self.config.formulas_use_N, self.initial_files.get(framework)
         tips: dict[tuple[float, ...], Job] = {}
         for index, point in points:
             chain = tuple(point.values.values())[1:]
             parent = None if branch == "fresh" else tips.get(chain)
-            labels = _labels(point.values, framework) + ([branch] if parent else [])
+            labels = _labels(point.values, framework, uses_N) + ([branch] if parent else [])
             config, group, label = point.config, str(framework), str(framework)
             if self.kind == "sweep":
                 config = config.model_copy(update={"seed": derive_seed(config.seed or 0, *labels)})
                 group = f"points/{index:04d}/{branch}/{framework}"
                 label = describe(framework, branch, point.values)
+            with blaming(label if self.kind == "sweep" else None):
+                config = with_file_masses(config, stored)
             name = f"{derive_seed(0, framework, parent.id if parent else '', *labels):016x}"
             job = self.jobs.setdefault(name, Job(name, framework, config, label, parent))
             if parent and job.realizations > parent.realizations:
@@ -128,6 +140,17 @@ class Plan:
             yield index, Entry(group, point.values, branch, config, job)
 
 
+@contextlib.contextmanager
+def blaming(label: str | None) -> Iterator[None]:
+    """Say at which point of a sweep an InputError arose."""
+    try:
+        yield
+    except InputError as error:
+        if label is None:
+            raise
+        raise InputError(f"{label}: {error}") from error
+
+
 def describe(framework: str, branch: str, values: Values) -> str:
     """A series' name in messages."""
     place = ", ".join(f"{key} = {value:.10g}" for key, value in values.items())
@@ -135,12 +158,12 @@ def describe(framework: str, branch: str, values: Values) -> str:
     return name if branch == "fresh" else f"{name} ({branch})"
 
 
-def _labels(values: Values, framework: Framework) -> list[str | float]:
+def _labels(values: Values, framework: Framework, uses_N: bool) -> list[str | float]:
     """The swept keys and values on which this framework's work depends."""
-    ignored = ("N", "realizations") if framework == "deterministic" else ()
+    ignored = {"realizations"} if uses_N else {"N", "realizations"}
     labels: list[str | float] = []
     for key, value in sorted(values.items()):
         anothers_step = key.startswith("time.dt.") and key != f"time.dt.{framework}"
-        if key not in ignored and not anothers_step:
+        if not (framework == "deterministic" and key in ignored) and not anothers_step:
             labels += [key, value]
     return labels

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterator, Mapping
 from typing import Any, NoReturn
 
-from dkrun.config import Config
+from dkrun.config import Config, expand
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
 from dkrun.runner.planning.plan import Plan
@@ -23,6 +23,7 @@ _TIMELINE_KEYS = {
 _FREE_KEYS = {
     "output.checkpoint_interval",
     "initial.path",
+    "initial.file_masses",
     "framework",
     "time.dt",
     "initial.sampling",
@@ -33,8 +34,8 @@ log = logging.getLogger("dkrun")
 
 def continued_plan(header: Mapping[str, Any], config: Config) -> Plan:
     """The plan that goes on from the run with this header; InputError naming the key if none."""
-    old = Plan(stored_config(header))
-    plan = _reconcile(old, config)
+    old = Plan(stored_config(header), reads_files=False)
+    plan = Plan(_reconcile(old.config, config))
     before, now = (json.loads(each["initial_digests"]) for each in (header, plan.header))
     if not before.items() <= now.items():
         _refuse(f"initial.path: {config.initial.path} no longer holds the same state")
@@ -61,14 +62,13 @@ def same_run(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> bool:
     if earlier["config"] == later["config"]:
         return True
     try:
-        _reconcile(Plan(stored_config(earlier)), stored_config(later))
+        _reconcile(stored_config(earlier), stored_config(later))
     except InputError:
         return False
     return True
 
 
-def _reconcile(old: Plan, config: Config) -> Plan:
-    before = old.config
+def _reconcile(before: Config, config: Config) -> Config:
     if bool(before.sweep) != bool(config.sweep):
         command = "sweep" if before.sweep else "simulate"
         raise InputError(
@@ -96,13 +96,12 @@ def _reconcile(old: Plan, config: Config) -> Plan:
     if not swept & {"time.start", *_TIMELINE_KEYS} and before.time.start == config.time.start:
         config = _continued_window(before, _continued_timeline(before, config))
         judged = _TIMELINE_KEYS
-    plan = Plan(config)
-    points = {frozenset(point.values.items()): point.config for point in plan.points}
-    for values_before, earlier_config in old.points:
+    points = {frozenset(point.values.items()): point.config for point in expand(config)}
+    for values_before, earlier_config in expand(before):
         later = points[frozenset(values_before.items())]
         if changes := list(_differences(earlier_config, later, judged)):
             _refuse("; ".join(changes))
-    return plan
+    return config
 
 
 def _check_kept(key: str, earlier: tuple[object, ...], now: tuple[object, ...]) -> None:

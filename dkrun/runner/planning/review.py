@@ -4,10 +4,9 @@ import re
 from collections.abc import Iterable
 
 from dkrun.checks.review import review
-from dkrun.checks.start import check_start
+from dkrun.checks.start import check_carried, check_start
 from dkrun.config.timeline import build_timeline
-from dkrun.errors import InputError
-from dkrun.runner.planning.plan import Job, Plan
+from dkrun.runner.planning.plan import Job, Plan, blaming
 from dkrun.solvers.choice import choose
 from dkrun.starts.profiles import initial_state
 
@@ -19,19 +18,17 @@ def review_plan(plan: Plan) -> list[tuple[Job, str]]:
     found = []
     for job in plan.jobs.values():
         stored = plan.initial_files.get(job.framework)
-        try:
+        with blaming(job.label if plan.kind == "sweep" else None):
             build_timeline(job.config)
             choice = choose(job.config, job.framework, stored=plan.stored_arrays[job])
             initial = initial_state(job.config, job.framework, stored, choice.equation)
             warnings = review(job.config, job.framework, initial, choice)
             if job.parent is None:
                 warnings += check_start(job.config, job.framework, choice, stored, initial)
+            else:
+                warnings += check_carried(job.config, job.parent.config)
             warnings += [text for each in job.observables(choice.equation) for text in each.check()]
             found += [(job, text) for text in warnings]
-        except InputError as error:
-            if plan.kind == "run":
-                raise
-            raise InputError(f"{job.label}: {error}") from error
     return found
 
 

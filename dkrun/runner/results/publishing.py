@@ -32,7 +32,8 @@ def publish(plan: Plan, store: Store, output: Path, status: str) -> None:
                 "snapshot_time": progress.snapshots,
                 "realization": ensemble.realizations_begun,
                 # A run of format 1 kept no count, and had N.
-                "particle": progress.particles or entry.config.N or 0,
+                "particle": progress.particles
+                or round((entry.config.N or 0) * ensemble.equation.mass),
             }
             writer.group(entry.group, attrs, lengths, pieces(ensemble))
             if progress.finished and entry.job not in saved:

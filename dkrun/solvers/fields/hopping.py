@@ -113,7 +113,9 @@ class FiniteVolume(HoppingSolver):
         super()._step(until, last)
         if self.time == until:
             rho, volume = self._state["density"], self.grid.cell_volume
-            mass = 1.0 if self.equation.conserves_mass else max(rho.sum() * volume, 1.0)
+            mass = self.equation.mass
+            if not self.equation.conserves_mass:
+                mass = max(rho.sum() * volume, mass, 1.0)
             if not largest(rho) * volume < RUNAWAY * mass:
                 self.clock[clock.FAULT] = clock.NOT_FINITE
 

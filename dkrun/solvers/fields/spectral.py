@@ -102,7 +102,7 @@ class Spectral(Solver):
         self._rule = SpectralRule(
             equation, transforms, implicit=self._implicit, published=self._euler
         )
-        self._mean = 1 / grid.volume
+        self._mean = equation.mass / grid.volume
         self._fastest_growth = float(np.max(growth))
         holds = self.holds_noise(equation, settings)
         self._fluxes = Fluxes(

@@ -23,14 +23,16 @@ def summation(equation: Equation, settings: Settings) -> str | None:
         return settings.interactions
     if any(isinstance(pair, GivenTransform) for pair in equation.pair_potentials):
         return "mesh"
-    count, kernel, mesh = settings.N or 1, equation.kernel, mesh_for(equation)
+    # A small population may well grow to N particles.
+    mass = equation.mass if equation.conserves_mass else max(equation.mass, 1.0)
+    count, kernel, mesh = (settings.N or 1) * mass, equation.kernel, mesh_for(equation)
 
     def neighbours(radius: float) -> float:
         return count * ball_volume(equation.grid.dimension, radius) / equation.grid.volume
 
     if kernel and neighbours(kernel.radius) < _FEW_NEIGHBOURS:
         return "direct"
-    budget = _PAIRS_PER_NODE * mesh.size
+    budget: float = _PAIRS_PER_NODE * mesh.size
     if sharp := [
         W
         for W in equation.pair_potentials

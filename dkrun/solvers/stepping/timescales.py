@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dkrun.models.equation import Equation
+from dkrun.models.equation import Equation, filled
 from dkrun.models.interaction import Interaction
 from dkrun.models.long_range import Spanning
 from dkrun.models.species import Species
@@ -26,7 +26,8 @@ def fastest_response(function: Interaction | None) -> float:
 
 def _kernel_responses(equation: Equation, species: Species) -> Array:
     """For each species r, ρ_r·∂D/∂(G∗ρ_r) of this species' D in the uniform state."""
-    uniform = [each.share / equation.grid.volume for each in equation.species]
+    volume = equation.grid.volume
+    uniform = [mass / volume for mass in filled(equation.masses, equation.walls, volume)]
     changes = equation.parts_of_variables(uniform, smoothed=True)
     return np.array([species.response(equation.uniform, each).mean() for each in changes])
 
