@@ -3,9 +3,10 @@
 from collections import Counter
 
 from dkrun.analysis.transitions import describe_transitions
+from dkrun.cli.run_table import run_table
 from dkrun.observables.base import Reading
 from dkrun.observables.errors import REALIZATIONS_FOR_DEFECTS
-from dkrun.observables.registry import columns_for, observables_for
+from dkrun.observables.registry import columns_for, readings_of
 from dkrun.runner.planning.plan import describe
 from dkrun.storage.result import Result, Series
 
@@ -17,7 +18,7 @@ def closing_summary(result: Result) -> str:
     """Each framework's measures for a run; the transitions and the doubts for a sweep."""
     rows = result.summary()
     if result.kind == "run":
-        lines = [f"  {_run_line(series)}" for series in result.series]
+        lines = list(run_table(result.series))
         return "\n".join([f"{result.path}: {result.status}", *lines, *_missing_errors(result)])
     counts = ", ".join(f"{n} {status}" for status, n in Counter(r["status"] for r in rows).items())
     lines = [f"{result.path}: {len(rows)} series, {counts}"]
@@ -43,8 +44,9 @@ def closing_summary(result: Result) -> str:
 
 
 def _readings(series: Series) -> list[Reading]:
-    observables = observables_for(series.config, series.framework)
-    return [reading for observable in observables for reading in observable.readings(series.attrs)]
+    """The numbers that matter for a complete series."""
+    readings = readings_of(series.config, series.framework, series.attrs)
+    return [each for each in readings if each.shown]
 
 
 def _missing_errors(result: Result) -> list[str]:
@@ -70,23 +72,8 @@ def _lacks_an_error(series: Series) -> bool:
     return any(r.error is None and f"{r.name}_error" in columns for r in _readings(series))
 
 
-def _run_line(series: Series) -> str:
-    name, cause = f"{series.framework} ({series.attrs['method']})", series.attrs["cause"]
-    if series.status != "complete":
-        return f"{name}: {series.status}" + (f": {cause}" if cause else "")
-    parts = [*map(_phrase, _readings(series)), f"{series.attrs['steps']:,} steps"]
-    if (realizations := series.attrs["realizations_done"]) > 1:
-        parts[-1] += f" in {realizations} realizations"
-    return f"{name}: {', '.join(parts)}"
-
-
-def _phrase(reading: Reading) -> str:
-    error = "" if reading.error is None else f" ± {reading.error:.2g}"
-    drift = " (still drifting)" if reading.drifting else ""
-    return f"{reading.label} {reading.value:.4g}{error}{reading.remark}{drift}"
-
-
 def _drifts(series: Series) -> bool:
-    return any(
-        value for name, value in series.attrs.items() if name.endswith(("drifting", "_drift"))
-    )
+    """Whether a number that matters drifts, or a wave that is too weak to show is growing."""
+    hidden = series.attrs.get("drifting") and not series.attrs.get("peak_stands_out", True)
+    growing = hidden and series.framework == "deterministic"
+    return bool(growing) or any(each.drifting for each in _readings(series))

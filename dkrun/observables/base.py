@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 #: Numbers that sum up a series, by name. They become its attributes.
 Summary = dict[str, Any]
+#: Without noise, a final value that is this share away from the window's mean marks a transient.
+_CREEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,11 +141,24 @@ class Reading(NamedTuple):
     value: float
     error: float | None = None
     drifting: bool = False
-    #: What follows the number in the closing summary.
+    #: What stands under the number in the closing summary.
     remark: str = ""
     #: What `converge` sets a change against, if not the value itself, and a change that is none.
     size: float | None = None
     granularity: float = 0.0
+    #: Whether the closing summary gives it. `converge` compares it anyway.
+    shown: bool = True
+    #: Whether it is a mean over the window.
+    is_mean: bool = False
+    #: For such a mean: the value at time.end with its error, and whether that is another value.
+    final: tuple[float, float | None] | None = None
+    changes: bool = False
+    #: The readings of one group are all given as means, or all at the end.
+    group: str = ""
+
+    def at_the_end(self) -> "Reading":
+        value, error = self.final or (self.value, self.error)
+        return self._replace(value=value, error=error, drifting=False)
 
 
 class Observable(abc.ABC):
@@ -155,6 +170,8 @@ class Observable(abc.ABC):
     each: tuple[str, ...] = ()
     #: The row that `accumulate` sums over the window.
     averaged: ClassVar[str | None] = None
+    #: Whether the scatter of that row's last sample is kept too, for the errors of final values.
+    keeps_last: ClassVar[bool] = False
     needs_positions: ClassVar[bool] = False
     #: Whether it can end a realization. Only such a one sums up a series in which some ended early.
     can_stop: ClassVar[bool] = False
@@ -202,13 +219,17 @@ class Observable(abc.ABC):
             return state
         sums = Sums(state)
         sums.add(rows[self.averaged])
-        return sums.record
+        return sums.record | ({"last": rows[self.averaged][-1].copy()} if self.keeps_last else {})
 
     def fold(self, total: Record, state: Record) -> Record:
         """The total after one more realization: by default, moments of each one's window mean."""
         moments = Moments.unpack(total)
         moments.add(Sums(state).moments().mean)
-        return moments.pack()
+        if "last" not in state:
+            return moments.pack()
+        last = _last_moments(total)
+        last.add(state["last"])
+        return moments.pack() | {f"last_{key}": value for key, value in last.pack().items()}
 
     def datasets(self, measured: Measured) -> Iterator[Piece]:
         """By default, each row of the history against time."""
@@ -228,6 +249,26 @@ class Observable(abc.ABC):
         """What the closing lines print, and `converge` compares, of a stored summary."""
         yield from ()
 
+    def final_value(
+        self, measured: Measured, name: str, history: Array, index: int | tuple[()] = ()
+    ) -> Summary:
+        """`final_NAME` and its error, for the `history` of one element of the averaged row."""
+        last, error = _last_moments(measured.total(self.name)), None
+        if last.count == self.subject.realizations > 1:  # Earlier releases kept no last samples.
+            error = float(np.sqrt(last.variance[index] / last.count))
+        return {f"final_{name}": float(history[-1]), f"final_{name}_error": error}
+
+    def mean_reading(self, summary: Mapping[str, Any], name: str, label: str) -> Reading:
+        """The reading of what `mean_with_error` and `final_value` have stored under a name."""
+        mean, drifting = summary[name], bool(summary.get(f"{name}_drift"))
+        reading = Reading(name, label, mean, summary.get(f"{name}_error"), drifting, is_mean=True)
+        if (final := summary.get(f"final_{name}")) is None:
+            return reading
+        size = summary.get(f"{name}_size", abs(mean))
+        creeps = not self.subject.noisy and abs(final - mean) > _CREEP * size
+        error = summary.get(f"final_{name}_error")
+        return reading._replace(final=(final, error), changes=drifting or creeps)
+
     def series(self, measured: Measured, row: str, first: int = 0) -> Array:
         """A row's history from a sample on, or as much of its end as was measured."""
         blocks = [means[max(first - start, 0) :].copy() for start, means in measured.history(row)]
@@ -235,3 +276,8 @@ class Observable(abc.ABC):
 
     def in_window(self, measured: Measured, row: str) -> Array:
         return self.series(measured, row, self.subject.timeline.window)
+
+
+def _last_moments(total: Record) -> Moments:
+    kept = {key[5:]: value for key, value in total.items() if key.startswith("last_")}
+    return Moments.unpack(kept)

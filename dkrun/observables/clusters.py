@@ -32,7 +32,7 @@ _RATIOS = {
     "cluster_mass": (_MASS, _COUNT),
     "bond_order": (_ORDER, _HAS_ORDER),
 }
-_LABELS = {"cluster_count": "cluster count", "cluster_mass": "cluster mass", "bond_order": "|ψ6| ="}
+_LABELS = {"cluster_count": "cluster count", "cluster_mass": "cluster mass", "bond_order": "|ψ6|"}
 
 
 def bond_order(centres: Array, grid: Grid) -> float:
@@ -148,7 +148,9 @@ class Clusters(Observable):
         for name in [name for name in self.columns(self.config) if name in summary]:
             error, drifting = summary.get(f"{name}_error"), bool(summary.get(f"{name}_drift"))
             size = None if name == "cluster_mass" else max(summary[name], 1)
-            yield Reading(name, _LABELS[name], summary[name], error, drifting, size=size)
+            yield Reading(
+                name, _LABELS[name], summary[name], error, drifting, size=size, is_mean=True
+            )
 
 
 def _ratio(name: str, columns: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dkrun.checks.occupancy import FEW_PER_CELL, check_occupancy
+from dkrun.checks.occupancy import FEW_PER_CELL
 from dkrun.config import Config
 from dkrun.models.building import build_equation
 from dkrun.numerics.buffers import Record
@@ -24,6 +24,7 @@ _NEGATIVE_BY_NOISE = 1.5
 class Mass(Observable):
     name = averaged = "mass"
     history = ("mass", "negative_mass")
+    keeps_last = True
 
     @classmethod
     def columns(cls, config: Config) -> Sequence[str]:
@@ -50,31 +51,33 @@ class Mass(Observable):
             Moments.unpack(measured.total(self.name)),
         )
         size, defects = float(history.mean()), can_hold_defects(self, measured)
-        return mean_with_error("mass", self.subject, history, between, 0, size, defects=defects)
+        summary = mean_with_error("mass", self.subject, history, between, 0, size, defects=defects)
+        return summary | self.final_value(measured, "mass", history)
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
-        if "mass" in summary and "front_speed" not in summary:  # An invader's only grows.
-            drifting = bool(summary["mass_drift"])
-            yield Reading("mass", "mass", summary["mass"], summary.get("mass_error"), drifting)
+        if "mass" in summary:
+            equation = self.subject.equation
+            varies = equation.has_open_walls or any(
+                len(each.reactants) != len(each.products) for each in equation.reactions
+            )
+            yield self.mean_reading(summary, "mass", "mass")._replace(shown=varies, group="mass")
 
     def warnings(self, measured: Measured) -> Iterator[str]:
-        worst = max(float(means.max()) for _, means in measured.history("negative_mass"))
-        N = self.subject.N
-        if not self.subject.equation.conserves_mass:
-            worst /= max(float(self.series(measured, "mass").max()), 1.0)
-        if worst <= (NOISY_NEGATIVE_MASS if N else DETERMINISTIC_NEGATIVE_MASS):
+        worst = float(self.series(measured, "negative_mass").max())
+        N, mass = self.subject.N, float(self.series(measured, "mass").max())
+        if worst <= mass * (NOISY_NEGATIVE_MASS if N else DETERMINISTIC_NEGATIVE_MASS) or mass <= 0:
             return
+        found = f"the negative mass reaches {worst / mass:.0%} of the total"
         if N is None or worst * N > _NEGATIVE_BY_NOISE * self.grid.size:
             calm = "lattice" if self.subject.equation.is_active else "finite_volume"
             yield (
-                f"the negative mass reaches {worst:.2g}, so the grid does not resolve the "
-                f"density. Use a finer grid.shape, or `scheme: {calm}`, which does not ring"
+                f"{found}, so the grid does not resolve the density. Use a finer grid.shape, or "
+                f"`scheme: {calm}`, which does not ring"
             )
         else:
-            yield next(
-                check_occupancy(N, self.subject.equation),
-                f"the negative mass reaches {worst:.2g}, as parts of the box run too empty for "
-                "Gaussian noise. Use `scheme: lattice`, which is never negative, or a larger N",
+            yield (
+                f"{found}, as cells hold too few particles for Gaussian noise. Use "
+                "`scheme: lattice`, which is never negative, a larger N or a coarser grid"
             )
 
 

@@ -21,6 +21,7 @@ from dkrun.observables.mean_density import MeanDensity
 class SpeciesMass(Observable):
     name = averaged = "species_mass"
     history = ("species_mass",)
+    keeps_last = True
 
     @classmethod
     def columns(cls, config: Config) -> Sequence[str]:
@@ -52,18 +53,13 @@ class SpeciesMass(Observable):
             summary |= mean_with_error(
                 column, self.subject, history[:, s], between[s], 0, size, defects=defects
             )
+            summary |= self.final_value(measured, column, history[:, s], s)
         return summary
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         for name in self.subject.equation.names:
-            if (key := f"mass_of_{name}") in summary and "front_speed" not in summary:
-                yield Reading(
-                    key,
-                    f"mass of {name}",
-                    summary[key],
-                    summary.get(f"{key}_error"),
-                    bool(summary[f"{key}_drift"]),
-                )
+            if (key := f"mass_of_{name}") in summary:
+                yield self.mean_reading(summary, key, f"mass of {name}")._replace(group="mass")
 
 
 class SpeciesDensity(MeanDensity):

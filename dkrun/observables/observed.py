@@ -29,7 +29,7 @@ _MOST_MISSED = 0.05
 
 class Observed(Observable):
     name = averaged = "observed"
-    needs_positions = True
+    needs_positions = keeps_last = True
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
@@ -164,13 +164,10 @@ class Observed(Observable):
             summary |= mean_with_error(
                 row, self.subject, history, between[index], known, size, defects=defects
             )
-            summary[f"{row}_size"] = size
+            summary |= {f"{row}_size": size, **self.final_value(measured, row, history, index)}
         return summary
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         for name in self.config.output.observe:
             if (row := f"observed_{name}") in summary:
-                error, drifting = summary.get(f"{row}_error"), bool(summary[f"{row}_drift"])
-                yield Reading(
-                    row, f"{name} =", summary[row], error, drifting, size=summary[f"{row}_size"]
-                )
+                yield self.mean_reading(summary, row, name)._replace(size=summary[f"{row}_size"])

@@ -17,7 +17,7 @@ from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
 from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error, uniform_rates
-from dkrun.observables.structure import ROUNDING_PEAK, UNIFORM_PEAK
+from dkrun.observables.structure import ROUNDING_PEAK, UNIFORM_PEAK, shows_pattern
 from dkrun.theory.fluctuations import RING, chance_level, in_ring, pattern_wavenumber
 from dkrun.theory.linear import steady_mass
 
@@ -50,7 +50,7 @@ def _shot_noise(subject: Subject) -> float:
 class Pattern(Observable):
     name = averaged = "pattern"
     history = ("pattern",)
-    needs_positions = True
+    needs_positions = keeps_last = True
 
     @classmethod
     def columns(cls, config: Config) -> Sequence[str]:
@@ -113,19 +113,17 @@ class Pattern(Observable):
             size,
             defects=can_hold_defects(self, measured),
         )
-        return summary | {"pattern_k": wavenumber}
+        final = self.final_value(measured, "pattern_power", history[:, ring], ring)
+        return summary | final | {"pattern_k": wavenumber}
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         if (power := summary.get("pattern_power")) is None:
             return
         uniform = abs(power) < ROUNDING_PEAK * self.grid.size
-        yield Reading(
-            "pattern_power",
-            "pattern power",
-            0.0 if uniform else power,
-            summary.get("pattern_power_error"),
-            bool(summary["pattern_power_drift"]),
+        yield self.mean_reading(summary, "pattern_power", "pattern power")._replace(
+            value=0.0 if uniform else power,
             size=self._size(power, summary["pattern_k"]),
+            shown=shows_pattern(self.subject, summary),
         )
 
     def _chosen(self, measured: Measured) -> int:

@@ -1,9 +1,12 @@
 """Every observable, in the order in which the closing summary speaks of them."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from dkrun.config import Config, Framework
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
-from dkrun.observables.base import Observable, Subject
+from dkrun.observables.base import Observable, Reading, Subject
 from dkrun.observables.clusters import Clusters
 from dkrun.observables.correlation import Correlation
 from dkrun.observables.displacement import Displacement
@@ -46,6 +49,12 @@ def observables_for(
     """The observables that apply. `equation` is the config's, if the caller has it."""
     subject = Subject(config, framework, equation or build_equation(config))
     return [each for each in (kind(subject) for kind in OBSERVABLES) if each.applies()]
+
+
+def readings_of(config: Config, framework: Framework, summary: Mapping[str, Any]) -> list[Reading]:
+    """The numbers of a stored summary that mean something for its run."""
+    observables = observables_for(config, framework)
+    return [reading for observable in observables for reading in observable.readings(summary)]
 
 
 def columns_for(config: Config) -> list[str]:

@@ -14,10 +14,10 @@ from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.series import DRIFT_SHARE
 from dkrun.numerics.shells import shells_of
-from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
+from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
 from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import DEFECT_SHARE_OF_PEAK, mean_with_error, uniform_rates
-from dkrun.theory.fluctuations import chance_level
+from dkrun.theory.fluctuations import FAINTEST_PATTERN, chance_level, pattern_wavenumber
 
 #: Without noise, a peak below the first is a uniform state, and one below the second is rounding.
 UNIFORM_PEAK = 1e-8
@@ -85,17 +85,35 @@ class Structure(Observable):
         if "structure_peak" in summary and summary.get("peak_stands_out", True):
             yield Reading(
                 "structure_peak",
-                "peak s =",
+                "peak of s(k)",
                 summary["structure_peak"],
                 summary.get("structure_peak_error"),
                 bool(summary["drifting"]),
                 remark=f" at k = {summary['peak_k']:.4g}",
+                shown=shows_pattern(self.subject, summary),
+                is_mean=True,
             )
 
     def warnings(self, measured: Measured) -> Iterator[str]:
         history = self.in_window(measured, "structure")
         if not self.subject.noisy and _grows(history) and history.mean(axis=0).max() < UNIFORM_PEAK:
             yield "the density is still all but uniform, but a wave is growing. Raise time.end"
+
+
+def shows_pattern(subject: Subject, summary: Mapping[str, Any]) -> bool:
+    """Whether the model has made structure, beyond chance and beyond what the start had.
+
+    A pulse that spreads, or the profile in an external potential, has a peak in s(k) too. So
+    without interactions that select a wave, only a clear departure from an even start counts.
+    """
+    equation, initial = subject.equation, subject.config.initial
+    if not summary.get("peak_stands_out", True):
+        return False
+    power, mass = summary.get("pattern_power", math.inf), summary.get("mass", equation.mass)
+    if equation.nonlocal_ or pattern_wavenumber(equation):
+        return subject.noisy or power > (initial.perturbation * mass) ** 2
+    self_made = initial.kind in ("uniform", "file") and equation.homogeneous and not equation.linear
+    return bool(self_made and power > FAINTEST_PATTERN * mass**2)
 
 
 def _error_of_maximum(between: Moments) -> float:
