@@ -8,6 +8,7 @@ from dkrun.config.section import Problem
 from dkrun.config.sections import Grid, Initial, Output
 from dkrun.config.sweep import Sweep, model_keys
 from dkrun.config.terms import POSITION
+from dkrun.config.tree import same_key
 from dkrun.config.walls import reservoir_formulas
 
 Earlier = Mapping[str, Any]
@@ -94,12 +95,13 @@ def _sweep(sweep: Sweep, earlier: Earlier) -> Iterator[Problem]:
     if isinstance(model, Custom):
         known = [f"model.parameters.{name}" for name in model.parameters]
         known += [f"model.species.{name}.share" for name in model.species or ()]
+        known += [f"model.reactions.{text}" for text in model.reactions or ()]
     elif model:
         known = model_keys(type(model))
     else:
         return
     for key in sweep.parameters:
-        if key.startswith("model.") and key not in known:
+        if key.startswith("model.") and not any(same_key(key, each) for each in known):
             choices = ", ".join(known) or "none"
             yield Problem(("parameters", key), f"the model does not use it; it has {choices}")
 

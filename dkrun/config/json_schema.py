@@ -9,8 +9,13 @@ from dkrun.config.sweep import Range
 from dkrun.config.terms import FORMULAS, PAIR_KEYS
 from dkrun.config.values import NUMBER_PATTERN
 from dkrun.config.walls import WORDS
+from dkrun.formula.syntax import FUNCTIONS
 
 Schema = dict[str, Any]
+
+_FUNCTIONS = "|".join([*FUNCTIONS, "ln", "arc(?:sin|cos|tan)", "m(?:in|ax)imum"])
+#: The characters and names that arithmetic is made of. `dkrun check` judges their order.
+_ARITHMETIC = rf"(?:[-−+*×·/^(), 0-9._π]|[0-9.][eE]|pi|{_FUNCTIONS})+"
 
 
 def json_schema() -> Schema:
@@ -38,7 +43,11 @@ def json_schema() -> Schema:
         *(("Custom", "reactions"), ("Initial", "density")),
     ):
         _allow(sections[where]["properties"][key], by_name)
-    _allow(sections["Custom"]["properties"]["species"], {"type": "array"})
+    _allow(sections["Custom"]["properties"]["species"], {"type": ["array", "string"]})
+    reactions = sections["Custom"]["properties"]["reactions"]
+    two_rates = {"type": "array", "items": formula, "minItems": 2, "maxItems": 2}
+    _allow(reactions, {"type": "object", "additionalProperties": {"anyOf": [formula, two_rates]}})
+    _allow(reactions, {"type": ["array", "string"]})
     _allow(sections["Observed"]["properties"]["of"], formula)
     keys["model"] = {"anyOf": [{"enum": bare_names}, *(_ref(m.__name__) for m in MODELS.values())]}
     _allow(keys["initial"], {"enum": list(get_args(InitialKind))})
@@ -51,6 +60,8 @@ def json_schema() -> Schema:
     _allow(grid["origin"], {"type": "number"})
     grid["boundary"]["anyOf"] = [{"enum": list(WORDS)}, {"type": ["object", "array"]}]
     _allow(grid["shape"], {"type": "string", "pattern": "^[0-9]+( ?[xX×] ?[0-9]+){1,2}$"})
+    for axes in (grid["length"], grid["origin"]):
+        _allow(axes, {"type": "string", "pattern": f"^{_ARITHMETIC}(?:[xX]{_ARITHMETIC}){{1,2}}$"})
 
     number = {"type": "number"}
     output = sections["Output"]["properties"]
@@ -77,11 +88,12 @@ def _allow(schema: Schema, alternative: Schema) -> None:
 
 
 def _with_text_numbers(node: Any) -> Any:
-    """Let text stand for any number, because YAML 1.1 parsers read 1e-5 as text."""
+    """Let text stand for any number: arithmetic is text, and to YAML 1.1 parsers so is 1e-5."""
     if isinstance(node, list):
         return [_with_text_numbers(each) for each in node]
     if not isinstance(node, dict):
         return node
     if node.get("type") in ("number", "integer"):
-        return {**node, "type": [node["type"], "string"], "pattern": f"^{NUMBER_PATTERN}$"}
+        pattern = _ARITHMETIC if node["type"] == "number" else NUMBER_PATTERN
+        return {**node, "type": [node["type"], "string"], "pattern": f"^{pattern}$"}
     return {key: _with_text_numbers(value) for key, value in node.items()}

@@ -8,13 +8,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from dkrun.config import cautions
 from dkrun.config.messages import listing, sentence
 from dkrun.config.points import points_of
-from dkrun.config.reader import Unreadable, read_yaml
+from dkrun.config.reader import Block, Unreadable, read_yaml
 from dkrun.config.schema import Config
 from dkrun.config.section import Problem, Section, problems_in
 from dkrun.config.text import read_text
-from dkrun.config.tree import Block, assigned, line_of, lookup, same_key, split_key
+from dkrun.config.tree import Change, assigned, line_of, lookup, same_key, split_key, split_setting
 from dkrun.config.values import shown
 from dkrun.errors import InputError
 
@@ -41,8 +42,13 @@ def load_config(source: Source, overrides: Overrides = ()) -> Config:
         draft = _Draft({key: _as_mapping(value) for key, value in source.items()})
     else:
         draft = _Draft.from_file(at_home(source))
+    written = draft.tree
     draft.override(overrides)
     config = draft.validate(every_point=True)
+    swept = config.sweep.values() if config.sweep else {}
+    first_point = [(split_key(key), values[0]) for key, values in swept.items()]
+    cautions.warn_of_changes(written, [*draft.changes, *first_point], config.model)
+    cautions.warn_of_model(config._sections())
     for name in config.unused_parameters():
         logging.getLogger("dkrun").warning(
             "model.parameters.%s has no effect: no formula uses it (letter case matters)", name
@@ -76,7 +82,7 @@ def locating(source: Source, overrides: Overrides = ()) -> Iterator[None]:
 def warn_of_replaced(config: Config, settings: Sequence[str]) -> None:
     """Warn of each "KEY=VALUE" that the config's sweep would override in turn."""
     for key in config.sweep.parameters if config.sweep else ():
-        if any(same_key(key, setting.partition("=")[0]) for setting in settings):
+        if any(same_key(key, split_setting(setting)[0]) for setting in settings):
             logging.getLogger("dkrun").warning(
                 "the sweep replaces --set %s; use --set sweep.parameters.%s=VALUES", key, key
             )
@@ -98,6 +104,7 @@ class _Draft:
         self.name = name
         self.folder = folder
         self.overridden = False
+        self.changes: list[Change] = []
         self.complaints: list[tuple[int, str]] = []
 
     @classmethod
@@ -123,24 +130,31 @@ class _Draft:
     def override(self, overrides: Overrides) -> None:
         if isinstance(overrides, Mapping):
             for key, value in overrides.items():
-                self.tree = assigned(self.tree, split_key(key), _as_mapping(value))
+                self._change(split_key(key), _as_mapping(value))
             return
         for setting in [overrides] if isinstance(overrides, str) else overrides:
             for message in self._set(setting):
                 self.complaints.append((0, f"--set {shown(setting)}: {message}"))
 
+    def _change(self, path: tuple[str, ...], value: Any) -> None:
+        try:
+            self.tree = assigned(self.tree, path, value)
+            self.changes.append((path, value))
+        except ValueError as error:
+            self.complaints += map(self._placed, problems_in(error))
+
     def _set(self, setting: str) -> list[str]:
-        key, equals, text = setting.partition("=")
+        key, text = split_setting(setting)
         path = split_key(key)
-        if not (equals and text.strip() and all(path)) or len(path) > 4:
+        if not (text.strip() and all(path)) or len(path) > 4:
             return ["write KEY=VALUE, as in time.end=10; the value null removes a key"]
         try:
             value, complaints = read_yaml(text.strip())
         except Unreadable as error:
             complaints = error.complaints
         else:
-            self.tree = assigned(self.tree, path, _without_lines(value))
             self.overridden = True
+            self._change(path, _without_lines(value))
         return [message for _, message in complaints]
 
     def validate(self, *, every_point: bool) -> Config:
@@ -175,7 +189,7 @@ class _Draft:
 def _without_lines(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _without_lines(each) for key, each in value.items()}
-    return value
+    return list(map(_without_lines, value)) if isinstance(value, list) else value
 
 
 def at_home(source: str | os.PathLike[str]) -> Path:

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from dkrun.config.reactions import MAX_REACTIONS, read_reaction
 from dkrun.config.section import NonNegative, Positive, Problem, Problems, Real, Section, refuse
+from dkrun.config.shorthands import reactions_block, species_block
 from dkrun.config.terms import (
     DENSITIES,
     DISTANCE,
@@ -24,7 +25,7 @@ from dkrun.config.terms import (
     with_species,
 )
 from dkrun.config.tree import assigned, lookup
-from dkrun.config.values import choose, names, spelled, suggestion
+from dkrun.config.values import choose, spelled, suggestion
 from dkrun.formula.syntax import check_name, names_in, parse
 
 MAX_SPECIES = 12
@@ -123,12 +124,6 @@ class _Parameters(Model):
     """Constants that the formulas may use."""
 
 
-def _read_species(value: Any) -> Any:
-    """A list of names, or names without terms, are species that take the model's."""
-    given = value if isinstance(value, Mapping) else dict.fromkeys(names(value))
-    return {str(name): {} if terms is None else terms for name, terms in given.items()}
-
-
 class Written(NamedTuple):
     """A formula of a model, with the keys that lead to it."""
 
@@ -140,9 +135,9 @@ class Written(NamedTuple):
 class Custom(Terms, _Parameters):
     """A user's own terms."""
 
-    species: Annotated[dict[str, OwnTerms], BeforeValidator(_read_species)] | None = None
+    species: Annotated[dict[str, OwnTerms], BeforeValidator(species_block)] | None = None
     """Names, each with its share and its own terms. Without any there is one, called A."""
-    reactions: dict[str, Formula] | None = None
+    reactions: Annotated[dict[str, Formula], BeforeValidator(reactions_block)] | None = None
     """Reactions such as `A -> 2 A`, each with its rate, of x, y, z, t, rho and rho_G."""
 
     def written_out(self, dimension: int, volume: float) -> "Custom":

@@ -6,12 +6,12 @@ Values stay text until the schema knows what they should be, so YAML 1.1 never g
 
 import itertools
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import yaml
 
 from dkrun.config.text import UNREADABLE, tidy
-from dkrun.config.tree import Block
 
 MAX_NESTING = 20
 MAX_VALUES = 100_000
@@ -29,6 +29,14 @@ _SYNTAX_REMEDIES = {
     "another document": "keep one config per file",
     "end of stream": "close the quotes",
 }
+
+
+class Block(dict[str, Any]):
+    """A mapping that remembers where each key was written: a line number, or None."""
+
+    def __init__(self, items: Mapping[str, Any] | None = None) -> None:
+        super().__init__(items or {})
+        self.lines: dict[str, int | None] = dict(getattr(items, "lines", {}))
 
 
 class Unreadable(ValueError):

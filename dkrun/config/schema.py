@@ -15,18 +15,17 @@ from pydantic import (
     Field,
     PrivateAttr,
     SerializeAsAny,
-    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
-from dkrun.config import checks, formulas
+from dkrun.config import cautions, checks, formulas
 from dkrun.config.messages import describe
 from dkrun.config.model import Custom, Model, read_model
 from dkrun.config.section import Problem, Section, problems_in, refuse
 from dkrun.config.sections import UNIFORM_PERTURBATION, Framework, Grid, Initial, Output, Time
-from dkrun.config.sweep import Number, Sweep, read_values, sweep_key
+from dkrun.config.sweep import Number, Sweep, read_value, read_values, sweep_key
 from dkrun.config.tree import assigned, lookup, split_key
 from dkrun.config.values import WHOLE, distinct, names, one_of
 from dkrun.errors import InputError
@@ -134,13 +133,16 @@ class Config(Section):
 
     def updated(self, changes: Mapping[str, Any]) -> "Config":
         """A validated copy with new values for dotted keys. None removes a key."""
-        tree = self.as_written()
-        for key, value in changes.items():
-            tree = assigned(tree, split_key(key), value)
+        tree = before = self.as_written()
+        by_path = [(split_key(key), value) for key, value in changes.items()]
         try:
-            return Config.model_validate(tree)
-        except ValidationError as error:
+            for path, value in by_path:
+                tree = assigned(tree, path, value)
+            config = Config.model_validate(tree)
+        except ValueError as error:
             raise InputError(describe(problems_in(error))) from None
+        cautions.warn_of_changes(before, by_path, config.model)
+        return config
 
     def single_run(self) -> "Config":
         """The config without its sweep, as `simulate` runs it."""
@@ -243,5 +245,7 @@ def _first_values_left_out(tree: Any) -> dict[str, Number]:
             # A swept grid.shape takes its number of axes from the grid section.
             if key != "grid.shape" and lookup(tree, split_key(key)) is None:
                 start = lookup(values, ("from",))
-                first[key] = read_values(key, values if start is None else start)[0]
+                first[key] = (
+                    read_values(key, values)[0] if start is None else read_value(key, start)
+                )
     return first

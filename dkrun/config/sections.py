@@ -16,7 +16,20 @@ from pydantic import (
 from dkrun.config.section import NonNegative, Positive, Real, Section
 from dkrun.config.terms import BySpecies, Formula
 from dkrun.config.tree import BARE_KEYS
-from dkrun.config.values import REAL, WHOLE, fold, listed, names, one_of, per_axis, real, shown
+from dkrun.config.values import (
+    REAL,
+    WHOLE,
+    by_plain_name,
+    fold,
+    listed,
+    names,
+    one_of,
+    per_axis,
+    plain_digits,
+    real,
+    reals_per_axis,
+    shown,
+)
 from dkrun.config.walls import Side as Wall
 from dkrun.config.walls import read_boundary, sides_of
 
@@ -45,9 +58,9 @@ class Grid(Section):
 
     shape: Annotated[tuple[Cells, ...], BeforeValidator(per_axis)]
     """Cells along each of one to three axes."""
-    length: Annotated[tuple[Side, ...], BeforeValidator(per_axis)] = (1.0,)
+    length: Annotated[tuple[Side, ...], BeforeValidator(reals_per_axis)] = (1.0,)
     """The sides of the box; one number serves every axis."""
-    origin: Annotated[tuple[Instant, ...], BeforeValidator(per_axis)] | None = None
+    origin: Annotated[tuple[Instant, ...], BeforeValidator(reals_per_axis)] | None = None
     """The low corner, which is 0 by default."""
     boundary: Any = "periodic"
     """periodic, reflecting, absorbing or {reservoir: density}: one, one an axis, or [low, high]."""
@@ -232,7 +245,7 @@ class Observed(Section):
 
     of: Formula
     """f, of x, y, z, t and rho."""
-    species: Annotated[str, BeforeValidator(str)] | None = None
+    species: Annotated[str, BeforeValidator(plain_digits), BeforeValidator(str)] | None = None
     """The one species to sum over; by default all."""
 
 
@@ -251,9 +264,10 @@ class Output(Section):
     """Of samples and snapshots."""
     first_time: Real | None = None
     """With log spacing, the first output time after time.start."""
-    observe: dict[str, Annotated[Observed, BeforeValidator(_read_observed)]] = Field(
-        default_factory=dict
-    )
+    observe: Annotated[
+        dict[str, Annotated[Observed, BeforeValidator(_read_observed)]],
+        BeforeValidator(by_plain_name),
+    ] = Field(default_factory=dict)
     """Names, each with a formula f that stands for ∫f·ρ dx."""
     measure: Annotated[
         tuple[Annotated[Measurement, one_of(Measurement)], ...], BeforeValidator(names)

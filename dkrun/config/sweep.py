@@ -3,18 +3,29 @@
 import logging
 import math
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from decimal import Decimal
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
+from dkrun.config.arithmetic import split_outside_brackets
 from dkrun.config.model import MODELS, Model
+from dkrun.config.reactions import directions, tidied
 from dkrun.config.section import Problem, Section, problems_in, refuse
 from dkrun.config.sections import Spacing
 from dkrun.config.tree import FRAMEWORKS, same_key, split_key
 from dkrun.config.values import (
+    DASHES,
     WHOLE,
+    computed,
     distinct,
     exact,
     listed,
@@ -30,7 +41,14 @@ MAX_POINTS = 10_000
 
 Branch = Literal["fresh", "up", "down"]
 Number = int | float
-Exact = Annotated[Decimal, BeforeValidator(exact)]
+
+
+def _read_decimal(value: object, info: ValidationInfo) -> Decimal:
+    """An end or the step of a range. That of a whole-number key takes no arithmetic."""
+    return exact(value) if (info.context or {}).get("whole") else computed(value)
+
+
+Exact = Annotated[Decimal, BeforeValidator(_read_decimal)]
 
 _WHOLE_KEYS = (
     "N",
@@ -63,6 +81,10 @@ def sweep_key(written: str) -> str:
     *parents, last = split_key(written)
     if same_key(".".join(parents), "model.parameters"):
         return f"model.parameters.{unicodedata.normalize('NFKC', last)}"
+    if same_key(".".join(parents), "model.reactions"):
+        if len(ways := directions(last)) > 1:
+            raise ValueError(f"has two rates; sweep one direction, as model.reactions.{ways[0]}")
+        return f"model.reactions.{tidied(last)}"
     if len(parents) == 3 and same_key(".".join([*parents[:2], last]), "model.species.share"):
         return f"model.species.{parents[2]}.share"
     if same_key(".".join(parents), "model") and last in Model.ambiguous:
@@ -73,7 +95,8 @@ def sweep_key(written: str) -> str:
         return key
     if full := next((key for key in known if same_key(key.partition(".")[2], written)), None):
         raise ValueError(f"write the full key; did you mean {full}?")
-    remedy = suggestion(written, [*known, "model.parameters.NAME", "model.species.NAME.share"])
+    own = ["model.parameters.NAME", "model.species.NAME.share", "model.reactions.REACTION"]
+    remedy = suggestion(written, [*known, *own])
     raise ValueError(f"is not a numeric key; {remedy}")
 
 
@@ -130,15 +153,34 @@ class Range(Section):
         return [first, *(Decimal(f"{value:.12g}") for value in between), last]
 
 
+def read_value(key: str, written: object) -> Number:
+    """One value of a swept key."""
+    return whole(written) if key in _WHOLE_KEYS else real(written)
+
+
 def read_values(key: str, written: Any) -> tuple[Number, ...]:
     """The values of one swept key, from a list or a range."""
-    convert: Callable[[object], Number] = whole if key in _WHOLE_KEYS else real
     if isinstance(written, Mapping):
-        span = Range.model_validate(written)
+        span = Range.model_validate(written, context={"whole": key in _WHOLE_KEYS})
         written = span.values()
-        if convert is whole and span.count:
+        if key in _WHOLE_KEYS and span.count:
             written[1:-1] = [value.to_integral_value() for value in written[1:-1]]
-    return distinct([convert(value) for value in listed(written)])
+    written = listed(written)
+    values = [read_value(key, each) for each in written]
+    for each, value in zip(written, values, strict=True):
+        if _is_difference(each) and (len(values) == 1 or value < 0):
+            raise ValueError(
+                f"{shown(each)} could be a range or a difference; write a range as "
+                f"{{from: 1, to: 5, step: 1}}, and a difference in brackets: ({each})"
+            )
+    return distinct(values)
+
+
+def _is_difference(value: object) -> bool:
+    """Whether a minus stands between two terms, as in 1-5 but not in 1e-5 or 2*-3."""
+    if not isinstance(value, str):
+        return False
+    return len(split_outside_brackets(value.translate(DASHES), r"(?<=[0-9.)iπ])\s*-")) > 1
 
 
 class Sweep(Section):
@@ -167,7 +209,7 @@ class Sweep(Section):
         for written, values in data.items():
             try:
                 key = sweep_key(str(written))
-                if key in parameters:
+                if any(same_key(key, each) for each in parameters):
                     raise ValueError(f"{key} is given twice; remove one")
                 if values is not None:
                     parameters[key] = read_values(key, values)

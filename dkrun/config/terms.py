@@ -1,5 +1,6 @@
 """The terms that an equation can have, each with the variables that it may depend on."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal
@@ -7,7 +8,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import BeforeValidator
 
 from dkrun.config.section import NonNegative, Section
-from dkrun.config.values import exact, fold, listed, one_of, shown
+from dkrun.config.values import by_plain_name, exact, fold, listed, one_of, plain_digits, shown
 
 POSITION = ("x", "y", "z")
 TIME = ("t",)
@@ -31,7 +32,10 @@ class Of:
 def formula_text(value: object) -> str:
     if isinstance(value, list | Mapping) or callable(value):
         raise ValueError(f"expected a formula in quotes, not {shown(value)}")
-    return value.strip() if isinstance(value, str) else str(exact(value))
+    if not isinstance(value, str):
+        return str(exact(value))
+    # Only whole names lose their subscripts, or 2e₁ would be read as 20.
+    return re.sub(r"(?<![\w.])[^\W\d]\w*", lambda name: plain_digits(name[0]), value.strip())
 
 
 def _switch(value: object) -> bool:
@@ -46,7 +50,8 @@ Vector = Annotated[tuple[Formula, ...], BeforeValidator(listed)]
 
 def _by_species(value: object) -> str | dict[str, str]:
     if isinstance(value, Mapping):
-        return {str(name): formula_text(text) for name, text in value.items() if text is not None}
+        given = by_plain_name(value).items()
+        return {str(name): formula_text(text) for name, text in given if text is not None}
     return formula_text(value)
 
 

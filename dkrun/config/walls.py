@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dkrun.config.terms import POSITION, formula_text
-from dkrun.config.values import choose, fold, shown
+from dkrun.config.values import by_plain_name, choose, fold, shown
 
 WORDS = ("periodic", "reflecting", "absorbing")
 #: A word, or {"reservoir": its density as a formula of the parameters, or one for each species}.
@@ -59,7 +59,8 @@ def _side(value: Any) -> Side:
     if isinstance(value, Mapping) and [fold(key) for key in value] == ["reservoir"]:
         (density,) = value.values()
         if isinstance(density, Mapping):
-            return {"reservoir": {str(name): formula_text(each) for name, each in density.items()}}
+            given = by_plain_name(density).items()
+            return {"reservoir": {str(name): formula_text(each) for name, each in given}}
         return {"reservoir": formula_text(density)}
     if isinstance(value, Mapping | list | tuple):
         raise ValueError(f"expected {', '.join(WORDS)} or {{reservoir: 2}}, not {shown(value)}")

@@ -28,7 +28,9 @@ class Threshold(NamedTuple):
 
 def find_threshold(families: Iterable[Family]) -> Threshold | None:
     """The threshold of the first family of equations that has one."""
-    return next(filter(None, map(_threshold_in, families)), None)
+    # A family varies a parameter or a share. A sweep may also vary a reaction's rate.
+    varied = (each for each in families if not each.key.startswith("model.reactions."))
+    return next(filter(None, map(_threshold_in, varied)), None)
 
 
 def _threshold_in(family: Family) -> Threshold | None:

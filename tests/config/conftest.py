@@ -1,6 +1,9 @@
 import pytest
 
 from dkrun import InputError, load_config
+from tests.cli.conftest import dkrun
+
+__all__ = ["dkrun"]
 
 CLEAN = """\
 # A comment

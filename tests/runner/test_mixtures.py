@@ -93,7 +93,7 @@ def test_extinction_is_a_result(tmp_path):
     ("change", "message"),
     [
         ({"model.reactions.prey + wolf -> 0": 1}, "prey + wolf -> 0: there is no species 'wolf'"),
-        ({"model.reactions.prey <-> fox": 1}, "runs one way"),
+        ({"model.reactions.prey <-> fox": 1}, "needs two rates"),
         ({"model.reactions.prey fox": 1}, "write one arrow"),
         ({"model.reactions.-1 prey -> fox": 1}, "cannot read '-1 prey'"),
         ({"model.reactions.4 fox -> 0": 1}, "more than 3 reactants"),
