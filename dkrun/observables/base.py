@@ -131,6 +131,8 @@ class Piece(NamedTuple):
     axes: tuple[str, ...]
     data: Array
     start: int = 0
+    #: What a dataset of integers holds where no piece covers it. Real numbers are NaN there.
+    integer_fill: int = 0
 
 
 class Reading(NamedTuple):

@@ -1,15 +1,27 @@
-"""The particles' mean square displacement since the start, summed over the axes."""
+"""The mean square displacement, summed over the axes, of the particles there from the start.
+
+Where particles come and go, it is Σ|Δx|² over the survivors of all realizations, divided by their
+number. It is NaN once none is left.
+"""
 
 import operator
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dkrun.config import Config
 from dkrun.errors import InputError
-from dkrun.numerics.buffers import Record
-from dkrun.observables.base import Measured, Observable, Reading, Samples, Subject, Summary
+from dkrun.numerics.buffers import Array, Record
+from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
+
+if TYPE_CHECKING:
+    from dkrun.solvers.base import Solver
+
+
+def _sum_and_count(solver: "Solver") -> tuple[float, float]:
+    squares = solver.square_displacements()
+    return float(squares.sum()), float(squares.size)
 
 
 class Displacement(Observable):
@@ -17,8 +29,10 @@ class Displacement(Observable):
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
-        if subject.framework == "particles":
+        if subject.framework == "particles" and subject.equation.conserves_mass:
             self.history, self.probe = ("msd",), operator.methodcaller("mean_square_displacement")
+        elif subject.framework == "particles":
+            self.history, self.probe = ("msd_sum", "msd_count"), _sum_and_count
 
     @classmethod
     def columns(cls, config: Config) -> Sequence[str]:
@@ -28,19 +42,45 @@ class Displacement(Observable):
         return "msd" in self.config.output.measure
 
     def check(self) -> Iterator[str]:
-        if self.history and not self.subject.equation.conserves_mass:
-            raise InputError("output.measure: msd needs particles that neither come nor go")
         if self.history and "levy" in self.subject.equation.uses:
             raise InputError("output.measure: under model.levy the msd is infinite")
         if "particles" not in self.config.framework:
             yield "output.measure: only particles have an msd; a field can observe x**2"
 
     def measure(self, samples: Samples) -> Record:
-        return {row: np.array(samples.probed[self.name]) for row in self.history}
+        if not self.history:
+            return {}
+        rows = np.reshape(samples.probed[self.name], (-1, len(self.history))).T
+        return dict(zip(self.history, rows, strict=True))
+
+    def datasets(self, measured: Measured) -> Iterator[Piece]:
+        if self.history:
+            yield Piece("msd", ("time",), self._msd(measured))
+        if "msd_count" in self.history:
+            yield Piece("msd_count", ("time",), self.series(measured, "msd_count"))
 
     def summarise(self, measured: Measured) -> Summary:
-        return {row: float(self.in_window(measured, row).mean()) for row in self.history}
+        if not self.history:
+            return {}
+        mean = float(self._msd(measured)[self.subject.timeline.window :].mean())
+        return {"msd": None if np.isnan(mean) else mean}
+
+    def warnings(self, measured: Measured) -> Iterator[str]:
+        if self.history and (empty := np.flatnonzero(np.isnan(self._msd(measured)))).size:
+            time = self.subject.timeline.samples[empty[0]]
+            why = f"none is left at t = {time:.6g}" if empty[0] else "this run starts with none"
+            yield (
+                f"the msd follows the particles that have been there from the start, and {why}. "
+                "From then on it is NaN, and it has no mean over the window"
+            )
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         if "msd" in summary:
-            yield Reading("msd", "msd", summary["msd"], remark=" over the window")
+            whose = "" if "msd" in self.history else ", of the particles there from the start"
+            yield Reading("msd", "msd", summary["msd"], remark=f" over the window{whose}")
+
+    def _msd(self, measured: Measured) -> Array:
+        if "msd" in self.history:
+            return self.series(measured, "msd")
+        sums, counts = (self.series(measured, row) for row in self.history)
+        return np.asarray(sums / np.where(counts > 0, counts, np.nan))

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
-from dkrun.theory import exact
+from dkrun.theory.displacement import survivors_displacement
 
 
 def fits(run: Run) -> bool:
@@ -21,7 +22,8 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
             series = curve.run.series
             elapsed = series["time"][1:] - curve.run.config.time.start
             curve.draw(axes, elapsed, series["msd"][1:])
-            free = exact.free_displacement(curve.run.equation, elapsed)
+            masses = series.frame("species_mass" if "species_mass" in series else "mass", 0)
+            free = survivors_displacement(curve.run.equation, np.atleast_1d(masses), elapsed)
             style.draw_theory(axes, elapsed, free, "free particles")
         if any((run.series["msd"] > 0).any() for run in panel.runs):
             axes.set(xscale="log", yscale="log")

@@ -188,8 +188,14 @@ class Solver(abc.ABC):
         """What a snapshot holds beside the density."""
         return {"species_density": self.densities()} if self.equation.is_mixture else {}
 
-    def mean_square_displacement(self) -> float:
+    def square_displacements(self) -> Array:
+        """|x(t) − x(start)|² of each particle that has been there from the start."""
         raise NotImplementedError("only tracked particles have a displacement")
+
+    def mean_square_displacement(self) -> float:
+        """The mean of `square_displacements`, or NaN if there are none."""
+        squares = self.square_displacements()
+        return float(squares.mean()) if squares.size else np.nan
 
     def added_diffusion(self) -> AddedDiffusion:
         """The largest shares of any species, in the last step."""

@@ -24,7 +24,7 @@ def _from_version_2(state: Record, own: Record) -> Record:
     """Version 2's clock held two settings, and in slot 5 the pair rate or D's stiffening.
 
     The held noise of finite volumes was one array for all species. Nothing was measured for the
-    next step, and the time of the start was not kept.
+    next step, and the time of the start was not kept. Particles had no ids, so they get them now.
     """
     clock, new = state["clock"], dict(state)
     *first, stiffness, fault, _, last_output, _, last_dt = clock
@@ -37,6 +37,9 @@ def _from_version_2(state: Record, own: Record) -> Record:
             new[name] = np.zeros(array.shape)
         elif name == "kernel_gain":
             new[name] = np.ones(array.shape)
+        elif name == "next_id":
+            number = state["positions"].shape[1]
+            new["ids"], new[name] = np.arange(number)[None], np.array([number])
         elif stem in ("held", "held_at_walls") and stem in state:
             new[name] = state[stem].reshape(-1, *array.shape)[int(species)]
     if "density" in state:  # Particles and the spectral scheme still have one array `held`.

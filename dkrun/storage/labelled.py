@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dkrun.errors import InputError
+from dkrun.numerics.buffers import NO_ID
 
 if TYPE_CHECKING:
     import xarray
@@ -28,7 +29,10 @@ def labelled(
     outer: Sequence[str],
     datasets: Collection[str] | None,
 ) -> "xarray.Dataset":
-    """Stack the series along the `outer` columns of their summary rows, padding with NaN."""
+    """Stack the series along the `outer` columns of their summary rows.
+
+    They are padded with NaN, except that `particle_id` keeps its integers and its −1.
+    """
     try:
         import xarray
     except ImportError:
@@ -52,7 +56,7 @@ def labelled(
             len(coordinates[axis]) if axis in coordinates else max(s.length(axis) for s in every)
             for axis in axes[name]
         ]
-        whole = np.full(shape + sizes, np.nan)
+        whole = np.full(shape + sizes, NO_ID if name == "particle_id" else np.nan)
         for place, series, data in found:
             indices = [
                 _positions(series[axis], coordinates[axis]) if axis in coordinates else np.arange(n)

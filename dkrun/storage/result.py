@@ -181,7 +181,7 @@ class Result:
         """All series as one dataset, along the swept keys, `branch` and `framework`.
 
         It is read into memory, so name the `datasets` if the file is large. The summary's columns
-        are there as `summary_NAME`. What a series lacks is NaN.
+        are there as `summary_NAME`. What a series lacks is NaN, or −1 in `particle_id`.
         """
         known = dict.fromkeys(name for series in self.series for name in series)
         if unknown := [name for name in datasets or () if name not in known]:

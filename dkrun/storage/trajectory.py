@@ -61,7 +61,9 @@ def _frames(series: Series, new_frame: Any) -> Iterator[Any]:
             len(centred), 0.2 * (length.prod() / (series.config.N or 1)) ** (1 / d)
         )
         if "particle_species" in series:
-            frame.particles.types = series["species"].tolist()
+            # GSD's names are UTF-8, but gsd would encode text as ASCII. Later frames take the
+            # names from the first.
+            frame.particles.types = None if index else [s.encode() for s in series["species"]]
             frame.particles.typeid = series.frame("particle_species", index)[there].astype(
                 np.uint32
             )
@@ -69,5 +71,7 @@ def _frames(series: Series, new_frame: Any) -> Iterator[Any]:
             frame.particles.image = np.pad(
                 series.frame("images", index)[there], ((0, 0), (0, 3 - d))
             )
+        if "particle_id" in series:
+            frame.log["particles/id"] = series.frame("particle_id", index)[there]
         frame.log["time"] = np.array([time])
         yield frame

@@ -106,7 +106,7 @@ def _create(
     group: h5py.Group, piece: Piece, shape: tuple[int, ...], datasets: dict[str, h5py.Dataset]
 ) -> h5py.Dataset:
     partial = piece.data.shape != shape and piece.data.dtype.kind == "f"
-    fill = math.nan if partial else None  # For samples that no piece covers.
+    fill = math.nan if partial else piece.integer_fill or None  # For what no piece covers.
     dataset = group.create_dataset(piece.name, shape, piece.data.dtype, fillvalue=fill)
     if piece.axes == (piece.name,):
         dataset.make_scale(piece.name)

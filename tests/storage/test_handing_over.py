@@ -5,8 +5,9 @@ from pathlib import Path
 import gsd.hoomd
 import numpy as np
 import pytest
+import xarray
 
-from dkrun import InputError
+from dkrun import InputError, open_result
 from dkrun.storage.initial_file import read_initial
 from tests.cli.conftest import dkrun
 from tests.systems import configure, custom, finished
@@ -53,6 +54,53 @@ def test_export_writes_the_chosen_particles(dkrun, shape):
     dkrun("simulate tiny.yaml --force")
     assert "no such snapshots of particles" in dkrun("export tiny.h5 -o b.gsd").err
     assert not Path("b.gsd").exists()
+
+
+GREEK = """\
+model:
+  name: custom
+  species: [α, βήτα]
+  reactions: {α -> βήτα: 9, βήτα -> 0: 30, 0 -> α: "3*(t > 1.5)"}
+framework: particles
+N: 20
+grid: {shape: 4}
+time: {end: 2}
+seed: 1
+output: {snapshots: 9, samples: 9, measure: [msd]}
+"""
+
+
+@pytest.mark.parametrize("starts_empty", [False, True])
+def test_a_trajectory_has_ids_any_names_and_empty_frames(dkrun, starts_empty):
+    np.save("trace.npy", np.full(4, 1e-9))
+    start = "initial: {kind: file, path: trace.npy}" * starts_empty
+    Path("greek.yaml").write_text(GREEK + start, encoding="utf-8")
+    assert dkrun("simulate greek.yaml").status == dkrun("export greek.h5 -o a.gsd").status == 0
+    with open_result("greek.h5") as result, gsd.hoomd.open("a.gsd") as file:
+        series, numbers = result["particles"], [frame.particles.N for frame in file]
+        assert (len(file), numbers[0], numbers[6]) == (9, 0 if starts_empty else 20, 0)
+        assert numbers[8] > 0
+        for index, frame in enumerate(file):
+            there = series["particle_id"][index] >= 0
+            assert frame.particles.types == ["α", "βήτα"]
+            for found, stored in (
+                (frame.log["particles/id"], series["particle_id"]),
+                (frame.particles.typeid, series["particle_species"]),
+                (frame.particles.position[:, :1] + 0.5, series["positions"]),
+                (frame.particles.image[:, :1], series["images"]),
+            ):
+                np.testing.assert_allclose(found, stored[index][there], atol=1e-6)
+
+
+def test_the_other_exports_take_any_names(dkrun):
+    Path("greek.yaml").write_text(GREEK, encoding="utf-8")
+    dkrun("simulate greek.yaml")
+    dkrun("export greek.h5 -o a.csv")
+    assert dkrun("export greek.h5").out == Path("a.csv").read_text(encoding="utf-8")
+    assert ",mass_of_βήτα," in Path("a.csv").read_text(encoding="utf-8")
+    with open_result("greek.h5") as result:
+        result.to_xarray().to_netcdf("a.nc")
+    assert xarray.load_dataset("a.nc").species.values.tolist() == ["α", "βήτα"]
 
 
 @pytest.mark.parametrize(

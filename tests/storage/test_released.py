@@ -361,6 +361,21 @@ def test_the_realizations_that_such_a_run_adds_start_smooth_as_its_first_did(res
         np.testing.assert_allclose(result["dk"]["ensemble_variance"][0], 0, atol=1e-20)
 
 
+@pytest.mark.parametrize("name", ["v2-open_particles", "v2-mixture_particles"])
+@pytest.mark.parametrize("finished", [False, True])
+def test_particles_have_ids_from_the_moment_that_an_earlier_run_goes_on(name, finished, tmp_path):
+    config, old = as_first_written(STOPPED[name]), recorded(name) if finished else STOPPED[name]
+    output = Path(shutil.copy(old, tmp_path)) if finished else copied(old, tmp_path)
+    make_fixtures.resume(config.updated({"time.end": 2 * config.time.end}), output)
+    with open_result(old) as before, open_result(output) as after:
+        assert "particle_id" not in before["particles"]
+        stored, ids = before["particles"].length("snapshot_time"), after["particles"]["particle_id"]
+        there = np.isfinite(after["particles"]["positions"][..., 0])
+    assert (ids[:stored] == -1).all()
+    assert np.array_equal(ids[stored:] >= 0, there[stored:])
+    assert all(len(set(row[row >= 0])) == np.sum(row >= 0) > 0 for row in ids[stored:])
+
+
 def test_the_first_release_has_every_stepper():
     assert len(VERSION_1) == 13
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dkrun.numerics.buffers import Array, stacked
+from dkrun.numerics.buffers import NO_ID, Array, stacked
 from dkrun.numerics.grid import AXES
 from dkrun.numerics.moments import Moments
 from dkrun.observables.base import Piece
-from dkrun.runner.results.ensemble import Ensemble
+from dkrun.runner.results.ensemble import Ensemble, unpadded
 from dkrun.storage.result import Series
 
 _PIECE_BYTES = 256 << 10
@@ -23,6 +23,7 @@ _SNAPSHOT_DATASETS = {
     "variance": ("ensemble_variance", _SPACE),
     "species_density": ("species_density", "species", _SPACE),
     "particle_species": ("particle_species", "particle"),
+    "particle_id": ("particle_id", "particle"),
     "heading": ("heading", "particle", "axis"),
     "polarisation": ("polarisation", "axis", _SPACE),
 }
@@ -57,6 +58,8 @@ def restore_snapshots(series: Series, ensemble: Ensemble) -> None:
     names = {part: name for part, (name, *_) in _SNAPSHOT_DATASETS.items() if name in series}
     for index in range(ensemble.progress.snapshots):
         record = {part: series.frame(name, index) for part, name in names.items()}
+        if "positions" in record:
+            record = unpadded(record)
         ensemble.store.put(ensemble.key("snapshot", index), record)
 
 
@@ -68,6 +71,9 @@ def _snapshots(ensemble: Ensemble, space: tuple[str, ...]) -> Iterator[Piece]:
         record = ensemble.snapshot(index)
         if "m2" in record:
             record = record | {"variance": Moments.unpack(record).variance}
+        if "positions" in record and not ensemble.equation.conserves_mass:
+            # Earlier releases stored no ids.
+            record = {"particle_id": np.full(len(record["positions"]), NO_ID)} | record
         for part in _SNAPSHOT_DATASETS:
             if part in record:
                 frames[part].append(record[part][None])
@@ -77,5 +83,6 @@ def _snapshots(ensemble: Ensemble, space: tuple[str, ...]) -> Iterator[Piece]:
         for part, rows in frames.items():
             name, *axes = _SNAPSHOT_DATASETS[part]
             named = (*axes[:-1], *space) if axes[-1] == _SPACE else axes[: rows[0].ndim - 1]
-            yield Piece(name, ("snapshot_time", *named), stacked(rows), first)
+            fill = NO_ID if part == "particle_id" else 0
+            yield Piece(name, ("snapshot_time", *named), stacked(rows, fill), first, fill)
         first, size, frames = index + 1, 0, defaultdict(list)

@@ -274,9 +274,8 @@ class Ensemble:
     def _fold_snapshot(self, index: int, frame: Record) -> None:
         record = frame
         if "positions" in frame:  # A slice pads its frames, and slices are down to timing.
-            count = int(np.isfinite(frame["positions"][:, 0]).sum())
-            record = frame | {name: frame[name][:count] for name in frame.keys() & PER_PARTICLE}
-            self.progress.particles = max(self.progress.particles, count)
+            record = unpadded(frame)
+            self.progress.particles = max(self.progress.particles, len(record["positions"]))
         if self.progress.head:
             record = self.snapshot(index) if index < self.progress.snapshots else {}
         if self.job.realizations > 1:
@@ -288,6 +287,12 @@ class Ensemble:
                 record["variance"] = moments.variance
         self.store.put(self.key("snapshot", index), record)
         self.progress.snapshots = max(self.progress.snapshots, index + 1)
+
+
+def unpadded(frame: Record) -> Record:
+    """A snapshot of particles, without the rows that hold none."""
+    count = int(np.isfinite(frame["positions"][:, 0]).sum())
+    return frame | {name: frame[name][:count] for name in frame.keys() & PER_PARTICLE}
 
 
 def _added(sums: Record, rows: Record, first: int) -> Record:

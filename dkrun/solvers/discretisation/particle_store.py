@@ -30,6 +30,8 @@ from dkrun.solvers.stepping.particle_bounds import Method
 
 #: Memory must hold the arrays this many times: for growth, and for states on their way to disk.
 _COPIES = 6
+#: The store's arrays whose columns are kept when it grows.
+_KEPT = ("x", "heading", "gone", "rates", "lived", "ids", "images", "origins")
 
 
 class Box(NamedTuple):
@@ -121,7 +123,12 @@ def _copy_column(arrays: tuple[Array, ...], target: int, source: int) -> None:
 
 @kernel
 def _remove_gone(
-    arrays: tuple[Array, ...], lived: Array, gone: Array, first_newborn: int, number: int
+    arrays: tuple[Array, ...],
+    ids: Array,
+    lived: Array,
+    gone: Array,
+    first_newborn: int,
+    number: int,
 ) -> tuple[int, int]:
     """Fill the gaps with the last of the older particles, and let the newborn close up behind them.
 
@@ -135,10 +142,12 @@ def _remove_gone(
             if gone[i]:
                 gone[i], old = False, old - 1
                 _copy_column(arrays, i, old)
+                ids[i] = ids[old]
     left = old
     for i in range(first_newborn, number):
         if not gone[i]:
             _copy_column(arrays, left, i)
+            ids[left] = ids[i]
             for row in range(len(lived)):
                 lived[row, left] = lived[row, i]
             left += 1
@@ -201,6 +210,8 @@ class ParticleStore(Store):
         self.numbers = np.zeros(count, np.int64)
         #: For each species, the column of the first particle that this step's reactions made.
         self.first_newborn = np.zeros(count, np.int64)
+        #: One number: the id that the next new particle gets.
+        self.next_id = np.zeros(1, np.int64)
         self._first_capacity = N if equation.conserves_mass else 2 * N + BLOCK
         self._allocate(self._first_capacity)
 
@@ -217,7 +228,11 @@ class ParticleStore(Store):
 
         self.x, self.gone = vectors(True), zeros(count, capacity, dtype=np.uint8)
         self.held, self.heading = vectors(self.holds_noise, np.float32), vectors(equation.is_active)
-        self.images, self.origins = vectors(tracked), vectors(tracked)
+        #: Where each particle was at the start, or NaN if it came later.
+        self.origins = vectors(tracked)
+        self.images = vectors(tracked)
+        #: One row where particles come, go or change species. Otherwise they keep their columns.
+        self.ids = zeros(count, 0 if equation.conserves_mass else 1, capacity, dtype=np.int64)
         varying = sum(bool(r.reactants and r.rate.variables) for r in equation.reactions)
         #: The rate constants that vary, at each particle.
         self.rates = zeros(count, varying, capacity)
@@ -308,14 +323,13 @@ class ParticleStore(Store):
     def reserve(self, capacity: int) -> None:
         """Make room for this many of a species.
 
-        Only the arrays that reactions change are kept. The caller must sense and evaluate anew.
+        Only the arrays in `_KEPT` keep their values. The caller must sense and evaluate anew.
         """
         if capacity > self.capacity:
-            kept = {
-                name: getattr(self, name) for name in ("x", "heading", "gone", "rates", "lived")
-            }
+            kept = {name: getattr(self, name) for name in _KEPT}
             old, (count, d, _) = self.capacity, self.x.shape
             rows = count * (6 + 3 * d + self.sensed.shape[1] + len(self.equation.reactions))
+            rows += count * (self.ids.shape[1] + 2 * self.images.shape[1])
             share = min(available_memory() / available_cores(), address_space() / 2)
             if capacity > max(self._first_capacity, min(share / (_COPIES * 8 * rows), 2**30)):
                 raise Diverged(
@@ -332,13 +346,22 @@ class ParticleStore(Store):
         first = int(self.numbers[species])
         self.numbers[species] += x.shape[1]
         self.reserve(int(self.numbers[species]))
-        self.x[species, :, first : self.numbers[species]] = x
+        new = np.s_[species, :, first : self.numbers[species]]
+        self.x[new], self.images[new], self.origins[new] = x, 0, np.nan
+        self.ids[new] = self.new_ids(x.shape[1])
+
+    def new_ids(self, count: int) -> Array:
+        """So many ids that this realization has not used yet."""
+        first = int(self.next_id[0])
+        self.next_id[0] = first + count
+        return np.arange(first, first + count)
 
     def remove_gone(self, *, newborn_last: bool = False) -> None:
         """With `newborn_last`, the newborn stay apart, and `first_newborn` follows them."""
         firsts = self.first_newborn if newborn_last else self.numbers
         for s, ends in enumerate(zip(firsts.tolist(), self.numbers.tolist(), strict=True)):
-            arrays = (self.x[s], self.heading[s], self.rates[s]), self.lived[s], self.gone[s]
+            rows = self.x[s], self.heading[s], self.rates[s], self.images[s], self.origins[s]
+            arrays = rows, self.ids[s, 0], self.lived[s], self.gone[s]
             self.first_newborn[s], self.numbers[s] = self.call(_remove_gone, *arrays, *ends)
 
     def count(self) -> Array:

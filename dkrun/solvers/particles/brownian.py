@@ -126,6 +126,9 @@ class Particles(SplitSolver):
             self._kept["heading"] = "heading"
         if settings.tracked:
             self._kept |= {"images": "images", "origins": "origins"}
+        if not equation.conserves_mass:
+            self._kept["ids"] = "ids"
+            self._state["next_id"] = store.next_id
 
     def state(self) -> dict[str, Array]:
         store = self.store
@@ -150,6 +153,8 @@ class Particles(SplitSolver):
                 len(store.numbers), dtype=np.int8 if self.equation.conserves_mass else np.float32
             )
             frame["particle_species"] = np.repeat(kinds, store.numbers)
+        if not self.equation.conserves_mass:
+            frame["particle_id"] = store.joined(store.ids)[0]
         if self.settings.tracked:
             frame["images"] = store.joined(store.images).T.astype(np.int64)
         if self.equation.is_active:
@@ -167,15 +172,12 @@ class Particles(SplitSolver):
         )
         return {"heading": heading, "polarisation": self._as_density(sums)}
 
-    def mean_square_displacement(self) -> float:
+    def square_displacements(self) -> Array:
         """The held half of the noise counts, or the first steps would fall short of 2·d·D·t."""
         store = self.store
         moved = store.x + store.images * store.box.length[:, None] - store.origins
-        return float(
-            np.square(store.joined(moved + store.held if store.holds_noise else moved))
-            .sum(0)
-            .mean()
-        )
+        squares = np.square(store.joined(moved + store.held if store.holds_noise else moved)).sum(0)
+        return np.asarray(squares[~np.isnan(store.joined(store.origins)[0])])
 
     def positions(self) -> Array:
         return np.ascontiguousarray(self.store.joined(self.store.x).T + self.grid.corner)
@@ -212,6 +214,8 @@ class Particles(SplitSolver):
             x = np.concatenate([positions(part, grid, generator) for part in parts], axis=1)
             heading = None
         arrays = {"x": x, "origins": x} if self.settings.tracked else {"x": x}
+        if not self.equation.conserves_mass:
+            arrays["ids"] = self.store.new_ids(sum(numbers))[None]
         if heading is not None and self.equation.is_active:
             # A species that has stopped swimming along a branch loses its headings.
             swims = np.repeat([bool(each.speed) for each in self.equation.species], numbers)

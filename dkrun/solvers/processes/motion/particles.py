@@ -196,20 +196,21 @@ def _time_loop(
     programs: Programs,
     rule: ParticleRule,
     responses: Array,
+    number: int,
     probed: Bounds,
     key: int,
     until: float,
     last: int,
 ) -> None:
-    state, number = particles.clock, particles.x.shape[1]
+    state, cell, D = particles.clock, particles.cell[:number], particles.D[:number]
     zero: Any = np.intp(0)  # A literal 0 would compile a second copy of the kernel.
     while clock.is_running(state, until, last):
         if len(particles.local_rows):
-            count_in_cells(particles.x, particles.box, particles.cell, particles.counts[0])
+            count_in_cells(particles.x, particles.box, cell, particles.counts[0])
             sense_counts(particles, number)
         top = evaluate_motion(particles, programs, number)
         if int(state[clock.STEP]) % KEPT_STEPS == 0:
-            clock.limit_step(state, (motion_bounds(rule, responses, particles.D, top), probed))
+            clock.limit_step(state, (motion_bounds(rule, responses, D, top), probed))
         if state[clock.FAULT]:
             break
         dt = clock.next_step(state, until)
@@ -230,11 +231,11 @@ class ParticleMotion(Process[ParticleStore]):
 
     def _arguments(self) -> tuple[Any, ...]:
         store, s = self.store, self.index
-        return store.species[s], store.programs[s], self._rule, store.responses
+        number = int(store.numbers[s])
+        return store.species[s], store.programs[s], self._rule, store.responses, number
 
     def bounds(self, until: float) -> Bounds:
-        number = int(self.store.numbers[self.index])
-        bounds: Bounds = self.store.call(_measure, *self._arguments(), number)
+        bounds: Bounds = self.store.call(_measure, *self._arguments())
         return bounds
 
     def step(self, key: int, dt: float) -> None:

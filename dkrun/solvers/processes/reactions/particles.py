@@ -48,6 +48,10 @@ class ReactingParticles(NamedTuple):
     first_newborn: Array
     heading: Array
     lived: Array
+    ids: Array
+    next_id: Array
+    images: Array
+    origins: Array
     #: The rates that vary, at each particle, and for each reaction its row there or −1.
     rates: Array
     rows: Array
@@ -143,14 +147,34 @@ def _register(arrays: ReactingParticles, s: int, cell: int) -> None:
         arrays.widest[s] = max(arrays.widest[s], arrays.slots[s, cell])
 
 
+@inner
+def _begin_path(arrays: ReactingParticles, s: int, i: int) -> None:
+    """Give particle i of species s a new id. It was not there at the start, so it has no origin."""
+    arrays.ids[s, 0, i] = arrays.next_id[0]
+    arrays.next_id[0] += 1
+    for axis in range(arrays.images.shape[1]):
+        arrays.images[s, axis, i], arrays.origins[s, axis, i] = 0.0, np.nan
+
+
+@inline
+def _continue_path(arrays: ReactingParticles, s: int, i: int, source: int, parent: int) -> None:
+    """Particle i of species s is what particle `parent` of species `source` has turned into."""
+    arrays.ids[s, 0, i] = arrays.ids[source, 0, parent]
+    for axis in range(arrays.images.shape[1]):
+        arrays.images[s, axis, i] = arrays.images[source, axis, parent]
+        arrays.origins[s, axis, i] = arrays.origins[source, axis, parent]
+
+
 @inline
 def _make_products(arrays: ReactingParticles, r: int, left: float) -> None:
     """New particles take the places of the used-up reactants in turn, or else of the first.
 
-    `left` is the share of the step that is still to come.
+    The first product in a used-up reactant's place is that particle, now of another species, and
+    keeps its id. `left` is the share of the step that is still to come.
     """
     net, slot = arrays.net, arrays.net.order[r] - 1
-    uses_up = net.consumed[r].sum() > 0
+    vacant = net.consumed[r].sum()
+    uses_up = vacant > 0
     for s in net.born[r]:
         if s < 0:
             break
@@ -164,6 +188,11 @@ def _make_products(arrays: ReactingParticles, r: int, left: float) -> None:
             arrays.rates[s, row, i] = arrays.rates[source, row, parent]
         for axis in range(arrays.heading.shape[1]):
             arrays.heading[s, axis, i] = arrays.heading[source, axis, parent]
+        if vacant > 0:
+            _continue_path(arrays, s, i, source, parent)
+            vacant -= 1
+        else:
+            _begin_path(arrays, s, i)
         is_newborn = parent >= arrays.first_newborn[source]
         for p in range(arrays.lived.shape[1]):
             before = arrays.lived[source, p, parent] if is_newborn else 1.0 * (p == source)
@@ -184,6 +213,7 @@ def _emit(arrays: ReactingParticles, births: Births, j: int, left: float) -> Non
         for axis in range(len(births.x)):
             arrays.x[s, axis, i] = births.x[axis, j]
         arrays.heading[s, :, i] = 0
+        _begin_path(arrays, s, i)
         for other in range(len(arrays.rows)):
             if arrays.rows[other] >= 0:
                 arrays.rates[s, arrays.rows[other], i] = arrays.cell_rates[other, cell]
@@ -265,6 +295,10 @@ class ParticleReactions(Reactions[ParticleStore]):
             first_newborn=store.first_newborn,
             heading=store.heading,
             lived=store.lived,
+            ids=store.ids,
+            next_id=store.next_id,
+            images=store.images,
+            origins=store.origins,
             rates=store.rates,
             rows=np.array(
                 [self._carried.index(r) if r in self._carried else -1 for r in reactions]
@@ -351,7 +385,8 @@ class ParticleReactions(Reactions[ParticleStore]):
         self._set_tops()
 
     def _react(self, key: int, dt: float, begin: float, end: float) -> None:
-        store, before = self.store, self.store.numbers.copy()
+        store = self.store
+        before, next_id = store.numbers.copy(), store.next_id[0]
         births = self._sources.draw(key, dt, begin, end) if self._sources else NO_BIRTHS
         while True:
             if self._arrays.x is not store.x:  # The store's arrays have grown.
@@ -361,6 +396,6 @@ class ParticleReactions(Reactions[ParticleStore]):
             if store.call(_react, self._arrays, births, key, store.step, dt, begin, end):
                 break
             # The same numbers are drawn again, so the room does not change the result.
-            store.numbers[:], store.gone[:] = before, False
+            store.numbers[:], store.gone[:], store.next_id[0] = before, False, next_id
             store.reserve(store.capacity + 1)
         store.remove_gone(newborn_last=True)
