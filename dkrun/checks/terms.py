@@ -48,6 +48,7 @@ def check_terms(
             _check_values(equation, then, sensed, pointwise_forces)
             warnings += _unresolved(then, uses)
             warnings += check_zeros(equation, then) if uses is not None else []
+        warnings += _drift_at_seams(species, end)
         warnings += _jump_in_diffusivity(species) if uses is not None else []
     warnings += _backward_diffusion(equation, densities, sensed)
     start = equation.species[0].time
@@ -144,6 +145,21 @@ def _unresolved(species: Species, uses: Sequence[GridUse] | None) -> Iterator[st
             yield (
                 f"the grid does not resolve {term}: its values at the cell centres misplace "
                 f"{share:.0%} of the mass. Raise grid.shape"
+            )
+
+
+def _drift_at_seams(species: Species, end: float) -> Iterator[str]:
+    """A drift that is not periodic can be run, but is seldom the flow that was meant."""
+    for b in species.drift.values():
+        if b.variables.isdisjoint(AXES):
+            continue
+        shares = _MOMENTS if "t" in b.variables else _MOMENTS[:1]
+        moments = (species.at(species.time + share * (end - species.time)) for share in shares)
+        if place := next(filter(None, (_seam(then, b) for then in moments)), ""):
+            yield (
+                f"{b} is not periodic in {place[-1]}: it jumps at {place}, so particles that cross "
+                "that edge meet another flow. Make it periodic, or put walls on that axis with "
+                "grid.boundary"
             )
 
 

@@ -9,9 +9,10 @@ from dkrun.config import Config, expand
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.models.family import families
+from dkrun.numerics.buffers import Array
 from dkrun.runner.estimate import CheckReport
 from dkrun.runner.planning.resources import format_bytes
-from dkrun.theory import linear, scope
+from dkrun.theory import kinetics, linear, scope
 from dkrun.theory.threshold import find_threshold
 from dkrun.theory.uniform import uniform_state
 
@@ -87,12 +88,14 @@ def _uniform_state(equation: Equation) -> Iterator[Row]:
     ):
         return
     if (state := uniform_state(equation)) is None:
-        if equation.reactions and equation.homogeneous and scope.covers(scope.LINEAR, equation):
-            yield "uniform state", "none found; from this start it may die out or grow without end"
+        if equation.homogeneous and scope.covers(scope.LINEAR, equation):
+            if equation.reactions:
+                yield _steady_densities(equation, kinetics.steady_densities(equation))
+            if not scope.has_common_drift(equation):
+                yield "leading wave", "not worked out for species with different drifts"
         return
     if equation.reactions:
-        densities = zip(equation.names, state.densities, strict=True)
-        yield "uniform state", ", ".join(f"rho_{name} = {rho:.5g}" for name, rho in densities)
+        yield _steady_densities(equation, state.densities)
     # The mode k = 0 matters only where reactions can change it.
     k = np.unique(equation.grid.padded.wavenumbers())[0 if equation.reactions else 1 :]
     rates = state.eigenvalue(k := k[:2000])
@@ -110,6 +113,13 @@ def _uniform_state(equation: Equation) -> Iterator[Row]:
             for j, b in enumerate(names[i:])
         ]
         yield "N·s(k)", f"{', '.join(pairs[:10])} for the longest wave, k = {k[k > 0][0]:.4g}"
+
+
+def _steady_densities(equation: Equation, densities: Array | None) -> Row:
+    if densities is None:
+        return "uniform state", "none found; from this start it may die out or grow without end"
+    named = zip(equation.names, densities, strict=True)
+    return "uniform state", ", ".join(f"rho_{name} = {rho:.5g}" for name, rho in named)
 
 
 def _cost(report: CheckReport) -> Iterator[Row]:

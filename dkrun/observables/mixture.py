@@ -13,6 +13,7 @@ from dkrun.numerics.grid import AXES
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
+from dkrun.observables.columns import check_mass_columns, mass_column
 from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error
 from dkrun.observables.mean_density import MeanDensity
@@ -27,7 +28,11 @@ class SpeciesMass(Observable):
     def columns(cls, config: Config) -> Sequence[str]:
         equation = build_equation(config)
         names = equation.names if equation.is_mixture and not equation.conserves_mass else []
-        return [f"mass_of_{name}{end}" for name in names for end in ("", "_error")]
+        return [mass_column(name, names) + end for name in names for end in ("", "_error")]
+
+    def check(self) -> Iterator[str]:
+        if not self.subject.equation.conserves_mass:
+            yield from check_mass_columns(self.subject.equation.names)
 
     def applies(self) -> bool:
         return self.subject.equation.is_mixture
@@ -58,7 +63,7 @@ class SpeciesMass(Observable):
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         for name in self.subject.equation.names:
-            if (key := f"mass_of_{name}") in summary:
+            if (key := mass_column(name, self.subject.equation.names)) in summary:
                 yield self.mean_reading(summary, key, f"mass of {name}")._replace(group="mass")
 
 

@@ -13,6 +13,7 @@ from dkrun.errors import InputError
 from dkrun.models.family import families
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.fits import fit_power_law
+from dkrun.observables.columns import mass_column
 from dkrun.observables.front import at_wall, front_position
 from dkrun.plotting import labels, layout, scan, style
 from dkrun.plotting.runs import Options, Run
@@ -86,14 +87,12 @@ def _quantities(runs: Sequence[Run]) -> dict[str, Quantity]:
     observed = dict.fromkeys(name for run in runs for name in run.config.output.observe)
     passage = _column("first_passage_time", "mean first-passage time")._replace(logarithmic=True)
     quantities = QUANTITIES | {name: _column(name, label) for name, label in _MEASURED.items()}
-    own = {
-        n if n not in quantities else f"observed_{n}": _column(f"observed_{n}", n) for n in observed
-    }
-    names = dict.fromkeys(
-        name for run in runs for name in run.equation.names if run.equation.is_mixture
-    )
-    quantities |= {f"mass_of_{n}": _column(f"mass_of_{n}", f"mass of {n}") for n in names}
+    for names in (run.equation.names for run in runs if run.equation.is_mixture):
+        columns = {mass_column(name, names): f"mass of {name}" for name in names}
+        quantities |= {column: _column(column, label) for column, label in columns.items()}
     first = {"first_passage_time": passage, "front_speed": _column("front_speed", "front speed")}
+    taken = first | quantities
+    own = {f"observed_{n}" if n in taken else n: _column(f"observed_{n}", n) for n in observed}
     return first | own | quantities
 
 

@@ -317,8 +317,7 @@ def uniform_state(equation: Equation) -> UniformState | None:
     """
     if not (scope.covers(scope.LINEAR, equation) and scope.is_closed(equation)):
         return None
-    drifts = {tuple((a, b.expression) for a, b in each.drift.items()) for each in equation.species}
-    if not equation.homogeneous or len(drifts) > 1:
+    if not (equation.homogeneous and scope.has_common_drift(equation)):
         return None
     if (densities := kinetics.steady_densities(equation)) is None:
         return None

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from dkrun.checks.review import review
+from dkrun.checks.terms import check_terms
 from dkrun.errors import Diverged, InputError
+from dkrun.models.building import build_equation
 from dkrun.solvers.choice import choose
 from dkrun.starts.profiles import initial_state
 from tests.systems import configure, custom, model_iii, model_iv, started
@@ -152,3 +154,24 @@ def test_a_given_step_that_skips_over_a_change_in_time_is_warned_of():
     config = configure(custom("1 + sin(300*t)"), [4], dt=0.005)
     assert "does not follow the terms of t" in advice(config, "deterministic")
     assert not advice(config.updated({"time.dt": 1e-4}), "deterministic")
+
+
+@pytest.mark.parametrize(
+    ("drift", "boundary", "axis"),
+    [
+        (["y", 0], "periodic", "y"),
+        ([0, "x**2"], "periodic", "x"),
+        (["x*sin(t)", 1], "periodic", "x"),
+        (["y", 0], ["periodic", "reflecting"], None),
+        (["sin(2*pi*y)", "cos(2*pi*(x - t))"], "periodic", None),
+        (["y*(1 - y)", 1], "periodic", None),
+    ],
+)
+def test_a_drift_that_jumps_at_a_periodic_edge_is_warned_of(drift, boundary, axis):
+    for model in custom(drift=drift), custom(species={"A": {}, "B": {"drift": drift}}):
+        equation = build_equation(configure(model, [32, 32], boundary=boundary))
+        densities = [np.ones((32, 32))] * len(equation.species)
+        for uses in None, []:
+            found = " ".join(check_terms(equation, densities, 1, pointwise_forces=False, uses=uses))
+            assert re.findall(r"jumps at the periodic edge in (\w)", found) == list(axis or "")
+            assert ("of B" in found) == (bool(axis) and equation.is_mixture)

@@ -133,3 +133,18 @@ def test_a_full_disk_under_standard_output_is_reported():
     with Path("/dev/full").open("w") as full:
         done = subprocess.run([*COMMAND, "init"], stdout=full, stderr=subprocess.PIPE, text=True)
     assert (done.returncode, done.stderr) == (1, "error: No space left on device\n")
+
+
+@pytest.mark.parametrize(
+    ("reactions", "state"),
+    [("{A -> B: 1, B -> A: 3}", "rho_A = 0.75, rho_B = 0.25"), ("{A -> 0: 1, B -> 0: 1}", "none")],
+)
+def test_check_gives_the_uniform_state_of_species_with_different_drifts(dkrun, reactions, state):
+    species = "{A: {drift: [1]}, B: {drift: [-1]}}"
+    Path("drifts.yaml").write_text(
+        f"model: {{name: custom, species: {species}, reactions: {reactions}}}\n"
+        "framework: deterministic\ngrid: {shape: 16}\ntime: {end: 0.01}\n"
+    )
+    out = dkrun("check drifts.yaml").out
+    assert f"uniform state  {state}" in out
+    assert "not worked out for species with different drifts" in out

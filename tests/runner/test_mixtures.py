@@ -1,5 +1,7 @@
 """Species and reactions from the config to the result file."""
 
+import csv
+import io
 import re
 
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import dkrun
 from dkrun.errors import InputError
+from dkrun.storage.export import export_table
 from tests.systems import NOISY, configure, custom, finished, formula, mixture, started
 
 HUNT = mixture(
@@ -123,3 +126,24 @@ def test_threads_do_not_change_the_bits_of_a_mixture(framework):
     for solver in solvers:
         solver.advance(1, 3)
     np.testing.assert_array_equal(*(solver.densities() for solver in solvers))
+
+
+def test_a_species_named_like_the_error_of_another_keeps_its_own_column(tmp_path, caplog):
+    shares = {"A": 0.5, "A_error": 0.3, "A_drift": 0.2}
+    species = {name: {"share": share} for name, share in shares.items()}
+    model = mixture({"reactions": {"A -> 0": "k"}, "parameters": {"k": 1e-9}}, **species)
+    sweep = {"parameters": {"model.parameters.k": [1e-9, 2e-9]}}
+    output = {"observe": {"mass_of_A": {"of": 7}}}
+    config = configure(model, [4], framework="deterministic", sweep=sweep, output=output)
+    columns = {"mass_of_A": 0.5, "mass_of_(A_error)": 0.3, "mass_of_(A_drift)": 0.2}
+    with finished(config, tmp_path) as result:
+        export_table(result, table := io.StringIO())
+        assert not result.series[0].attrs["mass_of_A_drift"]
+    header, row, _ = csv.reader(table.getvalue().splitlines())
+    assert len(set(header)) == len(header)
+    assert not float(row[header.index("mass_of_A_error")] or 0)
+    for column, mass in (columns | {"observed_mass_of_A": 7}).items():
+        assert float(row[header.index(column)]) == pytest.approx(mass)
+        figure = dkrun.plot(tmp_path / "run.h5", kind="sweep", quantity=column)
+        assert figure.axes[0].lines[0].get_ydata()[0] == pytest.approx(mass)
+    assert "the mass of A_error is called mass_of_(A_error)" in caplog.text
