@@ -129,7 +129,7 @@ def waiting_time(series: Series) -> str:
     if series.status != "complete":
         return series.status
     count = f"{attrs['passed']} of {series.config.realizations} by t = {series.config.time.end:g}"
-    if not attrs["passed"]:
+    if "first_passage_time" not in attrs:
         return count
     return f"{attrs['first_passage_time']:.3g} ± {attrs['first_passage_time_error']:.2g} ({count})"
 

@@ -17,16 +17,21 @@ _ASYMPTOTIC = 0.25
 
 
 class Refinement(NamedTuple):
-    """The step or the cells, made smaller by a factor. The order is None where it is not clear."""
+    """A step in time or space, made smaller by a factor. The order is None where it is not clear."""
 
-    what: Literal["step", "grid", "headings"]
+    what: Literal["step", "grid", "headings", "samples"]
     factor: int
     order: float | None
 
     @property
+    def lowest_order(self) -> float:
+        """The order, or else the first. Passages that samples miss fall only as √spacing."""
+        return self.order or (0.5 if self.what == "samples" else 1)
+
+    @property
     def gain(self) -> float:
-        """The coarse run's error over the change; without an order, that of the first."""
-        return float(1 / (1 - self.factor ** -(self.order or 1)))
+        """The coarse run's error over the change."""
+        return float(1 / (1 - self.factor**-self.lowest_order))
 
 
 @dataclass(frozen=True)

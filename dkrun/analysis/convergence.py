@@ -33,7 +33,9 @@ from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.streams import derive_seed
 from dkrun.observables.base import Reading
+from dkrun.observables.passage import CONDITIONAL_TIME, MEAN_TIME, SAMPLING_ERROR, Passage
 from dkrun.observables.registry import observables_for
+from dkrun.observables.survival import has_gone_flat
 from dkrun.runner.api import simulate, sweep
 from dkrun.runner.planning.plan import Plan
 from dkrun.runner.planning.review import condense, review_plan
@@ -42,6 +44,13 @@ from dkrun.starts.profiles import initial_state
 from dkrun.storage.result import Series
 
 FEWEST_BATCHES, MOST_BATCHES = 8, 32
+#: What each refinement divides.
+_DIVIDED = {
+    "step": "step",
+    "grid": "cells",
+    "headings": "angle between headings",
+    "samples": "spacing of the samples",
+}
 
 log = logging.getLogger("dkrun")
 
@@ -71,6 +80,8 @@ class _Batch(NamedTuple):
     can_hold_defects: bool
     #: With noise, each `observed_NAME` in the window, unless a realization stopped before its end.
     observed: dict[str, Array]
+    #: The error that the spacing of the samples leaves in a passage time, if there is one.
+    sampling_error: float | None
 
 
 def converge(
@@ -79,6 +90,7 @@ def converge(
     """Find whether a run's numbers are within a relative `tolerance` of their limits.
 
     Each framework is repeated with half the step, and with half the cell where the grid matters.
+    A first-passage time is also taken from four times the samples.
     No file is kept. Raises as `simulate` does if the run itself cannot be done.
     """
     if not 0 < tolerance < 1:
@@ -107,6 +119,8 @@ class _Study:
     workers: int | None
     quiet: bool
     report: Convergence
+    #: Whether the survival curve has gone flat. All batches of the given run decide it together.
+    flat: bool | None = None
 
     def carry_out(self, said: list[str]) -> None:
         given = self._run({}, 1, "as given")
@@ -126,13 +140,17 @@ class _Study:
             )
         if self._observed and not all(batch.observed for batch in given):
             self._note("some realizations stop early, so no fluctuations are compared")
+        if self.flat:
+            self._note("the survival curve has gone flat, so there is no mean time to compare")
         compared = False
-        for refinement, changes in self._refinements(
-            resolved=not any(map(_doubts_the_grid, given[0].warnings))
-        ):
+        resolved = not any(map(_doubts_the_grid, given[0].warnings))
+        refinements = list(self._refinements(resolved=resolved))
+        if any(batch.sampling_error is not None for batch in given):
+            self.report.advice += self._coarse_samples(given)
+            refinements.append((Refinement("samples", 4, None), self._more_samples(4)))
+        for refinement, changes in refinements:
             what, factor, _ = refinement
-            part = {"step": "step", "grid": "cells", "headings": "angle between headings"}[what]
-            title = f"with the {part} divided by {factor}"
+            title = f"with the {_DIVIDED[what]} divided by {factor}"
             try:
                 refined = self._run(changes, factor if what == "grid" else 1, title)
             except (InputError, RunError) as error:
@@ -231,6 +249,23 @@ class _Study:
         longest = float(np.diff(build_timeline(self.config).samples).max())
         return {"time.dt": longest / math.ceil(longest / given * (1 - 1e-9)) / factor}
 
+    def _more_samples(self, factor: int) -> dict[str, Any]:
+        return {"output.samples": factor * (self.config.output.samples - 1) + 1}
+
+    def _coarse_samples(self, given: list[_Batch]) -> Iterator[str]:
+        """Times that are only known to a sample can agree between runs, and all be wrong."""
+        name = CONDITIONAL_TIME if self.flat else MEAN_TIME
+        passed = [batch for batch in given if name in batch.readings]
+        error = sum(batch.sampling_error or 0 for batch in passed)
+        elapsed = sum(batch.readings[name].size or 0 for batch in passed)
+        allowed = self.report.tolerance * elapsed / 2  # Two errors give 95% confidence.
+        if error > allowed > 0:
+            ((key, value),) = self._more_samples(2 ** math.ceil(math.log2(error / allowed))).items()
+            yield (
+                f"{self.framework}: the spacing of the samples leaves {name} uncertain by about "
+                f"{float(f'{100 * error / elapsed:.2g}'):g}%; raise {key} to {value} or more"
+            )
+
     def _start(self, parts: int) -> dict[str, Any]:
         """A start that is tied to the cells is handed to every run as the same density."""
         initial = self.config.initial
@@ -271,11 +306,19 @@ class _Study:
             except RunError as error:
                 raise RunError(str(error).splitlines()[0]) from None
         with result:
+            if self.flat is None and self.config.time.stop_when:
+                times = np.concatenate([series[MEAN_TIME] for series in result.series])
+                self.flat = has_gone_flat(times, build_timeline(self.config).samples)
             return [self._batch(series) for series in result.series]
 
     def _batch(self, series: Series) -> _Batch:
         observables = observables_for(self.config, self.framework)
-        readings = {r.name: r for each in observables for r in each.readings(series.attrs)}
+        readings: dict[str, Reading] = {}
+        for each in observables:
+            summary = series.attrs
+            if isinstance(each, Passage):  # One batch is too small to show a flat survival curve.
+                summary = each.estimates(series[MEAN_TIME], flat=bool(self.flat))
+            readings |= {reading.name: reading for reading in each.readings(summary)}
         equation, profiles = observables[0].subject.equation, {}
         # A pattern that breaks the box's symmetry lies anywhere, so its profile says nothing.
         anywhere = equation.homogeneous and self.config.initial.kind == "uniform"
@@ -290,7 +333,8 @@ class _Study:
                 profiles |= {f"mean_density of {name}": rho for name, rho in each if rho.any()}
         defects = bool(series.attrs.get("can_hold_defects"))
         warnings = series.attrs["warnings"].splitlines()
-        return _Batch(readings, profiles, warnings, defects, self._in_window(series))
+        observed, sampling_error = self._in_window(series), series.attrs.get(SAMPLING_ERROR)
+        return _Batch(readings, profiles, warnings, defects, observed, sampling_error)
 
     def _in_window(self, series: Series) -> dict[str, Array]:
         timeline = build_timeline(self.config)
@@ -336,10 +380,15 @@ class _Study:
         tolerance, time = self.report.tolerance, self.config.time
         if failed := [each for each in found if each.verdict == "not converged"]:
             worst = max(failed, key=lambda each: each.error)
-            order = refinement.order or (2 if refinement.what == "grid" else 1)
+            order = refinement.order or (
+                2 if refinement.what == "grid" else refinement.lowest_order
+            )
             factor = 2 ** math.ceil(math.log2(worst.error / tolerance) / order)
             if refinement.what == "headings":
                 remedy = f"raise grid.headings to {factor * self.config.grid.heading_count}"
+            elif refinement.what == "samples":
+                ((key, value),) = self._more_samples(factor).items()
+                remedy = f"raise {key} to {value}"
             elif refinement.what == "grid":
                 remedy = f"raise grid.shape to {[factor * n for n in self.config.grid.shape]}"
             else:
@@ -347,7 +396,7 @@ class _Study:
                 key += f".{self.framework}" if time.step_for(self.framework) else ""
                 remedy = f"lower {key} to {max(value, 0.002) if 'scale' in key else value:.3g}"
             yield (
-                f"{self.framework}: the {refinement.what} puts {worst.quantity} off by about "
+                f"{self.framework}: the {_cause(refinement)} puts {worst.quantity} off by about "
                 f"{float(f'{100 * worst.error:.2g}'):g}%; {remedy}"
             )
         else:
@@ -358,7 +407,7 @@ class _Study:
             more = max(each.more_realizations or 0 for each in noisy)
             needed = float(f"{math.prod(self._batches) * more:.2g}")
             yield (
-                f"{self.framework}: too noisy to tell whether the {refinement.what} matters for "
+                f"{self.framework}: too noisy to tell whether the {_cause(refinement)} matters for "
                 f"{', '.join(each.quantity for each in noisy)}; that needs about "
                 f"realizations: {needed:.0f}"
             )
@@ -373,6 +422,10 @@ def _without_warnings() -> Iterator[None]:
         yield
     finally:
         log.setLevel(level)
+
+
+def _cause(refinement: Refinement) -> str:
+    return _DIVIDED["samples"] if refinement.what == "samples" else refinement.what
 
 
 def _doubts_the_grid(warning: str) -> bool:

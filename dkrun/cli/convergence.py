@@ -5,7 +5,7 @@ from dkrun.analysis.convergence import Convergence
 
 _HEADER = ("", "", "quantity", "as given", "refined", "change", "extrapolated", "")
 
-_HALVED = {"step": "dt", "grid": "cell", "headings": "angle"}
+_HALVED = {"step": "dt", "grid": "cell", "headings": "angle", "samples": "spacing"}
 
 
 def describe_convergence(report: Convergence) -> str:

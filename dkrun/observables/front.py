@@ -69,7 +69,9 @@ class Front(Observable):
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         front = summary.get("front_position", math.nan)
         if not (math.isnan(front) or at_wall(front, self.grid)):
-            yield Reading("front_position", "front at", front, granularity=self.grid.spacing[0])
+            yield Reading(
+                "front_position", "front position", front, granularity=self.grid.spacing[0]
+            )
 
     def _unsuited(self, density: Array) -> bool:
         share = self._threshold / max(density.max(), 1e-300)
@@ -85,12 +87,14 @@ class Front(Observable):
         if not self.history or walls or self.config.initial.kind in FILLING:
             return None
         volumes: list[float] = []
-        for _, means in measured.history("profile"):
+        for start, means in measured.history("profile"):
             volumes += map(_occupied, means)
+            if start == 0:
+                initial = means[0].copy()
         first, middle, last = volumes[0], volumes[len(volumes) // 2], volumes[-1]
         going = last - middle > 0.05 * (last - first) or len(volumes) < 3
         free = not self.subject.equation.has_drift
-        return means[-1] if self._has_spread(first, last) and (going or free) else None
+        return means[-1] if self._has_spread(initial, means[-1]) and (going or free) else None
 
     def _meets_the_edge(self, measured: Measured) -> float | None:
         equation = self.subject.equation
@@ -105,14 +109,16 @@ class Front(Observable):
             if index == 0:
                 first = later
             threshold = 0.01 * later.max() if self._unsuited(later) else self._threshold
-            spread = self._has_spread(_occupied(first), _occupied(later))
-            if spread and reaches_wall(first, later, threshold):
+            if self._has_spread(first, later) and reaches_wall(first, later, threshold):
                 return time
         return None
 
-    def _has_spread(self, before: float, after: float) -> bool:
-        particles = (self.subject.N or math.inf) * self.subject.realizations
-        return after > before * (1.001 + 4 / math.sqrt(particles))
+    def _has_spread(self, before: Array, after: Array) -> bool:
+        """Whether a density takes up more cells, beyond its noise. An empty box has no front."""
+        if (mass := float(before.sum()) * self.grid.cell_volume) <= 0:
+            return False
+        particles = mass * (self.subject.N or math.inf) * self.subject.realizations
+        return _occupied(after) > _occupied(before) * (1.001 + 4 / math.sqrt(particles))
 
 
 def _occupied(density: Array) -> float:

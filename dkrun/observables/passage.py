@@ -1,46 +1,67 @@
-"""`time.stop_when`: a realization ends at the first sample where a condition holds."""
+"""`time.stop_when`: a realization ends at the first sample where a condition holds.
+
+Its passage time is then placed between that sample and the one before. What the samples leave
+open is the *sampling error*, which is part of the mean time's error.
+"""
 
 import functools
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dkrun.config import Config
-from dkrun.config.formulas import BUILT_IN
+from dkrun.config.formulas import BUILT_IN, observed_terms
 from dkrun.errors import Diverged, InputError
 from dkrun.formula.syntax import Call
 from dkrun.formula.term import Term
 from dkrun.numerics.buffers import Array, Record
-from dkrun.observables.base import Measured, Observable, Piece, Reading, Summary
+from dkrun.observables.base import Measured, Observable, Piece, Reading, Subject, Summary
+from dkrun.observables.crossing import LAST_SAMPLES, bracket_crossings, unseen_crossings
+from dkrun.observables.survival import (
+    error_of_mean_passage_time,
+    has_gone_flat,
+    mean_passage_time,
+    rate_falls,
+)
 from dkrun.theory.fluctuations import pattern_wavenumber
 
-_NAME = "first_passage_time"
+MEAN_TIME = "first_passage_time"
+#: Where the survival curve has gone flat, these two take the place of the mean time.
+SHARE, CONDITIONAL_TIME = "passed_share", "conditional_passage_time"
+#: The part of either time's error that is due to the spacing of the samples.
+SAMPLING_ERROR = "passage_sampling_error"
+#: A sampling error matters above this share of the time, and of the error from the scatter.
+_OF_THE_TIME, _OF_THE_SCATTER = 0.01, 0.5
+#: The rows that hold the condition's built-in variables.
+_BUILT_IN_ROWS = {"mass": "mass", "pattern_power": "pattern"}
 
 
-def mean_passage_time(times: Array, start: float, end: float) -> float:
-    """The mean of passage times, of which those beyond `end` are NaN; NaN if all are.
+class _Passages(NamedTuple):
+    """For each finished realization: when it passed, or NaN, and the standard error of that."""
 
-    Those that have not passed are taken to go on at the rate that the later passages show. The
-    first third is left out of that rate, as a run takes a while before it can pass at all.
-    """
-    passed, waited = np.sort(times[~np.isnan(times)]), np.nan_to_num(times, nan=end)
-    if not len(passed):
-        return np.nan
-    since = passed[len(passed) // 3 - 1] if len(passed) >= 3 else start
-    if not (passed > since).any():
-        since = start
-    further = np.maximum(waited - since, 0).sum() / max((passed > since).sum(), 1)
-    return float(waited.mean() + np.isnan(times).mean() * further)
+    times: Array
+    errors: Array
+    #: The index of its last sample.
+    last: Array
 
 
 class Passage(Observable):
     name = "passage"
     can_stop = True
 
+    def __init__(self, subject: Subject) -> None:
+        super().__init__(subject)
+        if self.applies():  # The observed rows are kept for each realization anyway.
+            self.each = tuple(row for name, row in self._rows.items() if name in _BUILT_IN_ROWS)
+
     @classmethod
     def columns(cls, config: Config) -> Sequence[str]:
-        return (_NAME, f"{_NAME}_error", "passed") if config.time.stop_when else ()
+        if not config.time.stop_when:
+            return ()
+        flat = (f"{name}{end}" for name in (SHARE, CONDITIONAL_TIME) for end in ("", "_error"))
+        return (MEAN_TIME, f"{MEAN_TIME}_error", "passed", *flat)
 
     def applies(self) -> bool:
         return self.config.time.stop_when is not None
@@ -51,6 +72,12 @@ class Passage(Observable):
         observed = self.config.output.observe  # One of these may be called N or volume.
         constants = {name: x for name, x in self.config.constants().items() if name not in observed}
         return Term.parse("condition", text, variables, constants)
+
+    @functools.cached_property
+    def _rows(self) -> dict[str, str]:
+        """The row that holds each of the condition's variables, apart from t."""
+        rows = _BUILT_IN_ROWS | {name: f"observed_{name}" for name in self.config.output.observe}
+        return {name: row for name, row in rows.items() if name in self._condition.variables}
 
     def check(self) -> Iterator[str]:
         condition = self._condition
@@ -64,60 +91,171 @@ class Passage(Observable):
         yield from ()
 
     def stops(self, time: float, rows: Record) -> bool:
-        values = {name: rows[f"observed_{name}"][-1] for name in self.config.output.observe}
-        if "pattern" in rows:
-            values["pattern_power"] = rows["pattern"][-1, 0]
-        holds = self._condition(t=time, mass=rows["mass"][-1], **values)
+        values = {name: rows[row].ravel()[-1] for name, row in self._rows.items()}
+        holds = self._condition(t=time, **values)
         if np.isnan(holds):
             raise Diverged(f"{self._condition} is undefined at t = {time:.6g}")
         return bool(holds)
 
     def datasets(self, measured: Measured) -> Iterator[Piece]:
-        if len(times := measured.stop_times()):
-            yield Piece(_NAME, ("realization",), times)
+        if len(measured.stop_times()):
+            yield Piece(MEAN_TIME, ("realization",), self._passages(measured).times)
+
+    def _histories(self, measured: Measured) -> Iterator[dict[str, Array]]:
+        """Each realization's variables up to its last sample.
+
+        A run that an earlier release began lacks the first samples of some, or all of them.
+        """
+        for rows in zip(*map(measured.rows_of_each, self._rows.values()), strict=True):
+            known = min(map(len, rows))
+            yield {n: v.ravel()[len(v) - known :] for n, v in zip(self._rows, rows, strict=True)}
+
+    def _passages(self, measured: Measured) -> _Passages:
+        stops, samples = measured.stop_times(), np.array(self.subject.timeline.samples)
+        last = np.minimum(np.searchsorted(samples, stops), len(samples) - 1)
+        indices = last - np.arange(LAST_SAMPLES)[:, None]
+        times = np.where(indices >= 0, samples[np.maximum(indices, 0)], np.nan)
+        variables = {name: np.full(times.shape, np.nan) for name in self._rows}
+        for realization, history in zip(range(len(stops)), self._histories(measured), strict=False):
+            for name, values in history.items():
+                latest = values[::-1][:LAST_SAMPLES]
+                variables[name][: len(latest), realization] = latest
+        earliest, latest = bracket_crossings(self._condition, times, variables)
+        for values in variables.values():  # Without them, only the interval is known.
+            unknown = np.isnan(values[1]) & (last > 0)
+            earliest[unknown], latest[unknown] = times[1, unknown], times[0, unknown]
+        middle = np.where(np.isnan(stops), np.nan, (earliest + latest) / 2)
+        return _Passages(middle, (latest - earliest) / math.sqrt(12), last)
+
+    def _cannot_return(self, name: str) -> bool:
+        """Whether a variable counts particles that are gone for good once there are none."""
+        equation, config = self.subject.equation, self.config
+        counted = set(range(len(equation.species)))
+        if observed := config.output.observe.get(name):
+            if observed_terms(config.model, config.grid, config.output)[name].variables:
+                return False
+            if observed.species is not None:
+                counted = {equation.names.index(observed.species)}
+        makers = [each for each in equation.reactions if counted.intersection(each.born)]
+        refilled = any(counted.isdisjoint(each.reactants) for each in makers)
+        return not (refilled or "reservoir" in equation.wall_kinds)
+
+    def _unseen(self, measured: Measured, passages: _Passages) -> tuple[Array, Array]:
+        """Each realization's chance p of a passage that no sample saw, and Σ p·t over its times."""
+        chances, moments = np.zeros((2, len(passages.times)))
+        if not self.subject.noisy:
+            return chances, moments
+        passed, samples = np.isfinite(passages.times), np.array(self.subject.timeline.samples)
+        at_stops = [
+            {name for name, values in history.items() if values[-1:].any()}
+            for history, stopped in zip(self._histories(measured), passed, strict=False)
+            if stopped
+        ]
+        extinct = set(self._rows).difference(*at_stops)
+        reversible = [n for n in self._rows if not (n in extinct and self._cannot_return(n))]
+        for i, history in enumerate(self._histories(measured) if reversible else ()):
+            known, end = len(history[reversible[0]]), passages.last[i] + 1
+            before = slice(max(known - int(passed[i]), 0))
+            times = samples[end - known : end][before]
+            variables = {name: values[before] for name, values in history.items()}
+            first = unseen_crossings(self._condition, times, variables, reversible)
+            chances[i], moments[i] = first.sum(), first @ (times[1:] + times[:-1]) / 2
+        return chances, moments
+
+    def estimates(self, times: Array, *, flat: bool) -> Summary:
+        """The means of passage times, for a survival curve that has gone flat or is still falling."""
+        passed, time = np.isfinite(times), self.config.time
+        summary: Summary = {"passed": int(passed.sum())}
+        if flat:
+            summary[SHARE] = float(passed.mean())
+        if passed.any() and flat:
+            summary[CONDITIONAL_TIME] = float(times[passed].mean())
+        elif passed.any():
+            summary[MEAN_TIME] = mean_passage_time(times, time.start, time.end)
+        return summary
 
     def summarise(self, measured: Measured) -> Summary:
-        times, time = measured.stop_times(), self.config.time
-        passed, count = int(np.isfinite(times).sum()), len(times)
-        mean, error = mean_passage_time(times, time.start, time.end), None
-        if passed == count > 1:
-            error = float(times.std(ddof=1) / np.sqrt(count))
-        elif passed and count > 1:
-            generator = np.random.default_rng(0)
-            draws = (generator.choice(times, count) for _ in range(200))
-            spread = np.nanstd([mean_passage_time(draw, time.start, time.end) for draw in draws])
-            # A handful of passages fixes their rate no better than this, however they fell.
-            error = float(max(spread, (1 - passed / count) * (mean - time.end) / np.sqrt(passed)))
-        return {_NAME: mean if passed else None, f"{_NAME}_error": error, "passed": passed}
+        passages, time = self._passages(measured), self.config.time
+        times, passed = passages.times, np.isfinite(passages.times)
+        flat = has_gone_flat(times, self.subject.timeline.samples)
+        summary = self.estimates(times, flat=flat)
+        if not passed.any():
+            return summary
+        # Times within one interval err alike, and those of different intervals independently.
+        by_interval = np.bincount(passages.last[passed], passages.errors[passed])
+        within = float(np.linalg.norm(by_interval) / passed.sum())
+        chances, moments = self._unseen(measured, passages)
+        name, averaged = (CONDITIONAL_TIME, passed) if flat else (MEAN_TIME, slice(None))
+        # Those that are left count with the time that the mean supposes for them.
+        supposed = (summary[name] * len(times) - np.nansum(times)) / max((~passed).sum(), 1)
+        delay = (chances * np.where(passed, times, supposed) - moments)[averaged].mean()
+        summary[SAMPLING_ERROR] = sampling = math.hypot(within, delay)
+        if flat:
+            binomial = math.sqrt(summary[SHARE] * (1 - summary[SHARE]) / len(times))
+            summary[f"{SHARE}_error"] = math.hypot(binomial, (chances * ~passed).mean())
+        if len(times) > 1:
+            scatter = error_of_mean_passage_time(times[averaged], time.start, time.end)
+            summary[f"{name}_error"] = math.hypot(scatter, sampling)
+        elif not self.subject.noisy:
+            summary[f"{name}_error"] = sampling
+        return summary
 
     def warnings(self, measured: Measured) -> Iterator[str]:
-        times, samples = measured.stop_times(), self.subject.timeline.samples
-        if np.isnan(times).all():
+        summary, samples = self.summarise(measured), self.subject.timeline.samples
+        stops, passed = measured.stop_times(), summary["passed"]
+        if not passed:
             yield f"time.stop_when never held by t = {samples[-1]:g}; raise time.end"
-        elif np.isnan(times).mean() > 0.5:
+            return
+        if SHARE in summary:
             yield (
-                f"only {np.isfinite(times).sum()} of {len(times)} realizations have passed, so the "
+                f"the survival curve has gone flat with {len(stops) - passed} of {len(stops)} "
+                "realizations left, so there is no mean first-passage time. The summary has the "
+                "share that passes, and the mean time among those"
+            )
+        elif passed < len(stops) / 2:
+            yield (
+                f"only {passed} of {len(stops)} realizations have passed, so the "
                 "mean time rests on an exponential tail that the run does not show. Raise time.end"
             )
-        elif np.mean(times <= samples[min(2, len(samples) - 1)]) > 0.5:
+        elif rate_falls(self._passages(measured).times, samples):
             yield (
-                "most realizations stop by the third sample, so their times are too coarse. Check "
+                "the survival curve falls more slowly than the exponential tail that the mean "
+                "first-passage time assumes, so the true mean may be longer, or infinite. "
+                "Raise time.end"
+            )
+        name = CONDITIONAL_TIME if SHARE in summary else MEAN_TIME
+        sampling, elapsed = summary[SAMPLING_ERROR], summary[name] - samples[0]
+        scatter = math.sqrt(max(summary.get(f"{name}_error", 0) ** 2 - sampling**2, 0))
+        if (stops <= samples[min(2, len(samples) - 1)]).sum() > passed / 2:
+            yield (
+                "most passages come by the third sample, so their times are too coarse. Check "
                 "time.stop_when at the start, and raise output.samples or lower time.end"
+            )
+        elif sampling > max(_OF_THE_TIME * elapsed, _OF_THE_SCATTER * scatter):
+            yield (
+                f"the spacing of the samples leaves the first-passage time uncertain by about "
+                f"{sampling / elapsed:.0%}. Raise output.samples"
+                + " or lower time.end"
+                * bool(stops.max() < (samples[0] + samples[-1]) / 2)
             )
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
-        if _NAME in summary:
-            count, samples = self.subject.realizations, self.subject.timeline.samples
-            later = min(int(np.searchsorted(samples, summary[_NAME])), len(samples) - 1)
-            yield Reading(
-                _NAME,
-                "first passage at t =",
-                summary[_NAME],
-                summary.get(f"{_NAME}_error"),
-                remark=f" ({summary['passed']} of {count} passed)" if count > 1 else "",
-                size=summary[_NAME] - samples[0],
-                granularity=0.0 if self.subject.noisy else samples[later] - samples[later - 1],
-            )
+        count, samples = self.subject.realizations, self.subject.timeline.samples
+        tally = f" ({summary.get('passed')} of {count} passed)" if count > 1 else ""
+        if SHARE in summary:
+            error = summary.get(f"{SHARE}_error")
+            yield Reading(SHARE, "share that passes", summary[SHARE], error, remark=tally)
+        for name, label, remark in (
+            (MEAN_TIME, "first-passage time", tally),
+            (CONDITIONAL_TIME, "mean time of those that pass", ""),
+        ):
+            if name in summary:
+                time, error = summary[name], summary.get(f"{name}_error")
+                if error is not None and SAMPLING_ERROR not in summary:
+                    # An earlier release rounded each time up to a sample.
+                    later = min(int(np.searchsorted(samples, time)), len(samples) - 1)
+                    error = math.hypot(error, samples[later] - samples[max(later - 1, 0)])
+                yield Reading(name, label, time, error, remark=remark, size=time - samples[0])
 
 
 def _is_condition(expression: object) -> bool:

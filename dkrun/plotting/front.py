@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from dkrun.observables.effective_diffusivity import effective_diffusivity
 from dkrun.observables.front import fit_front
+from dkrun.observables.invasion import DATASETS, which_front
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
 from dkrun.theory import exact
@@ -26,7 +27,8 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
     for panel, axes in zip(panels, slots, strict=True):
         for curve in style.curves(panel.runs):
             _draw_front(axes, curve, _draw_inset(axes, curve))
-        axes.set_ylim(bottom=min(0, axes.dataLim.y0))
+        if axes.dataLim.y0 >= 0:
+            axes.set_ylim(bottom=0)
         layout.annotate(axes, panel.title, "t", "front position")
     return layout.finish(figure, slots, labels.heading(runs), each=True)
 
@@ -35,9 +37,8 @@ def _draw_front(axes: Axes, curve: style.Curve, note: str) -> None:
     run = curve.run
     time, front, attrs = run.series["time"], run.series["front_position"], run.series.attrs
     if "front_speed" in attrs:
-        fronts = run.series["invasion_front"].reshape(len(time), -1)
-        whose = f" for {attrs['invader']}" * run.equation.is_mixture
-        speed = f"speed {attrs['front_speed']:.3g}{whose}"
+        fronts = run.series[DATASETS[attrs.get("front_side", "right")]].reshape(len(time), -1)
+        speed = f"speed {attrs['front_speed']:.3g}{which_front(attrs, run.equation)}"
         curve.draw(axes, time, fronts[:, run.equation.names.index(attrs["invader"])], speed)
     elif law := fit_front(time, front):
         later = time[time > 0]

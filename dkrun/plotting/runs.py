@@ -98,8 +98,10 @@ class Run:
     def snapshot_times(self) -> Array:
         """The times of the snapshots that the first realization took before it stopped."""
         times = self.series["snapshot_time"]
-        if self.has("first_passage_time"):
-            times = times[~(times > self.series.frame("first_passage_time", 0))]
+        if self.has("first_passage_time"):  # It ran on to the first sample after its passage.
+            samples = self.series["time"]
+            since = samples[samples >= self.series.frame("first_passage_time", 0)]
+            times = times[times <= since.min(initial=math.inf)]
         return times
 
     @functools.cached_property

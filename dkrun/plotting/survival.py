@@ -19,10 +19,11 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
     for panel, axes in zip(panels, slots, strict=True):
         for curve in style.curves(panel.runs):
             series = curve.run.series
-            time, passages = series["time"], series["first_passage_time"]
-            passages = passages[: series.attrs["realizations_done"]]
+            passages = series["first_passage_time"][: series.attrs["realizations_done"]]
+            time = np.union1d(series["time"], passages[np.isfinite(passages)])
             share = 1 - np.searchsorted(np.sort(passages), time, "right") / len(passages)
-            curve.draw(axes, time, share, drawstyle="steps-post")
+            flat = f"flat at {share[-1]:.2g}" if "passed_share" in series.attrs else ""
+            curve.draw(axes, time, share, flat, drawstyle="steps-post")
         axes.set_ylim(-0.02, 1.02)
         style.scale_time(axes, panel.runs)
         layout.annotate(axes, panel.title, "t", "share that has not passed")

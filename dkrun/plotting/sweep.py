@@ -90,7 +90,14 @@ def _quantities(runs: Sequence[Run]) -> dict[str, Quantity]:
     for names in (run.equation.names for run in runs if run.equation.is_mixture):
         columns = {mass_column(name, names): f"mass of {name}" for name in names}
         quantities |= {column: _column(column, label) for column, label in columns.items()}
-    first = {"first_passage_time": passage, "front_speed": _column("front_speed", "front speed")}
+    first = {
+        "first_passage_time": passage,
+        "passed_share": _column("passed_share", "share that passes"),
+        "conditional_passage_time": _column(
+            "conditional_passage_time", "mean time of those that pass"
+        ),
+        "front_speed": _column("front_speed", "front speed"),
+    }
     taken = first | quantities
     own = {f"observed_{n}" if n in taken else n: _column(f"observed_{n}", n) for n in observed}
     return first | own | quantities
