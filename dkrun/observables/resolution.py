@@ -11,6 +11,8 @@ from dkrun.observables.base import Measured, Observable, Piece, Samples, Subject
 
 #: The share of D by which the grid, or the step, may misstate the spreading of drifting mass.
 _MOST_ADDED = 0.05
+#: Above the first of these shares the grid does all the spreading, and above the second D is 0.
+_SWAMPED, _NO_DIFFUSION = 10, 1e50
 #: ⟨(Δρ)²⟩/⟨ρ²⟩ between neighbours, for Gaussian clusters whose standard deviation is one cell.
 _ROUGHEST = 2 - 2 * math.exp(-1 / 4)
 #: With fewer particles than this in a typical particle's cell, noise hides the roughness.
@@ -19,7 +21,7 @@ _CROWDED = 10
 
 class Resolution(Observable):
     name = "resolution"
-    history = ("added_diffusion", "roughness", "added_by_drift")
+    history = ("added_diffusion", "roughness", "added_by_drift", "added_diffusivity")
 
     def __init__(self, subject: Subject) -> None:
         super().__init__(subject)
@@ -39,10 +41,11 @@ class Resolution(Observable):
         steepest = np.max([np.square(each).sum(axis=1) for each in steps], axis=0) - 2 * shot
         square = np.square(flat).sum(axis=1) - shot
         telling = square > _CROWDED * shot
-        by_drift, by_swimming, by_step = np.transpose(np.array(samples.probed[self.name]))
+        by_drift, by_swimming, by_step, diffusivity = np.array(samples.probed[self.name]).T
         return {
             "added_diffusion": np.column_stack([by_drift + by_swimming, by_step]),
             "added_by_drift": by_drift,
+            "added_diffusivity": diffusivity,
             "roughness": telling * steepest / np.where(telling, square, 1),
         }
 
@@ -52,7 +55,7 @@ class Resolution(Observable):
     def warnings(self, measured: Measured) -> Iterator[str]:
         # A start may be a point on purpose.
         rows = (np.nan_to_num(self.series(measured, row, 1)) for row in self.history)
-        added, roughness, by_drift = rows
+        added, roughness, by_drift, diffusivity = rows
         if not len(roughness):
             return
         by_grid, by_step = added.T
@@ -63,6 +66,14 @@ class Resolution(Observable):
                 "which for swimmers is D + v²/(d·γ). Raise grid.shape to "
                 f"{self._finer(by_grid.max() / 0.04)}, or with many particles use "
                 "scheme: finite_volume, which adds nothing for them"
+            )
+        elif by_grid.max() > _SWAMPED and diffusivity.any():
+            own = "is 0" if by_grid.max() > _NO_DIFFUSION else "is under a tenth of that"
+            yield (
+                f"the drift is too strong for the grid: {self._when(by_grid > _SWAMPED)} the "
+                f"scheme adds a numerical diffusivity |v|h/2 of up to {diffusivity.max():.2g}, "
+                f"while D {own}. It smears sharp edges, and halves with the cell size h. "
+                "Run particles, or use a finer grid"
             )
         elif by_grid.max() > _MOST_ADDED:
             # The excess is about Pe²/12 for a small Péclet number, and Pe/2 − 1 for a large one.

@@ -22,6 +22,8 @@ from dkrun.starts.sampling import Part, cell_counts, parts_of
 
 #: A field has blown up when a cell or a wave holds this many times the total mass.
 RUNAWAY = 100.0
+#: A run that fails with this many times its starting mass is blamed on its reactions.
+_EXPLOSION = 1e6
 
 
 class Solver(abc.ABC):
@@ -237,8 +239,21 @@ class Solver(abc.ABC):
             case clock.TOO_MANY_EVENTS:
                 return f"a cell has thousands of separate reactions in one step. {shorter}"
             case clock.STALLED:
-                return f"the step has shrunk to {self.dt:.3g}, as {diffusivity} or a force blew up"
-        return f"the state, {diffusivity} or another term blew up or is undefined. {shorter}"
+                return f"the step has shrunk to {self.dt:.3g}, as {self._blown_up()}"
+        return f"a value is no longer finite, as {self._blown_up()}. {shorter}"
+
+    def _blown_up(self) -> str:
+        """What may have grown without bound. A constant term cannot."""
+        equation = self.equation
+        with np.errstate(all="ignore"):
+            mass = float(self.density().sum()) * self.grid.cell_volume
+        if equation.reactions and mass > _EXPLOSION * max(equation.expected_mass, 1):
+            return f"the reactions have made the population explode, to a mass of {mass:.2g}"
+        terms = [reaction.rate for reaction in equation.reactions]
+        if NAMES[int(self.clock[clock.BOUND])] != "reactions":
+            terms += [term for species in equation.species for term in species.terms.values()]
+        varying = dict.fromkeys(str(term) for term in terms if term.variables)
+        return f"a term blew up: {' or '.join(varying)}" if varying else "the state blew up"
 
 
 def _with_shot_noise(part: Part, grid: Grid, N: int, generator: np.random.Generator) -> Part:

@@ -19,6 +19,8 @@ class AddedDiffusion(NamedTuple):
     by_swimming: float = 0.0
     #: What Euler's step takes away under a drift.
     by_step: float = 0.0
+    #: What the grid adds under a drift, as a diffusivity. Unlike a share, it has a value at D = 0.
+    diffusivity: float = 0.0
 
 
 class Process(Generic[AnyStore]):

@@ -150,8 +150,12 @@ class CellMotion(Process[CellStore]):
         by_drift, by_step = numerical_diffusion(self.faces, rho, self.store.clock[clock.LAST_DT])
         if not (by_drift or by_step):
             return AddedDiffusion()
-        spread = self._spread()
-        return AddedDiffusion(by_drift=by_drift / spread, by_step=by_step / spread)
+        return self._as_shares(by_drift)._replace(by_step=by_step / self._spread())
+
+    def _as_shares(self, by_drift: float) -> AddedDiffusion:
+        """From Σρ·D′ over the cells, for the diffusivity D′ that the grid adds under a drift."""
+        weight = max(float(np.abs(self.cells.rho).sum()), 1e-300)
+        return AddedDiffusion(by_drift=by_drift / self._spread(), diffusivity=by_drift / weight)
 
     def _spread(self) -> float:
         """Σ|ρ|·D over the cells, of which an added diffusion is a share."""

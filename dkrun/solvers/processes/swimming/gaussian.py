@@ -305,4 +305,4 @@ class GaussianSwimming(CellSwimming):
         weights, transport = np.abs(self.cells.rho), self._transport
         leaning = (transport.drift * (transport.own_weight - 1))[::2] @ weights
         added = float(np.max(leaning * self.store.grid.spacing)) / 2
-        return AddedDiffusion(by_drift=super().added_diffusion().by_drift + added / self._spread())
+        return self._as_shares(super().added_diffusion().by_drift * self._spread() + added)
