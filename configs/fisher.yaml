@@ -22,7 +22,8 @@ grid:
 
 initial:
   kind: formula
-  density: "x < 10"
+  amounts: as_written           # the formula is the density itself, and is not scaled
+  density: "0.1*(x < 10)"
 
 time:
   end: 80

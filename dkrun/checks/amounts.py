@@ -46,8 +46,7 @@ def _check_formulas(config: Config, equation: Equation) -> Iterator[str]:
                 f"{name} has a share of 0, so it starts empty and its initial.density is not used. "
                 "Give it a share, or remove the shares and set `initial.amounts: as_written`"
             )
-    # Where mass is conserved, N sets the amount and a formula only the shape.
-    changed = _differ(written, started, in_ratio=equation.conserves_mass)
+    changed = _differ(written, started, in_ratio=not _sets_a_density(equation))
     if changed and not _scaling_is_meant(config):
         yield (
             f"initial.density has {_masses(written, equation)}, but is scaled to "
@@ -81,6 +80,17 @@ def _check_file(config: Config, equation: Equation, stored: Mapping[str, Array])
 
 def _started(equation: Equation) -> dict[str, float]:
     return dict(zip(equation.names, equation.masses, strict=True))
+
+
+def _sets_a_density(equation: Equation) -> bool:
+    """Whether a reservoir or a reaction brings a density of its own to compare the start with.
+
+    If not, N sets the amount, and a formula only the shape.
+    """
+    return "reservoir" in equation.wall_kinds or any(
+        len(each.reactants) != 1 or not each.rate.variables.isdisjoint(equation.densities)
+        for each in equation.reactions
+    )
 
 
 def _scaling_is_meant(config: Config) -> bool:

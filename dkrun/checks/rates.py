@@ -116,7 +116,8 @@ def _depletion(reaction: Reaction, species: Species) -> float:
     stays there. The sum is set against that of k, or of the gaps in k if these are narrower.
     """
     grid, partners = species.grid, len(reaction.reactants) - 1
-    fine = np.abs(species.refined().on_grid(reaction.rate)) / grid.volume**partners
+    density = species.uniform["rho"] or 1 / grid.volume
+    fine = np.abs(species.refined().on_grid(reaction.rate)) * density**partners
     fine = np.nan_to_num(fine, posinf=0)
     k, D = cell_means(fine, grid), species.on_grid(species.diffusivity)
     if not k.any():

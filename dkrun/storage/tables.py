@@ -162,7 +162,8 @@ def _without_titles(rows: list[_Row]) -> list[_Row]:
 
 def _columns_of_numbers(rows: Sequence[_Row]) -> list[int]:
     """Every column but those of notes, and the empty ones on either side of the table."""
-    usual, columns, after_notes = _usual_columns(rows), [], False
+    usual, after_notes = _usual_columns(rows), False
+    columns: list[int] = []
     for column in range(max(len(row.cells) for row in rows)):
         cells = [cell for row in rows if (cell := row.cell(column))]
         if cells and all(map(_is_word, cells)):

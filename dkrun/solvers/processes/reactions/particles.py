@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dkrun.errors import Diverged
 from dkrun.formula.program import evaluate
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import inline, inner, kernel
@@ -30,6 +31,8 @@ from dkrun.solvers.processes.reactions.sources import NO_BIRTHS, Births, Sources
 from dkrun.solvers.stepping.bounds import Bounds
 
 _NO_WEIGHTS = zeros(0)
+#: In one step, a population may grow by this factor, and by this many particles on top.
+_MOST_GROWTH, _FEW = 10, 10**4
 
 
 class ReactingParticles(NamedTuple):
@@ -395,7 +398,19 @@ class ParticleReactions(Reactions[ParticleStore]):
                 store.count()
             if store.call(_react, self._arrays, births, key, store.step, dt, begin, end):
                 break
+            self._stop_explosion(int(before.sum()) + births.moment.size * self._net.born.shape[1])
             # The same numbers are drawn again, so the room does not change the result.
             store.numbers[:], store.gone[:], store.next_id[0] = before, False, next_id
             store.reserve(store.capacity + 1)
         store.remove_gone(newborn_last=True)
+
+    def _stop_explosion(self, before: int) -> None:
+        """Pairs that multiply reach infinity in a finite time, which may lie within this step."""
+        reactions, number = self.store.equation.reactions, int(self.store.numbers.sum())
+        multiply = any(1 < len(each.reactants) < len(each.products) for each in reactions)
+        if multiply and number > _MOST_GROWTH * before + _FEW:
+            raise Diverged(
+                f"the population has exploded: in one step from t = {self.store.time:.6g} it has "
+                f"grown to {number} particles. Limit its growth, as with `3 A -> 2 A`, end "
+                "earlier, or take shorter steps"
+            )
