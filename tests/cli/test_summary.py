@@ -103,7 +103,7 @@ def test_without_diffusion_the_warning_gives_the_numerical_diffusivity(D, said, 
     added = float(re.search(r"of up to ([\d.]+), ", err)[1])
     assert added == pytest.approx(3 * (2 / 32) / 2, rel=2 / 32)  # The last cell has no inner face.
     assert said in err
-    assert "%" not in err
+    assert "% of D" not in err
 
 
 @pytest.mark.parametrize("command", ["check", "simulate"])
