@@ -17,7 +17,7 @@ _ASYMPTOTIC = 0.25
 
 
 class Refinement(NamedTuple):
-    """A step in time or space, made smaller by a factor. The order is None where it is not clear."""
+    """A spacing in time or space, divided by a factor. The order is None where it is unclear."""
 
     what: Literal["step", "grid", "headings", "samples"]
     factor: int

@@ -119,7 +119,7 @@ class _Study:
     workers: int | None
     quiet: bool
     report: Convergence
-    #: Whether the survival curve has gone flat. All batches of the given run decide it together.
+    #: Whether the survival curve has gone flat, once the given run has shown it.
     flat: bool | None = None
 
     def carry_out(self, said: list[str]) -> None:
@@ -308,17 +308,27 @@ class _Study:
         with result:
             if self.flat is None and self.config.time.stop_when:
                 times = np.concatenate([series[MEAN_TIME] for series in result.series])
-                self.flat = has_gone_flat(times, build_timeline(self.config).samples)
+                self._judge_survival(times)
             return [self._batch(series) for series in result.series]
+
+    def _judge_survival(self, times: Array) -> None:
+        """One batch is too small to show the tail of the survival curve, so all decide together."""
+        self.flat = has_gone_flat(times, build_timeline(self.config).samples)
+        for each in observables_for(self.config, self.framework):
+            if isinstance(each, Passage) and not self.flat and (doubt := each.tail_warning(times)):
+                log.warning("%s: %s", self.framework, doubt)
 
     def _batch(self, series: Series) -> _Batch:
         observables = observables_for(self.config, self.framework)
         readings: dict[str, Reading] = {}
-        for each in observables:
+        warnings = series.attrs["warnings"].splitlines()
+        for observable in observables:
             summary = series.attrs
-            if isinstance(each, Passage):  # One batch is too small to show a flat survival curve.
-                summary = each.estimates(series[MEAN_TIME], flat=bool(self.flat))
-            readings |= {reading.name: reading for reading in each.readings(summary)}
+            if isinstance(observable, Passage):  # The tail is judged from all batches.
+                summary = observable.estimates(series[MEAN_TIME], flat=bool(self.flat))
+                own = observable.tail_warning(series[MEAN_TIME])
+                warnings = [warning for warning in warnings if warning != own]
+            readings |= {reading.name: reading for reading in observable.readings(summary)}
         equation, profiles = observables[0].subject.equation, {}
         # A pattern that breaks the box's symmetry lies anywhere, so its profile says nothing.
         anywhere = equation.homogeneous and self.config.initial.kind == "uniform"
@@ -332,7 +342,6 @@ class _Study:
                 each = zip(equation.names, series["species_mean_density"], strict=True)
                 profiles |= {f"mean_density of {name}": rho for name, rho in each if rho.any()}
         defects = bool(series.attrs.get("can_hold_defects"))
-        warnings = series.attrs["warnings"].splitlines()
         observed, sampling_error = self._in_window(series), series.attrs.get(SAMPLING_ERROR)
         return _Batch(readings, profiles, warnings, defects, observed, sampling_error)
 

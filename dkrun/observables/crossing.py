@@ -122,7 +122,7 @@ def _is_smooth(times: Array, values: Array) -> Array:
 
 
 def _variance_of_changes(times: Array, changes: Array) -> Array:
-    """The noise in each interval's change. It is read from changes of slope, so a drift adds none."""
+    """The variance of each interval's change, read from changes of slope to leave out a drift."""
     spans = np.diff(times)
     kicks = np.abs(np.diff(changes / spans)) / np.sqrt(1 / spans[1:] + 1 / spans[:-1])
     typical = ndimage.median_filter(kicks, min(_NOISE_INTERVALS, (len(kicks) - 1) | 1))

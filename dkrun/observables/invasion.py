@@ -7,6 +7,8 @@ Diffusion alone also moves the point where a density passes a threshold. So an i
 species that can multiply, and that is not fading away.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,24 +21,27 @@ from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.moments import Moments, Sums
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
 from dkrun.observables.front import FILLING, at_wall, front_position
-from dkrun.storage.codec import nest_all, unnest_all
 
 #: For each side, the row of its front's distance from the centre of the box, and its dataset.
 _ROWS = {"right": "invasion", "left": "invasion_left"}
 DATASETS = {"right": "invasion_front", "left": "invasion_front_left"}
 #: The row of ∫ρ² dx for each species.
 _SQUARES = "invasion_squares"
-#: A front gains ground if it advances by more than this many cells.
+#: A front moves if it shifts by more than this many cells.
 _FEWEST_CELLS = 3
-#: A travelling pulse may lose this share for each of its widths that it advances, up to two.
-#: A pulse that spreads by diffusion loses about ten times as much of its height.
-_LOSS_PER_WIDTH = 0.1
-#: One noisy realization has no error. Its two fronts count as equally fast within this share.
-_ALIKE = 0.1
+#: A travelling pulse may lose this share for each of its widths that it advances.
+#: A pulse that spreads by diffusion loses about three times as much of its height.
+_LOSS_PER_WIDTH = 0.3
+#: A drift can carry a fading pulse any distance, so then the whole loss may be no more than this.
+_LOSS_IF_CARRIED = 0.2
+#: Behind a front that retreats, the height changes by less than this share of the mass's change,
+_HEIGHT_OF_MASS = 0.25
+#: and a cell holds more than this many particles. Shot noise alone keeps up a height of one.
+_FEWEST_PARTICLES = 5
 
 
 class _Front(NamedTuple):
-    """A front that advances."""
+    """A front's speed is positive if its species gains ground."""
 
     species: int
     speed: float
@@ -48,27 +53,49 @@ def _invades(config: Config) -> bool:
     return reacts and len(config.grid.shape) == 1 and config.initial.kind not in FILLING
 
 
-def multiplying_species(equation: Equation) -> list[int]:
+def _net_reactions(equation: Equation) -> tuple[Array, Array]:
+    """Each species' change by each reaction, and whether the species sets that reaction off.
+
+    Reactions with the same reactants and constant rates happen in a fixed ratio, so they count as
+    one. A species also sets off a reaction whose rate reads its density. Every species is taken to
+    set off a uniform source, as a front may run where the source's product is not removed.
+    """
+    species = range(len(equation.species))
+    changes, sets_off = np.zeros((2, len(species), len(equation.reactions)))
+    columns: dict[tuple[int, ...], int] = {}
+    for index, reaction in enumerate(equation.reactions):
+        variables, column, weight = reaction.rate.variables, index, 1.0
+        if not variables:
+            column = columns.setdefault(tuple(sorted(reaction.reactants)), index)
+            weight = float(reaction.rate())
+        changes[:, column] += [weight * reaction.change(s) for s in species]
+        read = variables & equation.densities.keys()
+        causes = [*reaction.reactants, *(s for n in read for s in equation.densities[n].sources)]
+        if causes or "x" not in variables:
+            sets_off[causes or list(species), column] += weight
+    total_rates = np.where(sets_off.any(axis=0), sets_off.max(axis=0), 1)
+    return np.round(changes / total_rates, 8), sets_off > 0
+
+
+def multiplying_species(equation: Equation) -> set[int]:
     """The species that the reactions may let grow in number wherever they arrive.
 
-    Such a species takes part in a reaction with several products, of which one leads back to it,
-    as in `A -> 2 A` or in `S + I -> E + I` with `E -> I`. A rate that reads a density counts as one
-    more product. A uniform source counts too, as a front may run where its product is not removed.
+    A group of species multiplies if some mix of the reactions that it sets off adds to every
+    member: A by `A -> 2 A`, or E and I by `S + I -> E + I` and `E -> I`. Binding and unbinding
+    never do. Only the smallest groups count, which leaves out what they merely produce.
     """
-    count = len(equation.species)
-    makes, branches = np.zeros((2, count, count), bool)
-    supplied = np.zeros(count, bool)
-    for reaction in equation.reactions:
-        read = reaction.rate.variables & equation.densities.keys()
-        causes = [*reaction.reactants, *(s for n in read for s in equation.densities[n].sources)]
-        gains = np.array([reaction.change(s) > 0 for s in range(count)])
-        makes[causes] |= gains
-        branches[causes] |= gains & (len(reaction.products) + bool(read) > 1)
-        supplied |= gains & (not causes and "x" not in reaction.rate.variables)
-    leads = makes | np.eye(count, dtype=bool)
-    for via in range(count):
-        leads |= np.outer(leads[:, via], leads[via])
-    return np.flatnonzero((leads @ branches @ leads).diagonal() | supplied).tolist()
+    from scipy.optimize import linprog
+
+    species, (changes, sets_off) = range(len(equation.species)), _net_reactions(equation)
+    found: list[set[int]] = []
+    for size in range(1, len(species) + 1):
+        for group in map(list, itertools.combinations(species, size)):
+            gains = changes[group][:, sets_off[group].any(axis=0)]
+            if any(each <= set(group) for each in found) or not (gains > 0).any(axis=1).all():
+                continue
+            if linprog(np.zeros(gains.shape[1]), -gains, -np.ones(size)).success:
+                found.append(set(group))
+    return set().union(*found)
 
 
 class Invasion(Observable):
@@ -77,7 +104,8 @@ class Invasion(Observable):
 
     @classmethod
     def columns(cls, config: Config) -> Sequence[str]:
-        return ("front_speed", "front_speed_error") if _invades(config) else ()
+        names = ("front_speed", "front_speed_error", "front_speed_left", "front_speed_left_error")
+        return names if _invades(config) else ()
 
     def applies(self) -> bool:
         return _invades(self.config)
@@ -126,21 +154,28 @@ class Invasion(Observable):
         whole[len(whole) - len(known) :] = known
         return whole
 
-    def _persists(self, measured: Measured, species: int, advance: float) -> bool:
-        """Whether a species fills the ground that a front gains, or else travels without fading.
-
-        Its height is ∫ρ²/∫ρ, and its width the mass over the height.
-        """
+    def _mass_and_height(self, measured: Measured, species: int) -> tuple[Array, Array]:
+        """A species' ∫ρ and ∫ρ²/∫ρ in the window. Its width is the mass over the height."""
         masses = "species_mass" if self.subject.equation.is_mixture else "mass"
         mass, squares = (self._whole_window(measured, r)[:, species] for r in (masses, _SQUARES))
+        return mass, squares / np.where(mass > 0, mass, np.nan)
+
+    def _persists(self, measured: Measured, species: int, advance: float) -> bool:
+        """Whether a species fills the ground that a front gains, or else travels without fading."""
+        mass, height = self._mass_and_height(measured, species)
         if not (mass > 0).all():
             return bool(mass[-1] > 0)  # It has only just appeared, or has died out.
-        times, height = self.subject.average.times, squares / mass
+        times = self.subject.average.times
         particles = (self.subject.N or math.inf) * self.subject.realizations
         shot_noise = math.sqrt(mass[-1] / particles)
         if mass[-1] - mass[0] > self.config.output.front_threshold * advance + 3 * shot_noise:
             return True
-        allowed = _LOSS_PER_WIDTH * np.fmin(advance * np.mean(height / mass), 2)
+        allowed, equation = (
+            _LOSS_PER_WIDTH * advance * np.mean(height / mass),
+            self.subject.equation,
+        )
+        if equation.has_drift or equation.is_active or np.isnan(allowed):
+            allowed = np.fmin(allowed, _LOSS_IF_CARRIED)
         for logarithm in np.log([each for each in (mass, height) if np.isfinite(each).all()]):
             trend = np.polynomial.Polynomial.fit(times, logarithm, 1)(times)
             noise = 2 * np.std(logarithm - trend) * self.subject.noisy
@@ -148,75 +183,100 @@ class Invasion(Observable):
                 return False
         return True
 
-    def _fastest(self, measured: Measured, side: str) -> _Front | None:
-        """The fastest front on one side that gains ground clear of the wall, if it is an invasion."""
+    def _shrinks(self, measured: Measured, species: int) -> bool:
+        """Whether a species loses mass by getting narrower, and not by fading."""
+        mass, height = self._mass_and_height(measured, species)
+        per_cell = height[-1] * (self.subject.N or math.inf) * self.grid.cell_volume
+        if not (np.isfinite(height).all() and per_cell > _FEWEST_PARTICLES):
+            return False
+        fading, loss = (math.log(each[0] / each[-1]) for each in (height, mass))
+        return abs(fading) < _HEIGHT_OF_MASS * loss
+
+    def _moving(self, measured: Measured, side: str) -> tuple[list[_Front], Array]:
+        """The fronts on one side that move clear of the wall, and each species' advance."""
         totals = {s: Moments.unpack(r) for s, r in _by_side(measured.total(self.name)).items()}
         slopes, fronts = totals[side], self._whole_window(measured, _ROWS[side])
-        if slopes.count < totals["right"].count:
-            return None
-        advances = fronts[-1] - fronts[0]
-        free = [not at_wall(farthest, self.grid) for farthest in fronts.max(axis=0)]
-        gains = advances > _FEWEST_CELLS * self.grid.spacing[0]
-        running = np.flatnonzero(gains & free & np.isfinite(slopes.mean)).tolist()
-        running = [s for s in running if self._persists(measured, s, advances[s])]
-        if not running:
-            return None
-        fastest = max(running, key=lambda s: slopes.mean[s])
-        # What drives it may be below the threshold, as the infected are ahead of the recovered.
-        if not any(
-            gains[s] & self._persists(measured, s, advances[s])
-            if np.isfinite(advances[s])
-            else self._persists(measured, s, advances[fastest])
-            for s in multiplying_species(self.subject.equation)
-        ):
-            return None
-        error = math.sqrt(slopes.variance[fastest] / slopes.count) if slopes.count > 1 else None
-        return _Front(fastest, float(slopes.mean[fastest]), error)
+        advances, moving = fronts[-1] - fronts[0], []
+        if slopes.count == totals["right"].count:
+            for s in np.flatnonzero(abs(advances) > _FEWEST_CELLS * self.grid.spacing[0]).tolist():
+                if advances[s] * slopes.mean[s] > 0 and not at_wall(fronts[:, s].max(), self.grid):
+                    error = (
+                        math.sqrt(slopes.variance[s] / slopes.count) if slopes.count > 1 else None
+                    )
+                    moving.append(_Front(s, float(slopes.mean[s]), error))
+        return moving, advances
 
-    def _is_faster(self, one: _Front, other: _Front) -> bool:
-        """Whether noise cannot explain it. The greater of two equal speeds would be biased."""
-        if one.error is None or other.error is None:
-            return one.speed > other.speed * (1 + (_ALIKE if self.subject.noisy else 1e-9))
-        return one.speed - other.speed > 3 * math.hypot(one.error, other.error)
+    def _advancing(self, measured: Measured, side: str) -> _Front | None:
+        """The fastest front on one side that gains ground, if a multiplying species drives it."""
+        moving, advances = self._moving(measured, side)
+        gaining = [
+            front
+            for front in moving
+            if front.speed > 0 and self._persists(measured, front.species, advances[front.species])
+        ]
+        if not gaining:
+            return None
+        fastest = max(gaining, key=lambda front: front.speed)
+        # The driver may be below the threshold, as the infected are ahead of the recovered.
+        advances = np.where(np.isnan(advances), advances[fastest.species], advances)
+        drives = any(
+            advances[s] > _FEWEST_CELLS * self.grid.spacing[0]
+            and self._persists(measured, s, advances[s])
+            for s in self._multiplying
+        )
+        return fastest if drives else None
+
+    def _retreating(self, measured: Measured, side: str) -> _Front | None:
+        """A front on one side that loses ground, as a bistable population's can."""
+        for front in self._moving(measured, side)[0]:
+            retreats = front.speed < 0 and front.species in self._multiplying
+            if retreats and self._shrinks(measured, front.species):
+                return front
+        return None
+
+    @functools.cached_property
+    def _multiplying(self) -> set[int]:
+        return multiplying_species(self.subject.equation)
 
     def summarise(self, measured: Measured) -> Summary:
-        fronts = {side: front for side in _ROWS if (front := self._fastest(measured, side))}
-        if not fronts:
+        """`front_speed` is the right front's if there is one, and otherwise the left front's."""
+        for find in (self._advancing, self._retreating):
+            if fronts := {side: front for side in _ROWS if (front := find(measured, side))}:
+                break
+        else:
             return {}
         side = next(iter(fronts))
-        if len(fronts) > 1 and self._is_faster(fronts["left"], fronts["right"]):
-            side = "left"
-        summary: Summary = {
-            "front_speed": fronts[side].speed,
-            "front_speed_error": fronts[side].error,
-            "front_side": side,
-            "invader": self.subject.equation.names[fronts[side].species],
-        }
-        for each, front in fronts.items():
-            summary |= {
-                f"front_speed_{each}": front.speed,
-                f"front_speed_{each}_error": front.error,
-            }
+        summary: Summary = {"front_side": side}
+        for ending, front in (("", fronts[side]), ("_left", fronts.get("left"))):
+            if front:
+                summary[f"front_speed{ending}"] = front.speed
+                summary[f"front_speed{ending}_error"] = front.error
+                summary[f"invader{ending}"] = self.subject.equation.names[front.species]
         return summary
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
-        if "front_speed" in summary:
-            speed, error = summary["front_speed"], summary.get("front_speed_error")
-            remark = which_front(summary, self.subject.equation)
-            yield Reading("front_speed", "front speed", speed, error, remark=remark)
+        for side, name, species in fronts_in(summary):
+            label = "left front's speed" if side == "left" else "front speed"
+            remark = f" for {species}" * self.subject.equation.is_mixture
+            if summary[name] < 0:
+                remark += " (it retreats)"
+            yield Reading(name, label, summary[name], summary.get(f"{name}_error"), remark=remark)
 
 
-def which_front(summary: Mapping[str, Any], equation: Equation) -> str:
-    """The words after a front speed that name its species and its side, where that is needed."""
-    whose = f" for {summary['invader']}" * equation.is_mixture
-    return whose + " to the left" * (summary.get("front_side") == "left")
+def fronts_in(summary: Mapping[str, Any]) -> Iterator[tuple[str, str, str]]:
+    """For each front that has a speed: its side, the name of that speed, and its species."""
+    if "front_speed" in summary and summary.get("front_side", "right") == "right":
+        yield "right", "front_speed", summary["invader"]
+    if "front_speed_left" in summary:
+        yield "left", "front_speed_left", summary["invader_left"]
 
 
 def _by_side(record: Record) -> dict[str, Record]:
-    """A state or a total holds the right front's arrays, as it always has, and the left's nested."""
+    """Split a state or a total. The right front's arrays have plain names, the left's `left/`."""
     right = {name: array for name, array in record.items() if "/" not in name}
-    return {"right": right, "left": unnest_all(record).get("left", {})}
+    left = {name.removeprefix("left/"): array for name, array in record.items() if "/" in name}
+    return {"right": right, "left": left}
 
 
 def _joined(sides: Mapping[str, Record]) -> Record:
-    return sides["right"] | nest_all({"left": sides["left"]})
+    return sides["right"] | {f"left/{name}": array for name, array in sides["left"].items()}

@@ -28,12 +28,15 @@ from dkrun.observables.survival import (
 from dkrun.theory.fluctuations import pattern_wavenumber
 
 MEAN_TIME = "first_passage_time"
-#: Where the survival curve has gone flat, these two take the place of the mean time.
+#: Where the survival curve has gone flat, these two take the place of the mean time. They are also
+#: stored where all have passed, so that a sweep has them on both sides of a threshold.
 SHARE, CONDITIONAL_TIME = "passed_share", "conditional_passage_time"
 #: The part of either time's error that is due to the spacing of the samples.
 SAMPLING_ERROR = "passage_sampling_error"
 #: A sampling error matters above this share of the time, and of the error from the scatter.
 _OF_THE_TIME, _OF_THE_SCATTER = 0.01, 0.5
+#: A mean time is doubtful if more than this share of it lies beyond the end of the run.
+_EXTRAPOLATED = 0.25
 #: The rows that hold the condition's built-in variables.
 _BUILT_IN_ROWS = {"mass": "mass", "pattern_power": "pattern"}
 
@@ -132,7 +135,7 @@ class Passage(Observable):
         equation, config = self.subject.equation, self.config
         counted = set(range(len(equation.species)))
         if observed := config.output.observe.get(name):
-            if observed_terms(config.model, config.grid, config.output)[name].variables:
+            if observed_terms(config.grid, config.output, config.constants())[name].variables:
                 return False
             if observed.species is not None:
                 counted = {equation.names.index(observed.species)}
@@ -163,7 +166,7 @@ class Passage(Observable):
         return chances, moments
 
     def estimates(self, times: Array, *, flat: bool) -> Summary:
-        """The means of passage times, for a survival curve that has gone flat or is still falling."""
+        """The summary without errors, for a survival curve that is flat or is still falling."""
         passed, time = np.isfinite(times), self.config.time
         summary: Summary = {"passed": int(passed.sum())}
         if flat:
@@ -190,40 +193,55 @@ class Passage(Observable):
         supposed = (summary[name] * len(times) - np.nansum(times)) / max((~passed).sum(), 1)
         delay = (chances * np.where(passed, times, supposed) - moments)[averaged].mean()
         summary[SAMPLING_ERROR] = sampling = math.hypot(within, delay)
-        if flat:
-            binomial = math.sqrt(summary[SHARE] * (1 - summary[SHARE]) / len(times))
-            summary[f"{SHARE}_error"] = math.hypot(binomial, (chances * ~passed).mean())
         if len(times) > 1:
             scatter = error_of_mean_passage_time(times[averaged], time.start, time.end)
             summary[f"{name}_error"] = math.hypot(scatter, sampling)
         elif not self.subject.noisy:
             summary[f"{name}_error"] = sampling
+        if passed.all():
+            summary[SHARE], summary[CONDITIONAL_TIME] = 1.0, summary[MEAN_TIME]
+            summary[f"{CONDITIONAL_TIME}_error"] = summary.get(f"{MEAN_TIME}_error")
+        if SHARE in summary and len(times) > 1:
+            # Laplace's rule of succession leaves an error even where all have passed.
+            share = (passed.sum() + 1) / (len(times) + 2)
+            binomial = math.sqrt(share * (1 - share) / len(times))
+            summary[f"{SHARE}_error"] = math.hypot(binomial, (chances * ~passed).mean())
         return summary
 
-    def warnings(self, measured: Measured) -> Iterator[str]:
-        summary, samples = self.summarise(measured), self.subject.timeline.samples
-        stops, passed = measured.stop_times(), summary["passed"]
-        if not passed:
-            yield f"time.stop_when never held by t = {samples[-1]:g}; raise time.end"
-            return
-        if SHARE in summary:
-            yield (
-                f"the survival curve has gone flat with {len(stops) - passed} of {len(stops)} "
-                "realizations left, so there is no mean first-passage time. The summary has the "
-                "share that passes, and the mean time among those"
+    def tail_warning(self, times: Array) -> str | None:
+        """The doubt that the realizations which have not passed cast on the mean time, if any."""
+        samples, count = self.subject.timeline.samples, len(times)
+        if not (passed := int(np.isfinite(times).sum())):
+            return f"time.stop_when never held by t = {samples[-1]:g}; raise time.end"
+        if has_gone_flat(times, samples):
+            return (
+                f"the survival curve has gone flat with {count - passed} of {count} "
+                "realizations left, so the run shows no mean first-passage time. The summary has "
+                "the share that passes, and the mean time among those"
             )
-        elif passed < len(stops) / 2:
-            yield (
-                f"only {passed} of {len(stops)} realizations have passed, so the "
-                "mean time rests on an exponential tail that the run does not show. Raise time.end"
-            )
-        elif rate_falls(self._passages(measured).times, samples):
-            yield (
+        if rate_falls(times, samples):
+            return (
                 "the survival curve falls more slowly than the exponential tail that the mean "
                 "first-passage time assumes, so the true mean may be longer, or infinite. "
                 "Raise time.end"
             )
-        name = CONDITIONAL_TIME if SHARE in summary else MEAN_TIME
+        mean = mean_passage_time(times, samples[0], samples[-1])
+        beyond_the_end = mean - np.nan_to_num(times, nan=samples[-1]).mean()
+        if beyond_the_end > _EXTRAPOLATED * (mean - samples[0]) or passed < count / 2:
+            return (
+                f"only {passed} of {count} realizations have passed, so the "
+                "mean time rests on an exponential tail that the run does not show. Raise time.end"
+            )
+        return None
+
+    def warnings(self, measured: Measured) -> Iterator[str]:
+        if warning := self.tail_warning(self._passages(measured).times):
+            yield warning
+        summary, samples = self.summarise(measured), self.subject.timeline.samples
+        stops, passed = measured.stop_times(), summary["passed"]
+        if not passed:
+            return
+        name = MEAN_TIME if MEAN_TIME in summary else CONDITIONAL_TIME
         sampling, elapsed = summary[SAMPLING_ERROR], summary[name] - samples[0]
         scatter = math.sqrt(max(summary.get(f"{name}_error", 0) ** 2 - sampling**2, 0))
         if (stops <= samples[min(2, len(samples) - 1)]).sum() > passed / 2:
@@ -232,30 +250,29 @@ class Passage(Observable):
                 "time.stop_when at the start, and raise output.samples or lower time.end"
             )
         elif sampling > max(_OF_THE_TIME * elapsed, _OF_THE_SCATTER * scatter):
+            ends_early = stops.max() < (samples[0] + samples[-1]) / 2
             yield (
                 f"the spacing of the samples leaves the first-passage time uncertain by about "
                 f"{sampling / elapsed:.0%}. Raise output.samples"
-                + " or lower time.end"
-                * bool(stops.max() < (samples[0] + samples[-1]) / 2)
+                + (" or lower time.end" if ends_early else "")
             )
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         count, samples = self.subject.realizations, self.subject.timeline.samples
         tally = f" ({summary.get('passed')} of {count} passed)" if count > 1 else ""
-        if SHARE in summary:
+        name, label, remark = MEAN_TIME, "first-passage time", tally
+        if SHARE in summary and MEAN_TIME not in summary:
             error = summary.get(f"{SHARE}_error")
             yield Reading(SHARE, "share that passes", summary[SHARE], error, remark=tally)
-        for name, label, remark in (
-            (MEAN_TIME, "first-passage time", tally),
-            (CONDITIONAL_TIME, "mean time of those that pass", ""),
-        ):
-            if name in summary:
-                time, error = summary[name], summary.get(f"{name}_error")
-                if error is not None and SAMPLING_ERROR not in summary:
-                    # An earlier release rounded each time up to a sample.
-                    later = min(int(np.searchsorted(samples, time)), len(samples) - 1)
-                    error = math.hypot(error, samples[later] - samples[max(later - 1, 0)])
-                yield Reading(name, label, time, error, remark=remark, size=time - samples[0])
+            name, label, remark = CONDITIONAL_TIME, "their mean passage time", ""
+        if name not in summary:
+            return
+        time, error = summary[name], summary.get(f"{name}_error")
+        if error is not None and SAMPLING_ERROR not in summary:
+            # An earlier release rounded each time up to a sample.
+            later = min(int(np.searchsorted(samples, time)), len(samples) - 1)
+            error = math.hypot(error, samples[later] - samples[max(later - 1, 0)])
+        yield Reading(name, label, time, error, remark=remark, size=time - samples[0])
 
 
 def _is_condition(expression: object) -> bool:

@@ -7,8 +7,9 @@ from scipy import special
 
 from dkrun.numerics.buffers import Array
 
-#: The chance at which a constant rate of passing is taken for a falling one.
-_SIGNIFICANCE = 1e-3
+#: How often a constant rate of passing may be taken for a falling one: for a warning, and for
+#: giving no mean time.
+_SUSPECT, _CLEAR = 0.05, 0.01
 #: In its second half, a flat curve loses at most this share of its height and of all that pass.
 _FLAT_HEIGHT, _FLAT_PASSAGES = 0.15, 0.1
 
@@ -42,8 +43,8 @@ def error_of_mean_passage_time(times: Array, start: float, end: float) -> float:
     return float(max(spread, (1 - passed / count) * beyond / np.sqrt(passed)))
 
 
-def rate_falls(times: Array, samples: Sequence[float]) -> bool:
-    """Whether some realizations are left, and the rate of passing has clearly fallen.
+def rate_falls(times: Array, samples: Sequence[float], significance: float = _SUSPECT) -> bool:
+    """Whether some realizations are left, and the rate of passing has fallen beyond chance.
 
     Let u be the time that all realizations have waited up to a passage, over that up to the end.
     At a constant rate each u is uniform, so −Σ ln u follows a gamma law (Crow's test). The clock
@@ -57,7 +58,7 @@ def rate_falls(times: Array, samples: Sequence[float]) -> bool:
     waits = np.append(np.maximum(passed - origin, least), samples[-1] - origin)
     waited = np.cumsum(np.diff(waits, prepend=0) * (len(times) - np.arange(len(waits))))
     statistic = -np.log(waited[1:-1] / waited[-1]).sum()
-    return bool(special.gammaincc(len(passed) - 1, statistic) < _SIGNIFICANCE)
+    return bool(special.gammaincc(len(passed) - 1, statistic) < significance)
 
 
 def has_gone_flat(times: Array, samples: Sequence[float]) -> bool:
@@ -66,7 +67,7 @@ def has_gone_flat(times: Array, samples: Sequence[float]) -> bool:
     The rate of passing must have fallen, and the curve must lose little in the second half of the
     time since the first passage. A tail t^(−1/2) loses 29% of its height there, and is not flat.
     """
-    if not rate_falls(times, samples):
+    if not rate_falls(times, samples, _CLEAR):
         return False
     late, left = (times > (np.nanmin(times) + samples[-1]) / 2).sum(), np.isnan(times).sum()
     return bool(late <= min(_FLAT_HEIGHT * (late + left), _FLAT_PASSAGES * (len(times) - left)))

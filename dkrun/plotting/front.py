@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dkrun.observables.effective_diffusivity import effective_diffusivity
-from dkrun.observables.front import fit_front
-from dkrun.observables.invasion import DATASETS, which_front
+from dkrun.observables.front import at_wall, fit_front
+from dkrun.observables.invasion import DATASETS, fronts_in
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
 from dkrun.theory import exact
@@ -37,10 +37,13 @@ def _draw_front(axes: Axes, curve: style.Curve, note: str) -> None:
     run = curve.run
     time, front, attrs = run.series["time"], run.series["front_position"], run.series.attrs
     if "front_speed" in attrs:
-        fronts = run.series[DATASETS[attrs.get("front_side", "right")]].reshape(len(time), -1)
-        speed = f"speed {attrs['front_speed']:.3g}{which_front(attrs, run.equation)}"
-        curve.draw(axes, time, fronts[:, run.equation.names.index(attrs["invader"])], speed)
-    elif law := fit_front(time, front):
+        for number, (side, name, species) in enumerate(fronts_in(attrs)):
+            fronts = run.series[DATASETS[side]].reshape(len(time), -1)
+            speed = f"speed {attrs[name]:.3g}" + f" for {species}" * run.equation.is_mixture
+            speed += ", left" * (side == "left")
+            look: dict[str, Any] = {"alpha": 0.5} if number else {}
+            curve.draw(axes, time, fronts[:, run.equation.names.index(species)], speed, **look)
+    elif not at_wall(front.min(), run.equation.grid) and (law := fit_front(time, front)):
         later = time[time > 0]
         curve.draw(axes, time, front, label=None, linestyle="none")
         axes.plot(time, front, ".", color=curve.look["color"], markersize=1.5)

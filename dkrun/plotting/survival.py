@@ -22,7 +22,7 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
             passages = series["first_passage_time"][: series.attrs["realizations_done"]]
             time = np.union1d(series["time"], passages[np.isfinite(passages)])
             share = 1 - np.searchsorted(np.sort(passages), time, "right") / len(passages)
-            flat = f"flat at {share[-1]:.2g}" if "passed_share" in series.attrs else ""
+            flat = f"flat at {share[-1]:.2g}" if series.attrs.get("passed_share", 1) < 1 else ""
             curve.draw(axes, time, share, flat, drawstyle="steps-post")
         axes.set_ylim(-0.02, 1.02)
         style.scale_time(axes, panel.runs)

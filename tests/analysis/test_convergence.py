@@ -13,7 +13,7 @@ from dkrun.cli.examples import example_files
 from tests.cli.conftest import dkrun
 from tests.physics.test_fronts import spreading
 from tests.physics.test_resolution import PACKET
-from tests.systems import configure, custom, formula, kuramoto
+from tests.systems import configure, custom, formula, kuramoto, within_error
 
 __all__ = ["dkrun"]
 
@@ -137,6 +137,30 @@ def test_realizations_that_stop_early_have_no_fluctuations_to_compare():
     report = studied(config, **{"time.stop_when": "a > 0.27", "output.samples": 41})
     assert "no fluctuations are compared" in " ".join(report.notes)
     assert not [each for each in report.comparisons if " of observed_a" in each.quantity]
+
+
+def test_a_passage_time_has_not_converged_while_the_samples_are_too_far_apart():
+    config = configure(custom(), [32], end=2, boundary="absorbing", framework="deterministic")
+    config = config.updated({"time.stop_when": "mass < 0.5"})
+    (advice,) = studied(config).advice
+    assert "raise output.samples to 401" in advice
+    report = studied(config, **{"output.samples": 401})
+    assert report.converged
+    assert row(report, "samples", "first_passage_time").refined == pytest.approx(0.04918, rel=0.003)
+
+
+def test_all_batches_decide_together_that_the_survival_curve_is_flat(caplog):
+    """One particle dies with the chance 1/3, and otherwise turns into a stable one."""
+    model = custom(0, species=["A", "B"], reactions={"A -> 0": 1, "A -> B": 2})
+    start = formula({"A": "1", "B": "0"}, amounts="as_written")
+    config = configure(model, [2], end=4, N=1, framework="dk", realizations=64, initial=start)
+    report = studied(
+        config, **{"time.stop_when": "mass < 0.5", "time.dt": 0.1, "output.samples": 11}
+    )
+    assert "has gone flat" in " ".join(report.notes)
+    assert within_error(row(report, "step", "passed_share").value, 1 / 3, np.sqrt(2 / 9 / 64))
+    assert "first_passage_time" not in {each.quantity for each in report.comparisons}
+    assert "exponential tail" not in caplog.text
 
 
 def test_the_grid_is_refined_for_particles_whose_start_it_shapes():

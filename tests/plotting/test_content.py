@@ -11,6 +11,9 @@ from dkrun.config import load_config
 from dkrun.models.building import build_equation
 from dkrun.plotting.style import COLOURS, MARKERS
 from dkrun.theory import linear
+from tests.observables.test_invasion import FISHER, PULSE
+from tests.observables.test_invasion import line as invasion
+from tests.systems import finished
 
 
 def line(axes, label):
@@ -182,6 +185,16 @@ def test_passages_are_drawn_as_means_and_as_survival_curves(result, figure):
     assert means.get_xscale() == "log"
     t, share = line(survival, "dk").get_data()
     np.testing.assert_allclose(share, np.mean(~(times <= t[:, None]), axis=1))
+
+
+def test_both_fronts_of_an_invasion_are_drawn_with_their_speeds(tmp_path, figure):
+    with finished(invasion(FISHER, PULSE), tmp_path) as data:
+        speed = data["deterministic"].attrs["front_speed"]
+    (axes,) = figure(None, tmp_path / "run.h5").axes
+    right, left = axes.lines
+    np.testing.assert_allclose(left.get_ydata(), -right.get_ydata())
+    assert right.get_label().endswith(f"speed {speed:.3g}")
+    assert left.get_label().endswith(f"speed {speed:.3g}, left")
 
 
 @pytest.mark.parametrize("kind", ["profile", "health", "observed", "histogram"])
