@@ -98,6 +98,10 @@ def _quantities(runs: Sequence[Run]) -> dict[str, Quantity]:
         ),
         "front_speed": _column("front_speed", "front speed"),
     }
+    # A point whose survival curve has gone flat has a share, but no mean time to draw.
+    summaries = [run.series.attrs for run in runs]
+    if any("passed_share" in each and "first_passage_time" not in each for each in summaries):
+        first["first_passage_time"] = first.pop("first_passage_time")
     taken = first | quantities
     own = {f"observed_{n}" if n in taken else n: _column(f"observed_{n}", n) for n in observed}
     return first | own | quantities

@@ -5,7 +5,7 @@ import pytest
 
 from dkrun.cli.summary import closing_summary
 from dkrun.models.building import build_equation
-from dkrun.observables.invasion import multiplying_species
+from dkrun.theory.autocatalysis import multiplying_species
 from tests.runner.helpers import differences, run, stop_early
 from tests.systems import configure, custom, finished, formula, within_error
 
