@@ -1,18 +1,21 @@
-"""Where each branch of a sweep changes between uniform and patterned, and its hysteresis."""
+"""Where each branch of a sweep changes between uniform and patterned, or in its mass."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from dkrun.analysis import mass_transitions
 from dkrun.config import Config
 from dkrun.models.building import build_equation
-from dkrun.models.family import families
+from dkrun.models.equation import Equation
 from dkrun.observables.base import Subject
 from dkrun.observables.pattern import power_from_shells
+from dkrun.storage.masses import is_in_several_states, measured_equation, thresholds_along
 from dkrun.storage.result import Result, Series
 from dkrun.theory import linear
-from dkrun.theory.fluctuations import uniform_level
-from dkrun.theory.threshold import find_threshold
+from dkrun.theory.fluctuations import in_ring, pattern_wavenumber, uniform_level
 from dkrun.theory.uniform import SAME_RATE
 
 #: A pattern that loses this share of its power within the window may be on its way out.
@@ -22,12 +25,16 @@ _SHIFT, _NEAR = 0.01, 0.3
 #: Keys along which the system stays the same.
 _NOT_CONTROLS = ("seed", "realizations", "output.")
 
+#: A branch's framework, its name, and its values of the swept keys after the first.
+Label = tuple[str, str, tuple[tuple[str, float], ...]]
+
 
 class State(NamedTuple):
     """One finished point of a branch."""
 
     value: float
     #: Undecided is an unstable state without a pattern yet, or a stable one that is losing it.
+    #: So is a power that may come from realizations in different uniform states.
     phase: Literal["uniform", "patterned", "undecided"]
     power: float
     #: The least softness of the uniform state: 1 without interactions, and negative if unstable.
@@ -54,6 +61,8 @@ class Branch(NamedTuple):
     config: Config
     states: list[State]
     missing: list[float]
+    #: The series behind `states` and `missing`, in the order of their values.
+    series: Sequence[Series] = ()
 
     @property
     def decided(self) -> list[State]:
@@ -68,16 +77,36 @@ class Branch(NamedTuple):
         ]
 
 
+def _equation_of(series: Series) -> Equation:
+    """The equation whose uniform state a point is judged against: that of its measured masses.
+
+    A pattern can keep a population alive that would die out if it were spread evenly. It is then
+    judged against the uniform state that the start leads to.
+    """
+    start = build_equation(series.config)
+    measured = measured_equation(series, start)
+    return measured if linear.applies(measured) or not measured.mass else start
+
+
+def _power(series: Series, subject: Subject) -> tuple[float, float]:
+    """The pattern power and k*.
+
+    The stored ring was chosen for the config's start. If it misses the k* of the state that the run
+    is in, or the file has none, the power comes from the shells of s(k).
+    """
+    attrs, own = series.attrs, pattern_wavenumber(subject.equation)
+    if "pattern_power" in attrs and (own is None or in_ring(np.array(own), attrs["pattern_k"])):
+        return attrs["pattern_power"], attrs["pattern_k"]
+    return power_from_shells(subject, series["structure_function"])
+
+
 def classify(series: Series, value: float) -> State | None:
     """None for a point that is not complete, has no s(k), or has no linear theory."""
-    attrs, config = series.attrs, series.config
-    subject = Subject(config, series.framework, build_equation(config))
+    attrs = series.attrs
     if series.status != "complete" or "structure_peak" not in attrs:
         return None
-    if "pattern_power" in attrs:
-        power, wavenumber = attrs["pattern_power"], attrs["pattern_k"]
-    else:
-        power, wavenumber = power_from_shells(subject, series["structure_function"])
+    subject = Subject(series.config, series.framework, _equation_of(series))
+    power, wavenumber = _power(series, subject)
     if (level := uniform_level(subject.equation, wavenumber, subject.average)) is None:
         return None
     drift = attrs.get("pattern_power_drift", 0.0)
@@ -86,27 +115,39 @@ def classify(series: Series, value: float) -> State | None:
     )
     if power <= level.power:
         return state._replace(phase="uniform") if level.margin > 0 else state
-    melting = level.margin > 0 and drift < -_MELTING
-    return state if melting else state._replace(phase="patterned")
+    doubtful = drift < -_MELTING or is_in_several_states(series, subject.equation)
+    return state if level.margin > 0 and doubtful else state._replace(phase="patterned")
+
+
+def _series_by_branch(result: Result) -> dict[Label, list[Series]]:
+    """A sweep's series, in the order of its first key."""
+    if result.config.sweep is None:
+        return {}
+    key, *keys = result.config.sweep.values()
+    branches: dict[Label, list[Series]] = {}
+    for series in sorted(result.series, key=lambda series: series.values[key]):
+        label = series.framework, series.branch, tuple((k, series.values[k]) for k in keys)
+        branches.setdefault(label, []).append(series)
+    return branches
 
 
 def find_branches(result: Result) -> list[Branch]:
-    """A sweep's branches, without the points whose model has no uniform state to leave."""
-    if result.config.sweep is None:
-        return []
-    key, *keys = result.config.sweep.values()
-    branches: dict[tuple[object, ...], Branch] = {}
-    for series in sorted(result.series, key=lambda series: series.values[key]):
-        equation = build_equation(series.config)
-        if not (linear.applies(equation) and equation.grid.periodic_axes):
-            continue
-        label = series.framework, series.branch, tuple((k, series.values[k]) for k in keys)
-        branch = branches.setdefault(label, Branch(*label, series.config, [], []))
-        if state := classify(series, series.values[key]):
-            branch.states.append(state)
-        else:
-            branch.missing.append(series.values[key])
-    return list(branches.values())
+    """A sweep's branches, without the points that have no uniform state to leave."""
+    branches = []
+    for label, everyone in _series_by_branch(result).items():
+        equations = zip(everyone, map(_equation_of, everyone), strict=True)
+        if kept := [s for s, each in equations if each.grid.periodic_axes and linear.applies(each)]:
+            values = [series.values[_first_key(result)] for series in kept]
+            states = list(map(classify, kept, values))
+            missing = [value for value, state in zip(values, states, strict=True) if not state]
+            found = [state for state in states if state]
+            branches.append(Branch(*label, kept[0].config, found, missing, kept))
+    return branches
+
+
+def _first_key(result: Result) -> str:
+    assert result.config.sweep
+    return next(iter(result.config.sweep.values()))
 
 
 def loop_width(first: Sequence[Bracket], second: Sequence[Bracket]) -> tuple[float, float] | None:
@@ -144,40 +185,79 @@ def character(branch: Branch, bracket: Bracket) -> str | None:
 
 
 def describe_transitions(result: Result) -> list[str]:
-    """Lines for the closing summary; none where there is no uniform state or no interaction."""
-    if result.config.sweep is None:
+    """Lines for the closing summary: on patterns where the model can have any, and on masses."""
+    if result.config.sweep is None or (key := _first_key(result)).startswith(_NOT_CONTROLS):
         return []
-    key = next(iter(result.config.sweep.values()))
-    if key.startswith(_NOT_CONTROLS):
-        return []
-    branches = [b for b in find_branches(result) if len(b.states) + len(b.missing) > 1]
-    if all(abs(state.margin - 1) < SAME_RATE for branch in branches for state in branch.states):
-        return []
+    masses = list(_mass_lines(result, key))
+    heading = [f"Transitions in {key}, by mass:"] if masses else []
+    return [*_pattern_lines(result, key), *heading, *masses]
+
+
+def _pattern_lines(result: Result, key: str) -> Iterator[str]:
+    branches = [branch for branch in find_branches(result) if len(branch.series) > 1]
+    if not _can_pattern(branches):
+        return
     total = " of the total density" * bool(getattr(branches[0].config.model, "species", None))
-    lines = [
-        f"Transitions in {key}, by pattern power{total} against the uniform state's fluctuations:"
-    ]
-    groups: dict[str, dict[str, Branch]] = {}
-    for branch in branches:
-        others = (f"{name} = {value:.10g}" for name, value in branch.others)
-        groups.setdefault(", ".join([branch.framework, *others]), {})[branch.name] = branch
-    thresholds: dict[str, str] = {}
-    for label, group in groups.items():
-        for name, branch in group.items():
-            system = repr((branch.config.model, branch.config.grid))
-            if system not in thresholds:
-                thresholds[system] = _threshold(branch.config, key)
-            lines.append(f"  {label}, {name}: {_describe(branch)}{thresholds[system]}")
-        pair = [name for name in ("up", "down", "fresh") if name in group][:2]
-        if len(pair) == 2:
-            loop = _describe_loop(*(group[name] for name in pair))
-            lines.append(f"  {label}, hysteresis loop ({' against '.join(pair)}): {loop}")
-    return lines
+    yield f"Transitions in {key}, by pattern power{total} against the uniform state's fluctuations:"
+    groups: dict[str, dict[str, tuple[Branch, str]]] = {}
+    thresholds = thresholds_along([branch.series for branch in branches], key)
+    for branch, found in zip(branches, thresholds, strict=True):
+        values = " and ".join(f"{each.box:.5g}" for each in found if each.box is not None)
+        text = _describe(branch) + f"; linear threshold {values}" * bool(values)
+        groups.setdefault(_title(branch.framework, branch.others), {})[branch.name] = branch, text
+    for title, group in groups.items():
+        yield from (f"  {title}, {name}: {text}" for name, (_, text) in group.items())
+        if pair := _loop_branches(group):
+            yield _loop_line(title, pair, _describe_loop(*(group[name][0] for name in pair)))
 
 
-def _threshold(config: Config, key: str) -> str:
-    found = find_threshold(families(config, key))
-    return f"; linear threshold {found.box:.5g}" if found and found.box is not None else ""
+def _can_pattern(branches: Sequence[Branch]) -> bool:
+    """Whether "uniform" says anything of this model, because it could have been patterned.
+
+    Local reactions can if they slow the decay of some wave, as an activator does, or have made a
+    pattern. Those of species that all move alike have no instability that selects a wave.
+    """
+    states = [state for branch in branches for state in branch.states]
+    if all(abs(state.margin - 1) < SAME_RATE for state in states):
+        return False
+    patterned = any(state.phase == "patterned" for state in states)
+    for equation in (_equation_of(series) for branch in branches for series in branch.series):
+        if not equation.reactions or equation.nonlocal_ or equation.is_active:
+            return True
+        if not linear.only_reacts_and_diffuses(equation) and (
+            patterned or pattern_wavenumber(equation)
+        ):
+            return True
+    return False
+
+
+def _mass_lines(result: Result, key: str) -> Iterator[str]:
+    """Only what is found is reported, as most masses change smoothly."""
+    groups: dict[str, dict[str, list[mass_transitions.Point]]] = {}
+    for (framework, name, others), series in _series_by_branch(result).items():
+        points = mass_transitions.read_points(series, key)
+        groups.setdefault(_title(framework, others), {})[name] = points
+    for title, group in groups.items():
+        for name, points in group.items():
+            if text := mass_transitions.describe_branch(points, key):
+                yield f"  {title}, {name}: {text}"
+        pair = _loop_branches(group)
+        if pair and (text := mass_transitions.describe_loop(*(group[name] for name in pair))):
+            yield _loop_line(title, pair, text)
+
+
+def _title(framework: str, others: Sequence[tuple[str, float]]) -> str:
+    return ", ".join([framework, *(f"{name} = {value:.10g}" for name, value in others)])
+
+
+def _loop_branches(names: Collection[str]) -> list[str]:
+    """The two branches that are compared for hysteresis; none if there is only one."""
+    pair = [name for name in ("up", "down", "fresh") if name in names][:2]
+    return pair if len(pair) == 2 else []
+
+
+def _loop_line(title: str, pair: Sequence[str], text: str) -> str:
+    return f"  {title}, hysteresis loop ({' against '.join(pair)}): {text}"
 
 
 def _describe(branch: Branch) -> str:

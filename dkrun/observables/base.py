@@ -20,6 +20,7 @@ from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.grid import Grid
 from dkrun.numerics.moments import Moments, Sums
+from dkrun.observables.columns import mass_column
 from dkrun.theory.fluctuations import Average
 
 if TYPE_CHECKING:
@@ -278,6 +279,12 @@ class Observable(abc.ABC):
 
     def in_window(self, measured: Measured, row: str) -> Array:
         return self.series(measured, row, self.subject.timeline.window)
+
+
+def mass_keys(equation: Equation) -> list[str]:
+    """The name of each species' mass in a summary."""
+    names = equation.names
+    return [mass_column(name, names) for name in names] if len(names) > 1 else ["mass"]
 
 
 def _last_moments(total: Record) -> Moments:

@@ -74,12 +74,13 @@ class Clusters(Observable):
     @functools.cached_property
     def _width(self) -> float:
         """A sixth of the interactions' range, or without any what holds 20 particles."""
-        grid, functions = self.grid, self.subject.equation.interactions
+        grid, equation = self.grid, self.subject.equation
         if given := self.config.output.cluster_smoothing:
             return given
-        if functions:
+        if functions := equation.interactions:
             return max(min(f.radius for f in functions) / 6, max(grid.spacing) / 2)
-        side = (20 * grid.volume / (self.config.N or math.inf)) ** (1 / grid.dimension)
+        particles = (self.config.N or math.inf) * (equation.mass or equation.expected_mass or 1)
+        side = (20 * grid.volume / particles) ** (1 / grid.dimension)
         return max(min(side / math.sqrt(4 * math.pi), max(grid.length) / 32), *grid.spacing)
 
     @functools.cached_property

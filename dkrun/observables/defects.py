@@ -15,6 +15,7 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable
+from dkrun.observables.state import subject_in_window
 from dkrun.theory import linear
 from dkrun.theory.fluctuations import chance_level, pattern_wavenumber
 from dkrun.theory.uniform import local_state, uniform_state
@@ -38,6 +39,7 @@ def can_hold_defects(observable: Observable, measured: Measured) -> bool:
     if not (observable.subject.noisy and (equation.nonlocal_ or coupled)):
         return False
     density = Moments.unpack(measured.total("density")).mean
+    equation = subject_in_window(observable, measured).equation
     moments = [equation]
     if equation.changes_in_time:
         timeline = observable.subject.timeline

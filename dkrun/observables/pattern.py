@@ -1,6 +1,6 @@
 """The pattern power: Σ(|ρ̂(k)|² − mass/N) over the ring of modes around a wavenumber k*.
 
-It is the relative variance of the density that this ring carries, whichever way a crystal lies.
+Over mass², it is the density's relative variance in this ring, whichever way a crystal lies.
 Where linear theory has no k*, the ring of every shell is measured, and one is chosen at the end.
 """
 
@@ -17,13 +17,13 @@ from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
 from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error, uniform_rates
+from dkrun.observables.state import power_scale, subject_in_summary, subject_in_window
 from dkrun.observables.structure import ROUNDING_PEAK, UNIFORM_PEAK, shows_pattern
 from dkrun.theory.fluctuations import RING, chance_level, in_ring, pattern_wavenumber
-from dkrun.theory.linear import steady_mass
 
 
 def chosen_wavenumber(subject: Subject, structure: Array) -> float:
-    """k* for a window's mean s(k).
+    """k* for a window's mean s(k), given a subject with that window's masses.
 
     Without one from theory, it is the shell with the most excess power among those that chance
     cannot explain, and else the first: picking the highest of noisy shells would bias the power.
@@ -44,7 +44,7 @@ def power_from_shells(subject: Subject, structure: Array) -> tuple[float, float]
 
 
 def _shot_noise(subject: Subject) -> float:
-    return steady_mass(subject.equation) / subject.N if subject.N else 0.0
+    return subject.equation.mass / subject.N if subject.N else 0.0
 
 
 class Pattern(Observable):
@@ -103,7 +103,7 @@ class Pattern(Observable):
         modes = in_ring(self.grid.periodic_part.wavenumbers(), wavenumber)
         rate = 0.0 if rates is None else 2 * float(rates[modes].min())
         between = Moments.unpack(measured.total(self.name))[ring]
-        size = self._size(float(history[:, ring].mean()), wavenumber)
+        size = _size(subject_in_window(self, measured), float(history[:, ring].mean()), wavenumber)
         summary = mean_with_error(
             "pattern_power",
             subject,
@@ -119,10 +119,11 @@ class Pattern(Observable):
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         if (power := summary.get("pattern_power")) is None:
             return
-        uniform = abs(power) < ROUNDING_PEAK * self.grid.size
+        subject = subject_in_summary(self.subject, summary)
+        uniform = abs(power) < ROUNDING_PEAK * power_scale(subject.equation) * self.grid.size
         yield self.mean_reading(summary, "pattern_power", "pattern power")._replace(
             value=0.0 if uniform else power,
-            size=self._size(power, summary["pattern_k"]),
+            size=_size(subject, power, summary["pattern_k"]),
             shown=shows_pattern(self.subject, summary),
         )
 
@@ -132,12 +133,13 @@ class Pattern(Observable):
         structure = self.in_window(measured, "structure")
         if not len(structure):
             structure = self.series(measured, "structure")
-        wavenumber = chosen_wavenumber(self.subject, np.nanmean(structure, axis=0))
-        return int(np.searchsorted(self._candidates, wavenumber))
+        subject = subject_in_window(self, measured)
+        wavenumber = chosen_wavenumber(subject, np.nanmean(structure, axis=0))
+        return int(np.abs(self._candidates - wavenumber).argmin())
 
-    def _size(self, power: float, wavenumber: float) -> float:
-        """The ring's power with its shot noise; without noise, no less than a flat state's."""
-        modes = self.grid.periodic_part.mode_weights()[
-            in_ring(self.grid.periodic_part.wavenumbers(), wavenumber)
-        ].sum()
-        return float(max(power + modes * _shot_noise(self.subject), 100 * UNIFORM_PEAK))
+
+def _size(subject: Subject, power: float, wavenumber: float) -> float:
+    """The ring's power with its shot noise; without noise, no less than a flat state's."""
+    grid, flat = subject.equation.grid.periodic_part, UNIFORM_PEAK * power_scale(subject.equation)
+    modes = grid.mode_weights()[in_ring(grid.wavenumbers(), wavenumber)].sum()
+    return float(max(power + modes * _shot_noise(subject), 100 * flat))

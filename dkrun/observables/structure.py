@@ -1,6 +1,6 @@
 """The structure function s(k) = ⟨|ρ̂(k)|²⟩ on shells of modes, and its peak.
 
-An ideal gas has s = 1/N.
+An ideal gas has s = mass/N.
 """
 
 import math
@@ -17,9 +17,17 @@ from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
 from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import DEFECT_SHARE_OF_PEAK, mean_with_error, uniform_rates
-from dkrun.theory.fluctuations import FAINTEST_PATTERN, chance_level, pattern_wavenumber
+from dkrun.observables.state import power_scale, subject_in_summary, subject_in_window
+from dkrun.theory.fluctuations import (
+    FAINTEST_PATTERN,
+    chance_level,
+    pattern_wavenumber,
+    uniform_level,
+)
+from dkrun.theory.linear import only_reacts_and_diffuses
 
 #: Without noise, a peak below the first is a uniform state, and one below the second is rounding.
+#: Both are for unit mass, and s(k) goes as the square of the mass.
 UNIFORM_PEAK = 1e-8
 ROUNDING_PEAK = 1e-26
 
@@ -57,8 +65,9 @@ class Structure(Observable):
         average, between = history.mean(axis=0), Moments.unpack(measured.total(self.name))
         shell = int(average.argmax())
         peak, rates = float(average[shell]), uniform_rates(self, measured)
-        floor = chance_level(subject.equation, subject.average)[shell]
-        stands_out = peak > (floor if subject.noisy else UNIFORM_PEAK)
+        equation = subject_in_window(self, measured).equation
+        floor, scale = chance_level(equation, subject.average)[shell], power_scale(equation)
+        stands_out = peak > (floor if subject.noisy else UNIFORM_PEAK * scale)
         rate = 2 * shells.least(rates)[shell] if stands_out and rates is not None else 0.0
         summary = mean_with_error(
             "structure_peak",
@@ -74,7 +83,7 @@ class Structure(Observable):
             summary["structure_peak_error"] = _error_of_maximum(between)
         drifting = bool(summary.pop("structure_peak_drift"))
         if not (subject.noisy or stands_out):
-            drifting = _grows(history)
+            drifting = _grows(history / scale)
         return summary | {
             "peak_k": float(shells.k[shell]),
             "peak_stands_out": int(stands_out),
@@ -95,7 +104,8 @@ class Structure(Observable):
             )
 
     def warnings(self, measured: Measured) -> Iterator[str]:
-        history = self.in_window(measured, "structure")
+        scale = power_scale(subject_in_window(self, measured).equation)
+        history = self.in_window(measured, "structure") / scale
         if not self.subject.noisy and _grows(history) and history.mean(axis=0).max() < UNIFORM_PEAK:
             yield "the density is still all but uniform, but a wave is growing. Raise time.end"
 
@@ -103,17 +113,23 @@ class Structure(Observable):
 def shows_pattern(subject: Subject, summary: Mapping[str, Any]) -> bool:
     """Whether the model has made structure, beyond chance and beyond what the start had.
 
-    A pulse that spreads, or the profile in an external potential, has a peak in s(k) too. So
-    without interactions that select a wave, only a clear departure from an even start counts.
+    A pulse that spreads, or the profile in an external potential, has a peak in s(k) too, and
+    reactions raise a uniform state's s(k) above an ideal gas's. So without interactions that select
+    a wave, only a clear departure from an even start and from the uniform state's noise counts.
     """
-    equation, initial = subject.equation, subject.config.initial
     if not summary.get("peak_stands_out", True):
         return False
-    power, mass = summary.get("pattern_power", math.inf), summary.get("mass", equation.mass)
-    if equation.nonlocal_ or pattern_wavenumber(equation):
+    equation, initial = subject_in_summary(subject, summary).equation, subject.config.initial
+    power, mass = summary.get("pattern_power", math.inf), equation.mass
+    selects = not only_reacts_and_diffuses(equation) and pattern_wavenumber(equation)
+    if equation.nonlocal_ or selects:
         return subject.noisy or power > (initial.perturbation * mass) ** 2
     self_made = initial.kind in ("uniform", "file") and equation.homogeneous and not equation.linear
-    return bool(self_made and power > FAINTEST_PATTERN * mass**2)
+    if not (self_made and power > FAINTEST_PATTERN * mass**2):
+        return False
+    wavenumber = summary.get("pattern_k")
+    level = uniform_level(equation, wavenumber, subject.average) if wavenumber else None
+    return level is None or bool(power > level.power)
 
 
 def _error_of_maximum(between: Moments) -> float:

@@ -44,9 +44,10 @@ def _theory(run: Run, shell: int, lags: Array) -> Array | None:
 
     None unless the uniform state is stable and a wave has a single amplitude.
     """
-    equation = run.equation
+    equation = run.measured
     grid, shells = equation.grid, shells_of(equation.grid)
-    if (state := uniform_state(equation)) is None or state.size > 1:
+    state = uniform_state(equation) if run.has_one_noisy_state else None
+    if state is None or state.size > 1:
         return None
     rates, s = (
         state.eigenvalue(grid).real,

@@ -119,8 +119,9 @@ class Board:
         return lambda index: image.set_data(self._plane(run, index).T)
 
     def _plane(self, run: Run, index: int) -> Array:
-        """ρ/ρ₀ over x and y."""
-        density = run.series.frame("density", index) * math.prod(run.config.grid.length)
+        """ρ/ρ₀ over x and y. ρ₀ is the start's mean density, or 1/volume for an empty start."""
+        mean = (run.equation.mass or 1) / run.equation.grid.volume
+        density = run.series.frame("density", index) / mean
         if run.dimension == 2:
             return np.asarray(density)
         middle = density.shape[2] // 2

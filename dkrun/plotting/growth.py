@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.shells import shells_of
+from dkrun.observables.state import power_scale
 from dkrun.observables.structure import ROUNDING_PEAK
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
@@ -20,7 +22,12 @@ _MOST_EFOLDS = 5
 
 
 def fits(run: Run) -> bool:
-    return run.has("structure_history") and linear.applies(run.equation)
+    return run.has("structure_history") and linear.applies(_equation(run))
+
+
+def _equation(run: Run) -> Equation:
+    """With the masses of the first sample if rates are measured there, and else of the window."""
+    return run.measured_at(0) if len(measured_rates(run)[0]) else run.measured
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
@@ -31,7 +38,7 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
         fine = np.linspace(0, highest, 400)
         axes.axhline(0, color=style.GUIDE, linewidth=0.6)
         for curve in style.curves(panel.runs):
-            if state := uniform_state(curve.run.equation):
+            if state := uniform_state(_equation(curve.run)):
                 rate = state.eigenvalue(fine)
                 style.draw_theory(axes, fine, rate.real, "linear theory")
                 if rate.imag.any():
@@ -49,11 +56,12 @@ def measured_rates(run: Run) -> tuple[Array, Array]:
     """The mean |k| and the rate of the shells that show one. Noise or large waves leave none."""
     shells, time = shells_of(run.equation.grid), run.series["time"]
     k = shells.average(run.equation.grid.periodic_part.wavenumbers())
-    state = uniform_state(run.equation)
+    start = run.measured_at(0)
+    state = uniform_state(start)
     # A wave with several amplitudes starts as a mix of eigenmodes, and so shows no single rate.
     if run.noisy or len(time) < 2 or not state or state.size > 1:
         return k[:0], k[:0]
-    first, second = pair = np.array([run.series.frame("structure_history", i) for i in (0, 1)])
+    first, second = pair = run.series.frame("structure_history", slice(2)) / power_scale(start)
     efolds = np.log(np.maximum(second, ROUNDING_PEAK) / np.maximum(first, ROUNDING_PEAK))
     small = (pair @ shells.modes).max() < _SMALL_VARIANCE
     kept = small & (pair > ROUNDING_PEAK).all(axis=0) & (np.abs(efolds) < _MOST_EFOLDS)
@@ -61,5 +69,5 @@ def measured_rates(run: Run) -> tuple[Array, Array]:
 
 
 def _highest_wavenumber(run: Run) -> float:
-    k, wavelength = run.series["k"], linear.pattern_wavelength(run.equation)
+    k, wavelength = run.series["k"], linear.pattern_wavelength(_equation(run))
     return float(min(k[-1], 1.5 * 2 * np.pi / wavelength if wavelength else 10 * k[0]))

@@ -15,6 +15,8 @@ from dkrun.errors import InputError
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
+from dkrun.observables.state import power_scale
+from dkrun.storage.masses import is_in_several_states, measured_equation
 from dkrun.storage.result import Result, Series, swept_key
 from dkrun.theory import exact, linear
 
@@ -55,7 +57,22 @@ class Run:
 
     @functools.cached_property
     def equation(self) -> Equation:
+        """The config's equation, with the masses of its start."""
         return build_equation(self.config)
+
+    @functools.cached_property
+    def measured(self) -> Equation:
+        """The equation with the averaging window's masses, from which linear theory starts."""
+        return measured_equation(self.series, self.equation)
+
+    def measured_at(self, sample: int) -> Equation:
+        """The equation with the masses at one sample."""
+        return measured_equation(self.series, self.equation, sample)
+
+    @property
+    def has_one_noisy_state(self) -> bool:
+        """Whether there is noise, and one uniform state's theory can hold for all realizations."""
+        return self.noisy and not is_in_several_states(self.series, self.measured)
 
     @functools.cached_property
     def facts(self) -> dict[str, Any]:
@@ -107,10 +124,10 @@ class Run:
     @functools.cached_property
     def wanders(self) -> bool:
         """Whether the run has or grows a pattern that could as well lie anywhere in the box."""
-        strong = self.series.attrs.get("pattern_power", 0) > 0.2
-        return linear.can_pattern(self.equation) and (
-            strong or linear.fastest_growth(self.equation) > 0
-        )
+        strong = self.series.attrs.get("pattern_power", 0) > 0.2 * power_scale(self.measured)
+        # A pattern can keep a population alive that has no uniform state at its masses.
+        equation = self.measured if linear.applies(self.measured) else self.equation
+        return linear.can_pattern(equation) and (strong or linear.fastest_growth(equation) > 0)
 
     @functools.cached_property
     def is_transient(self) -> bool:
@@ -129,7 +146,8 @@ class Run:
             before, after = (np.add.reduceat(each, bins, axis) for each in (before, after))
         particles = (self.config.N or 1) * self.config.realizations if self.noisy else math.inf
         change = np.square(after - before).sum()
-        return bool(change > max(10 / particles, 4e-4 * np.square(after).sum()))
+        shot_noise = max(before.sum(), after.sum()) / particles
+        return bool(change > max(10 * shot_noise, 4e-4 * np.square(after).sum()))
 
     def snapshot(self, time: float | None = None) -> tuple[int, float]:
         """The index and time of the snapshot nearest to a time, or of the last one."""

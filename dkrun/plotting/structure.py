@@ -30,17 +30,20 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
             series, k = curve.run.series, curve.run.series["k"]
             if "structure_function" in series and not options.times:
                 curve.draw(axes, k, series["structure_function"])
+                equations = [curve.run.measured]
             else:
-                time = series["time"]
+                time, equations = series["time"], []
                 for order, wanted in enumerate(sorted(options.times, reverse=True) or time[-1:]):
                     index = int(np.abs(time - wanted).argmin())
                     s = series.frame("structure_history", index)
                     curve.draw(axes, k, s, labels.times([time[index]]), alpha=0.55**order)
+                    equations.append(curve.run.measured_at(index))
             fine = np.linspace(k[0], k[-1], 600)
-            expected = linear.structure_function(curve.run.equation, curve.run.config.N or 1, fine)
-            # Past the threshold there is no uniform state for the theory to describe.
-            if curve.run.noisy and expected is not None and np.isfinite(expected).all():
-                style.draw_theory(axes, fine, expected, "linear theory of the uniform state")
+            for equation in equations if curve.run.has_one_noisy_state else ():
+                expected = linear.structure_function(equation, curve.run.config.N or 1, fine)
+                # Past the threshold there is no uniform state for the theory to describe.
+                if expected is not None and np.isfinite(expected).all():
+                    style.draw_theory(axes, fine, expected, "linear theory of the uniform state")
         style.use_log_scale(axes, panel.runs)
         layout.annotate(axes, panel.title, "k", "s(k)")
     return layout.finish(figure, slots, labels.heading(runs))
@@ -57,8 +60,8 @@ def _draw_partial(runs: Sequence[Run]) -> Figure:
             run, k = curve.run, curve.run.series["k"]
             curve.draw(axes, k, run.series["partial_structure_function"][a, b])
             fine = np.linspace(k[0], k[-1], 300)
-            expected = linear.partial_structure(run.equation, run.config.N or 1, fine)
-            if run.noisy and expected is not None and np.isfinite(expected).all():
+            expected = linear.partial_structure(run.measured, run.config.N or 1, fine)
+            if run.has_one_noisy_state and expected is not None and np.isfinite(expected).all():
                 style.draw_theory(
                     axes, fine, expected[:, a, b], "linear theory of the uniform state"
                 )

@@ -86,7 +86,8 @@ def draw_theory(axes: Axes, x: Array, y: Array | None, label: str) -> None:
     if y is None:
         return
     drawn = (np.asarray(line.get_xydata()) for line in axes.lines if line.get_label() == label)
-    if not any(np.array_equal(points, np.column_stack([x, y]), equal_nan=True) for points in drawn):
+    new = np.column_stack([x, y])
+    if not any(old.shape == new.shape and np.allclose(old, new, 1e-6, 0, True) for old in drawn):
         axes.plot(x, y, color=THEORY, linestyle=(0, (4, 2)), linewidth=1.3, zorder=4, label=label)
 
 
@@ -111,7 +112,7 @@ def use_log_scale(axes: Axes, runs: Sequence[Run]) -> None:
     if not values.size:
         return
     axes.set_yscale("log")
-    noise = [0.01 / run.config.N for run in runs if run.noisy and run.config.N]
+    noise = [0.01 * (r.measured.mass or 1) / r.config.N for r in runs if r.noisy and r.config.N]
     floor = min(noise, default=1e-16 * values.max())
     if values.min() < floor:
         axes.set_ylim(floor, 2 * max(values.max(), floor))

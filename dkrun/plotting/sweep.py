@@ -10,15 +10,14 @@ from matplotlib.ticker import NullFormatter
 
 from dkrun.config.values import spelled
 from dkrun.errors import InputError
-from dkrun.models.family import families
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.fits import fit_power_law
 from dkrun.observables.columns import mass_column
 from dkrun.observables.front import at_wall, front_position
 from dkrun.plotting import labels, layout, scan, style
 from dkrun.plotting.runs import Options, Run
+from dkrun.storage.masses import thresholds_along
 from dkrun.storage.result import summary_row
-from dkrun.theory.threshold import find_threshold
 
 #: A value and its error bar.
 Reading = tuple[float, float]
@@ -172,7 +171,7 @@ def _draw_panel(axes: Axes, row: _Row, panel: layout.Panel) -> None:
         axes.set_yscale("log")
         values = [value for value, _ in readings.values() if value > 0]
         axes.set_ylim(min(values) / 1.5, max(values) * 2)  # A bar can reach below 0.
-    _mark_threshold(axes, [line[0] for line in lines], key)
+    _mark_threshold(axes, lines, key)
     layout.annotate(axes, panel.title, labels.symbol(key), quantity.label)
 
 
@@ -229,14 +228,13 @@ def _mark_drift(axes: Axes, drifting: Array, x: Array, y: Array) -> None:
         axes.plot(x[drifting], y[drifting], "o", color=style.GUIDE, label="still drifting", **ring)
 
 
-def _mark_threshold(axes: Axes, runs: Sequence[Run], key: str) -> None:
+def _mark_threshold(axes: Axes, lines: Sequence[Sequence[Run]], key: str) -> None:
     """Mark where the uniform state turns unstable, if that is near the swept range."""
     low, high = axes.get_xlim()
     margin = 0.25 * (high - low)
-    systems = {repr((run.config.model, run.config.grid)): run.config for run in runs}
     marks = {}
-    for config in systems.values():
-        if found := find_threshold(families(config, key)):
+    for thresholds in thresholds_along([[run.series for run in line] for line in lines], key):
+        for found in thresholds:
             for value, system, dashes in (
                 (found.infinite, "", "--"),
                 (found.box, " in the box", ":"),

@@ -29,6 +29,12 @@ def is_nonlinear_diffusion(equation: Equation) -> bool:
 
 def steady_profile(equation: Equation) -> Array | None:
     """The flux-free state of independent particles: ρ ∝ D^(α − 1)·exp(−∫dU/D)."""
+    probability = _steady_probability(equation)
+    return None if probability is None else equation.mass * probability
+
+
+def _steady_probability(equation: Equation) -> Array | None:
+    """The steady profile with unit mass."""
     if not _one_closed_species(scope.INDEPENDENT, equation):
         return None
     grid, species = equation.grid, equation.sole
@@ -49,7 +55,9 @@ def steady_profile(equation: Equation) -> Array | None:
 def relaxation_rate(equation: Equation) -> float | None:
     """The slowest rate at which independent particles reach their steady profile, on the grid."""
     grid = equation.grid
-    if grid.size > _MOST_CELLS[grid.dimension - 1] or (steady := steady_profile(equation)) is None:
+    if grid.size > _MOST_CELLS[grid.dimension - 1]:
+        return None
+    if (steady := _steady_probability(equation)) is None:
         return None
     from scipy import sparse
     from scipy.sparse.linalg import eigsh
@@ -73,22 +81,22 @@ def relaxation_rate(equation: Equation) -> float | None:
 
 def free_displacement(equation: Equation, time: Array) -> Array | None:
     """The mean square displacement without forces or walls, where D and v are constant."""
-    if not scope.covers(scope.FREE_DISPLACEMENT, equation):
+    if not (equation.mass and scope.covers(scope.FREE_DISPLACEMENT, equation)):
         return None
     total, d = np.zeros(time.shape), equation.grid.dimension
     for species in equation.species:
         z = np.maximum(species.turning_rate * time, 1e-5)
         swum = 2 * (species.constant("speed") * time / z) ** 2 * (z + np.expm1(-z))
         total += species.share * (2 * d * species.constant("diffusivity") * time + swum)
-    return total
+    return total / equation.mass
 
 
 def cell_variance(equation: Equation, N: int, density: Array) -> Array | None:
-    """ρ(1 − ρh)/(Nh), the variance of a cell of volume h for independent particles."""
-    if not _one_closed_species(scope.INDEPENDENT, equation):
+    """ρ(1 − ρh/M)/(Nh), the variance of a cell of volume h for independent particles of mass M."""
+    if not (equation.mass and _one_closed_species(scope.INDEPENDENT, equation)):
         return None
     h = equation.grid.cell_volume
-    return np.asarray(density * (1 - density * h) / (N * h))
+    return np.asarray(density * (1 - density * h / equation.mass) / (N * h))
 
 
 def barenblatt_front(equation: Equation, t: float) -> float | None:
@@ -97,7 +105,8 @@ def barenblatt_front(equation: Equation, t: float) -> float | None:
     if law is None or law[1] == 0:
         return None
     (c, n), d = law, equation.grid.dimension
-    # ρ = ρ₀(1 − r²/a²)^(1/n) has unit mass, and a ∝ t^β with β = 1/(nd + 2).
+    # ρ = ρ₀(1 − r²/a²)^(1/n) has the mass M, and a ∝ (Mⁿ·t)^β with β = 1/(nd + 2).
+    c *= equation.mass**n
     beta = 1 / (n * d + 2)
     log_ball = d / 2 * math.log(math.pi) + math.lgamma(1 / n + 1) - math.lgamma(1 / n + 1 + d / 2)
     return float((2 * (n + 1) * c * t / (n * beta)) ** beta * math.exp(-n * beta * log_ball))
@@ -105,6 +114,12 @@ def barenblatt_front(equation: Equation, t: float) -> float | None:
 
 def barenblatt(equation: Equation, t: float) -> Array | None:
     """Cell averages of the self-similar solution for D = c·ρⁿ, centred in the box."""
+    probability = _barenblatt_probability(equation, t)
+    return None if probability is None else equation.mass * probability
+
+
+def _barenblatt_probability(equation: Equation, t: float) -> Array | None:
+    """Barenblatt's profile, divided by its mass."""
     grid, law = equation.grid, power_law(equation)
     if law is None or t < 0:
         return None

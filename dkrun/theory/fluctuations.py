@@ -15,7 +15,7 @@ from dkrun.theory.uniform import SAME_RATE, uniform_state
 
 #: A pattern's power is that of the modes within these multiples of its wavenumber.
 RING = 0.7 * (1 - 1e-12), 1.35 * (1 + 1e-12)
-#: The least power of a pattern: a density that varies by a tenth of its mean.
+#: The least power of a pattern, over mass²: a density that varies by a tenth of its mean.
 FAINTEST_PATTERN = 0.01
 
 
@@ -62,18 +62,23 @@ def pattern_wavenumber(equation: Equation) -> float | None:
 def uniform_level(equation: Equation, wavenumber: float, average: Average) -> Level | None:
     """The pattern power that fluctuations can explain; None where linear theory does not apply.
 
+    The equation should have the measured masses.
+
     Linear theory gives each mode N·s = 1/ε, where ε vanishes at the threshold. There the waves'
     own power P limits them, by about ε → ε + P/4 (exact in the mean for Kuramoto's model). For a
     stable state the level is 3P plus five standard errors. For an unstable state it is the P that
-    results with ε = 0 for the growing modes.
+    results with ε = 0 for the growing modes. All this is for unit mass: a mass M has N·M particles
+    and M² times the power.
     """
     if (state := uniform_state(equation)) is None:
         return None
     grid, mass = equation.grid, linear.steady_mass(equation)
     ring = in_ring(grid.periodic_part.wavenumbers(), wavenumber)
     margin = float(state.softness(grid)[ring].min())
+    # A population that is still above its steady mass fluctuates more.
+    scale = max(mass, equation.mass) ** 2
     if average.N is None:
-        return Level(FAINTEST_PATTERN * mass**2, margin)
+        return Level(FAINTEST_PATTERN * scale, margin)
     modes, power, N = grid.periodic_part.mode_weights()[ring], 1.0, average.N * mass
     linear_s = state.partial_structure(average.N, grid)[ring].sum(axis=(-2, -1))
     epsilon = np.nan_to_num(mass**2 / np.maximum(N * linear_s, 1e-100))
@@ -85,20 +90,24 @@ def uniform_level(equation: Equation, wavenumber: float, average: Average) -> Le
         rates = np.nan_to_num(state.correlation_rate(grid)[ring] * linear_s / (mass**2 * s))
         samples = independent_samples(2 * rates, average.times)
         power = 3 * power + 5 * np.sqrt(2 * modes @ (s**2 / samples) / average.realizations)
-    return Level(max(float(power), FAINTEST_PATTERN) * mass**2, margin)
+    return Level(max(float(power), FAINTEST_PATTERN) * scale, margin)
 
 
 def chance_level(equation: Equation, average: Average) -> Array:
-    """For each shell, an s(k) that an ideal gas passes, in any shell, once in a thousand runs."""
+    """For each shell, an s(k) that an ideal gas passes, in any shell, once in a thousand runs.
+
+    The gas has the equation's own mass, so where reactions change it, pass the measured one.
+    """
     shells = shells_of(equation.grid)
-    if average.N is None:
+    if average.N is None or not equation.mass:
         return np.zeros(len(shells.k))
     if state := uniform_state(equation):
         D = state.free_diffusivity(shells.k)
     else:
-        D = np.array(sum(each.share * each.uniform_response[0] for each in equation.species))
+        each_D = [each.uniform_response[0] for each in equation.species]
+        D = np.dot(equation.masses, each_D) / equation.mass
     # Powers decay at 2Dk², or on a grid at little less than half that.
     samples = independent_samples(D * shells.k**2, average.times)
     freedom = shells.modes / 2 * samples * average.realizations
     level = special.gammainccinv(freedom, 1e-3 / len(shells.k)) / freedom
-    return np.asarray((level + 0.05) * linear.steady_mass(equation) / average.N)
+    return np.asarray((level + 0.05) * equation.mass / average.N)

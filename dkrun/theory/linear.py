@@ -37,9 +37,24 @@ def can_pattern(equation: Equation) -> bool:
     )
 
 
+def only_reacts_and_diffuses(equation: Equation) -> bool:
+    """Whether the reactions are local, and all species have one diffusivity and no other motion.
+
+    Then no wave grows faster than a uniform change does, which rules out Turing's instability.
+    A uniform drift changes nothing, and neither does one species' D(ρ) if D·ρ rises with ρ.
+    """
+    if not equation.reactions or equation.nonlocal_ or equation.is_active:
+        return False
+    first, *others = equation.species
+    if not others:
+        return bool(collective_diffusivity(equation, 0.0) >= 0)
+    return all(first.moves_like(each) and each.constant_diffusivity for each in others)
+
+
 def steady_mass(equation: Equation) -> float:
-    """The mass that reactions lead to; where that is not known, the start's mass of 1."""
-    return state.mass if equation.reactions and (state := uniform_state(equation)) else 1.0
+    """The mass that reactions lead to; where that is not known, the start's mass."""
+    state = uniform_state(equation) if equation.reactions else None
+    return state.mass if state else equation.mass
 
 
 def growth_rate(equation: Equation, waves: Waves) -> Array | None:
@@ -131,12 +146,12 @@ def pattern_wavelength(equation: Equation) -> float | None:
 
 
 def narrowest_cluster(equation: Equation) -> float:
-    """The standard deviation √(D/W″(0)) of all the mass in one cluster, if attraction makes one."""
+    """The standard deviation √(D/(M·W″(0))) of a cluster of all the mass M, if W makes one."""
     pair, grid = equation.sole.pair_potential, equation.grid
     if pair is None or collective_diffusivity(equation, 2 * math.pi / max(grid.length)) > 0:
         return math.inf
     bends = grid.mode_weights() * grid.wavenumbers() ** 2 * pair.on_modes(grid)
-    curvature = -float(bends.sum()) / (grid.dimension * grid.volume)
+    curvature = -float(bends.sum()) * equation.mass / (grid.dimension * grid.volume)
     if not curvature > 0:
         return math.inf
     return math.sqrt(equation.sole.uniform_response[0] / curvature)

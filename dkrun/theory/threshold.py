@@ -10,6 +10,7 @@ import numpy as np
 
 from dkrun.models.family import Family
 from dkrun.theory.linear import can_pattern, has_infinite_limit, softest_in_box, softest_mode
+from dkrun.theory.measured import is_near
 from dkrun.theory.uniform import UniformState, uniform_state
 
 
@@ -26,17 +27,25 @@ class Threshold(NamedTuple):
     frequency: float = 0.0
 
 
-def find_threshold(families: Iterable[Family]) -> Threshold | None:
-    """The threshold of the first family of equations that has one."""
+def find_threshold(
+    families: Iterable[Family], masses: tuple[float, ...] | None = None
+) -> Threshold | None:
+    """The threshold of the first family of equations that has one.
+
+    It is that of the uniform state which the reactions lead to from the species' `masses`, by
+    default those of the config's start.
+    """
     # A family varies a parameter or a share. A sweep may also vary a reaction's rate.
     varied = (each for each in families if not each.key.startswith("model.reactions."))
-    return next(filter(None, map(_threshold_in, varied)), None)
+    return next(filter(None, (_threshold_in(family, masses) for family in varied)), None)
 
 
-def _threshold_in(family: Family) -> Threshold | None:
+def _threshold_in(family: Family, masses: tuple[float, ...] | None) -> Threshold | None:
     @functools.cache
     def at(value: float) -> UniformState | None:
-        state = uniform_state(equation) if (equation := family.at(value)) else None
+        if (equation := family.at(value)) is None:
+            return None
+        state = uniform_state(equation.with_masses(masses) if masses else equation)
         moves = state and state.diffusivities.min() >= 0 and state.free_diffusivity(np.ones(1)) > 0
         return state if moves else None
 
@@ -47,9 +56,13 @@ def _threshold_in(family: Family) -> Threshold | None:
     def margin_in_box(value: float) -> float:
         return softest_in_box(state, near)[1] if (state := at(value)) else math.nan
 
-    infinite = _root(margin, family.value)
+    def is_one_state(low: float, high: float) -> bool:
+        one, other = at(low), at(high)
+        return not (one and other) or is_near(one.densities, other.densities, 0.01)
+
+    infinite = _root(margin, family.value, is_one_state)
     near = softest_mode(state)[0] if infinite and (state := at(infinite[0])) else 0.0
-    box = _root(margin_in_box, infinite[0] if infinite else family.value)
+    box = _root(margin_in_box, infinite[0] if infinite else family.value, is_one_state)
     found = infinite or box
     critical = at(found[0]) if found else None
     if not (found and critical and can_pattern(critical.equation)):
@@ -65,8 +78,14 @@ def _threshold_in(family: Family) -> Threshold | None:
     )
 
 
-def _root(margin: Callable[[float], float], start: float) -> tuple[float, bool] | None:
-    """The zero of `margin` nearest to `start`, and whether it is negative above that zero."""
+def _root(
+    margin: Callable[[float], float], start: float, is_one_state: Callable[[float, float], bool]
+) -> tuple[float, bool] | None:
+    """The zero of `margin` nearest to `start`, and whether it is negative above that zero.
+
+    Where bistable reactions lead to a stable state on one side and to an unstable one on the
+    other, the margin changes sign without a zero. `is_one_state` tells that from two values.
+    """
     from scipy.optimize import brentq
 
     factors = 2.0 ** np.array([0.1, 0.5, 1, 2, 3, 5, 8, 12])
@@ -80,6 +99,8 @@ def _root(margin: Callable[[float], float], start: float) -> tuple[float, bool] 
             (low, below), (high, above) = sorted([ends[side], (value, there := margin(value))])
             if below * above <= 0:
                 with contextlib.suppress(ValueError):  # The margin is NaN somewhere between.
-                    return brentq(margin, low, high, xtol=1e-10 * (high - low)), above < below
+                    zero = brentq(margin, low, high, xtol=1e-10 * (high - low))
+                    if is_one_state(zero - 1e-7 * (high - low), zero + 1e-7 * (high - low)):
+                        return zero, above < below
             ends[side] = value, there
     return None

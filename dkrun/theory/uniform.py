@@ -42,16 +42,16 @@ def _transform(function: Interaction, waves: Waves) -> Array:
 
 
 def collective_diffusivity(equation: Equation, waves: Waves) -> Array:
-    """D_c(k) = D + ρ·∂D/∂ρ + ρ_G·(∂D/∂ρ_G)·Ĝ(k) + Ŵ(k)/volume, for an equation of one species.
+    """D_c(k) = D + ρ·∂D/∂ρ + ρ_G·(∂D/∂ρ_G)·Ĝ(k) + ρ·Ŵ(k), for an equation of one species.
 
-    It is taken at the mean density of the start, and averaged over the box if D depends on x.
+    It is taken at the mean density ρ of the start, and averaged over the box if D depends on x.
     """
     D, local, smoothed = equation.sole.uniform_response
     result = np.full(np.shape(wavenumbers(waves)), D + local)
     if equation.kernel:
         result += smoothed * _transform(equation.kernel, waves)
     if pair := equation.sole.pair_potential:
-        result += _transform(pair, waves) / equation.grid.volume
+        result += _transform(pair, waves) * equation.mass / equation.grid.volume
     return result
 
 
@@ -255,7 +255,7 @@ class UniformState:
 
 
 class ClosedForm(UniformState):
-    """The fast path for one species that drifts and diffuses: L = −k²·D_c(k) and Q = 2k²·D."""
+    """The fast path for one species that drifts and diffuses: L = −k²·D_c(k), Q = 2k²·D·mass."""
 
     @property
     def diffusivities(self) -> Array:
@@ -280,7 +280,9 @@ class ClosedForm(UniformState):
     def partial_structure(self, N: int, waves: Waves) -> Array:
         collective = collective_diffusivity(self.equation, waves)
         stable = np.where(collective > 0, collective, np.nan)
-        return np.asarray(self.diffusivities[0] / (N * stable))[..., None, None]
+        return np.asarray(self.equation.mass * self.diffusivities[0] / (N * stable))[
+            ..., None, None
+        ]
 
     def correlation_rate(self, waves: Waves) -> Array:
         rate = -self.eigenvalue(waves)
@@ -315,9 +317,7 @@ def uniform_state(equation: Equation) -> UniformState | None:
     None if a term is beyond `scope.LINEAR`, if there is no uniform steady state, or if the species
     have different drifts, under which a wave's growth depends on its direction.
     """
-    if not (scope.covers(scope.LINEAR, equation) and scope.is_closed(equation)):
-        return None
-    if not (equation.homogeneous and scope.has_common_drift(equation)):
+    if not (kinetics.has_rate_equations(equation) and scope.has_common_drift(equation)):
         return None
     if (densities := kinetics.steady_densities(equation)) is None:
         return None

@@ -1,0 +1,222 @@
+"""Where a mass jumps or dies out along a branch of a sweep, and where two branches differ in it.
+
+Two points cannot tell a jump from a steep but smooth change. So a jump is reported only where the
+rate equations of the uniform state have one between the points.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dkrun.config.timeline import build_timeline
+from dkrun.errors import InputError
+from dkrun.models.building import build_equation
+from dkrun.models.equation import Equation
+from dkrun.numerics.buffers import Array
+from dkrun.storage.masses import mass_history, mass_statistic, measured_equation, particle_number
+from dkrun.storage.result import Series
+from dkrun.theory import kinetics, linear
+from dkrun.theory.measured import SAME_STATE, is_near
+
+#: Two masses differ if they are this many errors apart, as well as the share `SAME_STATE`.
+_ERRORS = 5
+#: A point has settled if its masses are within this share of the rate equations' limit.
+_SETTLED = 0.2
+#: Without rate equations, a drifting mass below this share of the branch's largest has died out.
+_TRACE = 1e-3
+#: A change is a jump if this share of it is left after so many bisections of the interval.
+_JUMP, _BISECTIONS = 0.05, 12
+
+
+class Point(NamedTuple):
+    """One finished point of a branch. Each array has an entry for each species."""
+
+    value: float
+    series: Series
+    #: The equation with the mean masses over the averaging window.
+    equation: Equation
+    errors: Array
+    #: The change across the window, as a share of the mass; 0 if it does not drift.
+    drifts: Array
+    #: The masses at which the rate equations end, if those describe this point.
+    limit: Array | None
+    #: Whether the point has come near that limit.
+    settled: bool
+    #: Whether the mass is 0 throughout the second half of the window.
+    empty: Array
+
+    @property
+    def masses(self) -> Array:
+        return np.array(self.equation.masses)
+
+
+def read_points(branch: Sequence[Series], key: str) -> list[Point]:
+    """The finished points whose mass is a result, from series in the order of their values."""
+    finished = (each for each in branch if each.status == "complete" and "mass" in each.attrs)
+    return [_read_point(series, series.values[key]) for series in finished]
+
+
+def _read_point(series: Series, value: float) -> Point:
+    equation = measured_equation(series, build_equation(series.config))
+    masses, drifts = np.array(equation.masses), mass_statistic(series, equation, "drift")
+    window = mass_history(series, equation)[build_timeline(series.config).window :]
+    limit, settled = _limit(equation), False
+    if limit is not None:
+        settled = is_near(np.where((limit == 0) & (drifts < 0), 0, masses), limit, _SETTLED)
+        if not (settled or drifts.any() or linear.only_reacts_and_diffuses(equation)):
+            limit = None  # A steady pattern can keep masses that no uniform state has.
+    errors = mass_statistic(series, equation, "error")
+    if N := particle_number(series):
+        # One realization gives no error. Then the shot noise and the samples' scatter stand in.
+        scatter = np.maximum(np.sqrt(masses / N), 0 if settled else window.std(axis=0))
+        errors = np.maximum(errors, scatter / np.sqrt(series.attrs["realizations_done"]))
+    empty = window[len(window) // 2 :].max(axis=0) <= 0
+    return Point(value, series, equation, errors, drifts, limit, settled, empty)
+
+
+def _limit(equation: Equation) -> Array | None:
+    """The masses at which the rate equations end, if the model has them and they do."""
+    known = kinetics.has_rate_equations(equation)
+    densities = kinetics.final_densities(equation) if known else None
+    return None if densities is None else densities * equation.grid.volume
+
+
+def _apart(one: Array, other: Array) -> Array:
+    return np.asarray(np.abs(one - other) > SAME_STATE * np.maximum(one, other))
+
+
+def _differing(one: Point, other: Point) -> Array:
+    """Whether each mass differs clearly between two points, and does not merely lag behind."""
+    clear = np.abs(one.masses - other.masses) > _ERRORS * np.hypot(one.errors, other.errors)
+    if one.limit is not None and other.limit is not None:
+        clear &= _apart(one.limit, other.limit)
+    return np.asarray(clear & _apart(one.masses, other.masses))
+
+
+def _fates(points: Sequence[Point]) -> Array:
+    """For each point and species: −1 if it dies out, 1 if it lasts, and 0 if that is still open."""
+    trace, fates = _TRACE * np.max([point.masses for point in points], axis=0), []
+    for point in points:
+        if point.limit is None:
+            gone = (point.masses <= trace) & (point.drifts != 0)
+            fate = np.where(gone, -1, point.drifts >= 0)
+        else:
+            fate = np.where(point.limit > 0, 1, -1)
+        fates.append(np.where(point.empty, -1, fate))
+    return np.array(fates)
+
+
+def _jumping(low: Point, high: Point, key: str) -> Array:
+    """Whether each mass jumps in the rate equations between two settled points.
+
+    The swept value and the starting masses go together from one point's to the other's. The
+    interval is halved again and again, and the half with the larger change is kept. A smooth
+    change shrinks with the interval, and a jump does not.
+    """
+    changed, below, above = _differing(low, high), low.limit, high.limit
+    assert below is not None and above is not None
+    change, left, right = np.where(changed, np.abs(above - below), np.inf), 0.0, 1.0
+
+    def gap(one: Array, other: Array) -> Array:
+        return np.asarray(np.abs(one - other) / change)
+
+    for _ in range(_BISECTIONS):
+        if gap(below, above).max() < _JUMP:
+            break
+        middle = (left + right) / 2
+        if (there := _limit_between(low, high, key, middle)) is None:
+            # At a bifurcation itself the rate equations are too slow to follow.
+            middle = left + 0.4 * (right - left)
+            if (there := _limit_between(low, high, key, middle)) is None:
+                return np.zeros(len(change), bool)
+        if gap(below, there).max() > gap(there, above).max():
+            right, above = middle, there
+        else:
+            left, below = middle, there
+    # A population that chance has killed would grow again from any trace. It has no second state.
+    by_chance = (left == 0 and not low.masses.all()) or (right == 1 and not high.masses.all())
+    return np.asarray((gap(below, above) >= _JUMP) & (not by_chance))
+
+
+def _limit_between(low: Point, high: Point, key: str, share: float) -> Array | None:
+    """The rate equations' final masses, a share of the way from one point to the other."""
+    value = low.value + share * (high.value - low.value)
+    try:
+        config = low.series.config.updated({key: round(value) if key == "N" else value})
+        equation = build_equation(config)
+    except InputError:  # The key takes only whole numbers, say.
+        return None
+    start = (1 - share) * low.masses + share * high.masses
+    return _limit(equation.with_masses(tuple(start.tolist())))
+
+
+def describe_branch(points: Sequence[Point], key: str) -> str:
+    """A branch's jumps and extinctions in words; empty if it has none."""
+    found: dict[tuple[int, int], tuple[int, str]] = {}
+    for i, j in itertools.pairwise(i for i, point in enumerate(points) if point.settled):
+        if (jumps := _jumping(points[i], points[j], key)).any():
+            found[i, j] = _most_changed(points[i], points[j], jumps), "a jump"
+    for i, j, species in _extinctions(points):
+        abrupt = found.get((i, j), (0, ""))[1].startswith("a jump")
+        found[i, j] = species, "a jump to extinction" if abrupt else "extinction"
+    texts = []
+    for (i, j), (species, kind) in sorted(found.items()):
+        low, high = (f"{p.value:.10g} ({_mass_text(p, species)})" for p in (points[i], points[j]))
+        texts.append(f"between {low} and {high}, {kind}{_drift_text(points[i : j + 1], species)}")
+    return "; ".join(texts)
+
+
+def _extinctions(points: Sequence[Point]) -> Iterator[tuple[int, int, int]]:
+    """The indices of two points between which a species of the start dies out, and its own."""
+    if not points:
+        return
+    started = np.any([build_equation(points[i].series.config).masses for i in (0, -1)], axis=0)
+    for species, fates in enumerate(_fates(points).T):
+        for i, j in itertools.pairwise(np.flatnonzero(fates).tolist()):
+            if started[species] and fates[i] != fates[j]:
+                yield i, j, species
+
+
+def describe_loop(first: Sequence[Point], second: Sequence[Point]) -> str:
+    """Where two branches differ in a mass; empty if they do not."""
+    if not (first and second):
+        return ""
+    points = [*first, *second]
+    dies, apart = _fates(points) < 0, []
+    theirs = {point.value: j for j, point in enumerate(second, len(first))}
+    for i, one in enumerate(first):
+        j = theirs.get(one.value, i)
+        if (differing := _differing(one, points[j]) & ~(dies[i] & dies[j])).any():
+            apart.append((one, points[j], differing))
+    if not apart:
+        return ""
+    one, other, differing = apart[len(apart) // 2]
+    species = _most_changed(one, other, differing)
+    span = f"from {apart[0][0].value:.10g} to {apart[-1][0].value:.10g}, as " * (len(apart) > 1)
+    masses = f"{_mass_text(one, species)} against {_mass_text(other, species)}"
+    drifting = _drift_text([point for *pair, _ in apart for point in pair], species)
+    return f"the branches differ {span}at {one.value:.10g} ({masses}){drifting}"
+
+
+def _most_changed(one: Point, other: Point, among: Array) -> int:
+    """Which of some species changes by the largest share of its mass."""
+    larger = np.maximum(np.maximum(one.masses, other.masses), 1e-300)
+    return int(np.argmax(among * np.abs(one.masses - other.masses) / larger))
+
+
+def _mass_text(point: Point, species: int) -> str:
+    names = point.equation.names
+    name = f"mass of {names[species]}" if len(names) > 1 else "mass"
+    if point.empty[species] or not point.masses[species]:
+        return f"{name} 0"
+    falling = point.limit is not None and point.limit[species] == 0
+    return f"{name} {point.masses[species]:.4g}{', falling to 0' * bool(falling)}"
+
+
+def _drift_text(points: Sequence[Point], species: int) -> str:
+    """A mass that dies out drifts too, but a longer run would not change its fate."""
+    lasting = [p for p in points if not p.empty[species] and (p.limit is None or p.limit[species])]
+    listed = ", ".join(dict.fromkeys(f"{p.value:.10g}" for p in lasting if p.drifts[species]))
+    return f", still drifting at {listed}" if listed else ""
