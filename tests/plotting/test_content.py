@@ -13,6 +13,7 @@ from dkrun.plotting.style import COLOURS, MARKERS
 from dkrun.theory import linear
 from tests.observables.test_invasion import FISHER, PULSE
 from tests.observables.test_invasion import line as invasion
+from tests.observables.test_passage import branching
 from tests.systems import finished
 
 
@@ -185,6 +186,16 @@ def test_passages_are_drawn_as_means_and_as_survival_curves(result, figure):
     assert means.get_xscale() == "log"
     t, share = line(survival, "dk").get_data()
     np.testing.assert_allclose(share, np.mean(~(times <= t[:, None]), axis=1))
+
+
+def test_a_sweep_with_a_flat_survival_curve_is_drawn_as_the_share_that_passes(tmp_path, figure):
+    sweep = {"model.reactions.A -> 0": [0.75, 6]}
+    config = branching(1.5, 10).updated({"time.stop_when": "mass < 0.5", "sweep.parameters": sweep})
+    with finished(config, tmp_path) as result:
+        shares = [series.attrs["passed_share"] for series in result.series]
+    (axes,) = figure(None, result.path).axes
+    assert shares[0] < shares[1] == 1
+    np.testing.assert_array_equal(line(axes, "dk").get_ydata(), shares)
 
 
 def test_both_fronts_of_an_invasion_are_drawn_with_their_speeds(tmp_path, figure):
