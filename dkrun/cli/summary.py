@@ -44,20 +44,19 @@ def closing_summary(result: Result) -> str:
 
 
 def _readings(series: Series) -> list[Reading]:
-    """The numbers that matter for a complete series."""
-    readings = readings_of(series.config, series.framework, series.attrs)
-    return [each for each in readings if each.shown]
+    return readings_of(series.config, series.framework, series.attrs)
 
 
 def _missing_errors(result: Result) -> list[str]:
     """Advice on the realizations that would give the errors which are left out."""
     noisy = [s for s in result.series if s.framework != "deterministic" and s.status == "complete"]
-    if any(s.attrs.get("can_hold_defects") and _lacks_an_error(s) for s in noisy):
+    lacking = [s for s in noisy if _lacks_an_error(s, in_sweep=result.kind == "sweep")]
+    if any(s.attrs.get("can_hold_defects") for s in lacking):
         return [
             "A pattern can hold rare defects, which a few realizations miss. Where no error is "
             f"given, `realizations: {REALIZATIONS_FOR_DEFECTS}` or more will give one."
         ]
-    if any(s.attrs["realizations_done"] == 1 and _lacks_an_error(s) for s in noisy):
+    if any(s.attrs["realizations_done"] == 1 for s in lacking):
         return [
             "Where no error is given, one realization cannot know it; "
             "`realizations: 8` or more will."
@@ -65,15 +64,17 @@ def _missing_errors(result: Result) -> list[str]:
     return []
 
 
-def _lacks_an_error(series: Series) -> bool:
+def _lacks_an_error(series: Series, *, in_sweep: bool) -> bool:
+    """A sweep is read from its exported table, which has the numbers that a run would not show."""
     if series.attrs["realizations_done"] >= REALIZATIONS_FOR_DEFECTS:
         return False
     columns = columns_for(series.config)
-    return any(r.error is None and f"{r.name}_error" in columns for r in _readings(series))
+    readings = (r for r in _readings(series) if r.shown or in_sweep)
+    return any(r.error is None and f"{r.name}_error" in columns for r in readings)
 
 
 def _drifts(series: Series) -> bool:
     """Whether a number that matters drifts, or a wave that is too weak to show is growing."""
     hidden = series.attrs.get("drifting") and not series.attrs.get("peak_stands_out", True)
     growing = hidden and series.framework == "deterministic"
-    return bool(growing) or any(each.drifting for each in _readings(series))
+    return bool(growing) or any(each.drifting and each.shown for each in _readings(series))

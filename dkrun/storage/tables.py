@@ -20,7 +20,7 @@ from dkrun.config.values import DASHES
 from dkrun.errors import InputError
 from dkrun.numerics.buffers import Array
 
-#: Where several separators fit equally well, the first is taken. A space stands for any blanks.
+#: Where several separators fit equally well, the first is taken. Spaces in a row count as one.
 _SEPARATORS = ";\t|, "
 #: The separator and the columns of numbers are judged by this many lines at the end.
 _SAMPLE = 50
@@ -85,7 +85,7 @@ def _without_comment(line: str) -> str:
 
 def _split(text: str, separator: str) -> list[str]:
     if separator != "\t":
-        text = " ".join(text.split())
+        text = re.sub(" +", " ", text.strip())
     cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
     return [cell.strip() for cell in cells]
 

@@ -1,5 +1,7 @@
 """The user's observables, the correlation and the displacement, against exact results."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -73,7 +75,7 @@ def test_particles_use_their_positions_and_fields_their_cells(tmp_path, shape):
         # The step runs through a cell, which counts by its part.
         assert smooth["observed_right"][0, -1] == pytest.approx(0.7, abs=0.1 / shape[0])
         assert list(result.summary()[0])[-4:-2] == ["observed_crowd", "observed_crowd_error"]
-        assert "all = 1" in closing_summary(result)
+        assert re.search(r"mean all +1 +1 +1\n", closing_summary(result))
 
 
 def test_one_realization_knows_its_error_in_a_trap_but_not_in_a_double_well(tmp_path):

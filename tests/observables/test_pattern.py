@@ -65,7 +65,7 @@ def test_an_ideal_gas_has_no_power_and_no_peak_to_print(tmp_path):
     assert not within_error(peaks.mean(), 1e-4, peaks.std(ddof=1) / np.sqrt(30))
     assert {row["structure_peak_error"] for row in rows} == {None}
     with finished(config, tmp_path) as result:
-        assert "pattern power" in closing_summary(result)
+        assert "pattern power" not in closing_summary(result)
         assert "peak" not in closing_summary(result)
 
 

@@ -150,10 +150,11 @@ def test_a_quench_does_not_outrun_the_spectral_step(tmp_path):
         assert result["deterministic"]["negative_mass"].max() < 1e-3
 
 
-def test_the_demo_speaks_of_its_occupancy_once(tmp_path, caplog):
+def test_the_demo_foretells_its_negative_mass_and_then_gives_it(tmp_path, caplog):
     config = load_config(example_files()["soft_core"], {"framework": "dk", "output": {}})
     with finished(config, tmp_path, time__end=40) as result:
-        assert result["dk"]["negative_mass"].max() > 0.02
-        assert re.search(r"dk \(spectral\): pattern power", closing_summary(result))
-    (warning,) = caplog.messages
-    assert "2 particles per cell" in warning
+        negative = result["dk"]["negative_mass"].max()
+        assert re.search(r"pattern power +\d.*method +spectral", closing_summary(result), re.DOTALL)
+    before, after = caplog.messages
+    assert "2 particles per cell" in before
+    assert f"the negative mass reaches {negative:.0%}" in after

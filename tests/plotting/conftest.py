@@ -1,15 +1,11 @@
 """Tiny real results, made once, and figures of them that tests can look into."""
 
-import contextlib
 import functools
-import importlib
 
 import pytest
 
 import dkrun
 from dkrun.config import load_config
-from dkrun.plotting import kinds
-from dkrun.plotting.runs import Options, select
 
 ALL = ["particles", "dk", "deterministic"]
 CRYSTAL = {"name": "IV", "D_tilde": 0.1, "R": 0.2}
@@ -84,17 +80,3 @@ def result(tmp_path_factory):
         return folder / f"{name}.h5"
 
     return make
-
-
-@pytest.fixture
-def figure():
-    """The figure of a kind (None for the default) for some files."""
-    with contextlib.ExitStack() as stack:
-
-        def draw(kind, *paths, at=(), branch=None, **choices):
-            results = [stack.enter_context(dkrun.open_result(path)) for path in paths]
-            options = Options(**choices)
-            kind, runs = kinds.resolve(select(results, at, branch, ()), kind, options)
-            return importlib.import_module(f"dkrun.plotting.{kind}").draw(runs, options)
-
-        yield draw

@@ -128,7 +128,7 @@ def test_threads_do_not_change_the_bits_of_a_mixture(framework):
     np.testing.assert_array_equal(*(solver.densities() for solver in solvers))
 
 
-def test_a_species_named_like_the_error_of_another_keeps_its_own_column(tmp_path, caplog):
+def test_a_species_named_like_the_error_of_another_keeps_its_own_column(tmp_path, caplog, figure):
     shares = {"A": 0.5, "A_error": 0.3, "A_drift": 0.2}
     species = {name: {"share": share} for name, share in shares.items()}
     model = mixture({"reactions": {"A -> 0": "k"}, "parameters": {"k": 1e-9}}, **species)
@@ -144,6 +144,6 @@ def test_a_species_named_like_the_error_of_another_keeps_its_own_column(tmp_path
     assert not float(row[header.index("mass_of_A_error")] or 0)
     for column, mass in (columns | {"observed_mass_of_A": 7}).items():
         assert float(row[header.index(column)]) == pytest.approx(mass)
-        figure = dkrun.plot(tmp_path / "run.h5", kind="sweep", quantity=column)
-        assert figure.axes[0].lines[0].get_ydata()[0] == pytest.approx(mass)
+        (axes,) = figure("sweep", result.path, quantities=(column,)).axes
+        assert axes.lines[0].get_ydata()[0] == pytest.approx(mass)
     assert "the mass of A_error is called mass_of_(A_error)" in caplog.text

@@ -55,7 +55,7 @@ def test_averages_match_those_of_all_the_frames(out, monkeypatch):
         peak = result.summary()[0]["structure_peak"]
         assert peak == pytest.approx(expected["structure_function"].max(), rel=1e-12)
         power = result["dk"]["pattern_power"][4:].mean()
-        assert f"pattern power {power:.4g}" in closing_summary(result)
+        assert f"mean pattern power   {power:.4g}" in closing_summary(result)
 
 
 def test_the_front_is_that_of_the_ensemble_mean(out):
