@@ -358,10 +358,13 @@ class _Study:
         for name in given[0].readings:
             if all(name in batch.readings for batch in (*given, *refined)):
                 readings = [batch.readings[name] for batch in given]
-                before = np.array([reading.value for reading in readings])
-                after = np.array([batch.readings[name].value for batch in refined])
-                size = np.mean([abs(r.value) if r.size is None else r.size for r in readings])
-                yield judge.numbers(name, before, after, float(size), readings[0].granularity)
+                others = [batch.readings[name] for batch in refined]
+                # With noise, the power of a uniform state still tests the fluctuations.
+                if self.framework != "deterministic" or any(r.shown for r in (*readings, *others)):
+                    yield _compared(judge, name, readings, others)
+                if any(reading.shown and reading.changes for reading in readings):
+                    ends = ([each.at_the_end() for each in run] for run in (readings, others))
+                    yield _compared(judge, f"final_{name}", *ends)
         grid = build_grid(self.config)
         for name in given[0].profiles:
             if not all(name in batch.profiles for batch in (*given, *refined)):
@@ -431,6 +434,13 @@ def _without_warnings() -> Iterator[None]:
         yield
     finally:
         log.setLevel(level)
+
+
+def _compared(judge: Judge, name: str, given: list[Reading], refined: list[Reading]) -> Comparison:
+    """One number of the summary, from its reading in each batch."""
+    before, after = (np.array([reading.value for reading in run]) for run in (given, refined))
+    size = np.mean([abs(r.value) if r.size is None else r.size for r in given])
+    return judge.numbers(name, before, after, float(size), given[0].granularity)
 
 
 def _cause(refinement: Refinement) -> str:

@@ -46,6 +46,13 @@ def _check_formulas(config: Config, equation: Equation) -> Iterator[str]:
                 f"{name} has a share of 0, so it starts empty and its initial.density is not used. "
                 "Give it a share, or remove the shares and set `initial.amounts: as_written`"
             )
+    unnamed = [name for name in started if name not in formulas and started[name]]
+    if unnamed and not (config.has_shares or _scaling_is_meant(config)):
+        yield (
+            f"initial.density does not name {', '.join(unnamed)}, but every species gets an equal "
+            f"share: the start has {_masses(started, equation)}. {_REMEDY}"
+        )
+        return
     changed = _differ(written, started, in_ratio=not _sets_a_density(equation))
     if changed and not _scaling_is_meant(config):
         yield (
@@ -108,4 +115,6 @@ def _differ(written: Mapping[str, float], started: Mapping[str, float], *, in_ra
 def _masses(masses: Mapping[str, float], equation: Equation) -> str:
     if len(equation.species) == 1:
         return f"a mass of {sum(masses.values()):.4g}"
-    return "the masses " + ", ".join(f"{name} = {mass:.4g}" for name, mass in masses.items())
+    return f"the mass{'es' * (len(masses) > 1)} " + ", ".join(
+        f"{name} = {mass:.4g}" for name, mass in masses.items()
+    )

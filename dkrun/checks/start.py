@@ -11,6 +11,7 @@ from dkrun.config import Config, Framework
 from dkrun.formula.syntax import Expression
 from dkrun.formula.term import Term
 from dkrun.models.amounts import written_formulas
+from dkrun.models.building import build_equation
 from dkrun.models.cell_values import cell_means, misplaced, on_cells
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import Grid
@@ -39,6 +40,11 @@ def check_start(
         for term in dict.fromkeys(formulas[name] for name in used if name in formulas):
             yield from _check_formula(term, equation.grid, as_written=as_written)
     yield from check_amounts(config, equation, stored)
+    if stored and "length" not in stored and _holds_positions(stored["density"], equation.grid):
+        yield (
+            f"the density in {config.initial.path} equals the cell centres x. If these are "
+            "positions, the file's column of densities is missing"
+        )
     if stored and "length" in stored:
         yield from _check_run(config, framework, stored, "positions" in initial)
     drawn = kind.takes_shot_noise and initial.get("sampling") == "independent"
@@ -68,6 +74,12 @@ def check_carried(config: Config, before: Config) -> Iterator[str]:
             "the sweep changes the start, but along `up` and `down` a point goes on from the last "
             "one's state. Use the branch `fresh` to start each point from its own"
         )
+    same_masses = build_equation(config).masses == build_equation(before).masses
+    if config.initial.path and config.shares() != before.shares() and same_masses:
+        yield (
+            f"the swept share has no effect, as {config.initial.path} gives each species' mass. "
+            "Start from a formula, or from a file with one density for all species"
+        )
 
 
 def _expressions(config: Config) -> list[Expression]:
@@ -86,6 +98,11 @@ def _check_formula(term: Term, grid: Grid, *, as_written: bool) -> Iterator[str]
             f"the grid does not resolve initial.density: its values at the cell centres misplace "
             f"{share:.0%} of the mass. Raise grid.shape"
         )
+
+
+def _holds_positions(density: Array, grid: Grid) -> bool:
+    is_line = grid.dimension == 1 and density.shape == grid.shape
+    return is_line and np.allclose(density, grid.centres()[0], rtol=0, atol=0.01 * grid.spacing[0])
 
 
 def _check_run(

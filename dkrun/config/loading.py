@@ -141,7 +141,8 @@ class _Draft:
             self.tree = assigned(self.tree, path, value)
             self.changes.append((path, value))
         except ValueError as error:
-            self.complaints += map(self._placed, problems_in(error))
+            place = "--set" if self.overridden else self.name
+            self.complaints += [(0, sentence(each, place)) for each in problems_in(error)]
 
     def _set(self, setting: str) -> list[str]:
         key, text = split_setting(setting)

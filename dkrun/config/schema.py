@@ -26,6 +26,7 @@ from dkrun.config.model import Custom, Model, read_model
 from dkrun.config.section import Problem, Section, problems_in, refuse
 from dkrun.config.sections import UNIFORM_PERTURBATION, Framework, Grid, Initial, Output, Time
 from dkrun.config.sweep import Number, Sweep, read_value, read_values, sweep_key
+from dkrun.config.terms import RUN_CONSTANTS
 from dkrun.config.tree import assigned, lookup, split_key
 from dkrun.config.values import WHOLE, distinct, names, one_of
 from dkrun.errors import InputError
@@ -40,7 +41,6 @@ Interactions = Literal["auto", "mesh", "direct"]
 #: Keys that most runs do without, and that a stored config leaves out at their defaults.
 _LISTED_IF_CHANGED = {
     "time": ("extended_from",),
-    "initial": ("amounts",),
     "output": ("spacing", "observe", "measure", "lags"),
 }
 
@@ -86,6 +86,8 @@ class Config(Section):
                 default = type(section).model_fields[key].get_default(call_default_factory=True)
                 if getattr(section, key) == default:
                     del data[name][key]
+        if self.initial.kind != "file" and self.initial.amounts == "scaled":
+            del data["initial"]["amounts"]
         return data
 
     def constants(self) -> dict[str, float]:
@@ -207,8 +209,17 @@ class Config(Section):
         refuse(*formulas.problems(config._sections()))
         if config.N is None and config.formulas_use_N:
             refuse(Problem(("N",), "is missing, but a formula uses it"))
-        refuse(*config._idle_sweeps())
+        refuse(*config._idle_sweeps(), *config._ambiguous_constants())
         return config._with_dependent_defaults()
+
+    def _ambiguous_constants(self) -> Iterator[Problem]:
+        named = self.shares().keys() & set(RUN_CONSTANTS) - self.model.constants().keys()
+        for name in sorted(named and named & formulas.constants_used(self._sections())):
+            yield Problem(
+                ("model", "species"),
+                f"{name} in a formula could be this species or the constant {name}. Write "
+                f"rho_{name} for the species' density; to use the constant, rename the species",
+            )
 
     def _idle_sweeps(self) -> Iterator[Problem]:
         for name in self.unused_parameters() if self.sweep else ():

@@ -27,7 +27,7 @@ def starting_masses(config: Config, grid: Grid) -> tuple[float, ...]:
                 formula_mass(given[name], grid) if name in given else 0.0 for name in shares
             )
         if given.keys() == shares.keys() and all(each.expression == 0 for each in given.values()):
-            return (0.0,) * len(shares)  # No scaling can be meant.
+            return (0.0,) * len(shares)  # An empty box cannot be scaled to a mass of 1.
     return tuple(shares.values())
 
 

@@ -117,14 +117,22 @@ class Equation:
 
     @cached_property
     def mass(self) -> float:
-        """∫ρ dx at the start. Shares of 1 give exactly 1, however their sum rounds."""
-        total = sum(self.masses)
-        return 1.0 if abs(total - 1) < 1e-14 else total
+        """∫ρ dx at the start."""
+        return total_mass(self.masses)
 
     @cached_property
     def expected_mass(self) -> float:
         """The mass at the start, or if that is more, what the reservoirs can bring."""
         return max(self.mass, sum(filled(self.masses, self.walls, self.grid.volume)))
+
+    @property
+    def typical_mass(self) -> float:
+        """The mass to choose steps and methods for. A small population may well grow to 1."""
+        return self.mass if self.conserves_mass else max(self.expected_mass, 1.0)
+
+    def typical_count(self, N: int) -> int:
+        """The number of particles in the `typical_mass`."""
+        return max(round(N * self.typical_mass), 1)
 
     @property
     def names(self) -> list[str]:
@@ -212,6 +220,12 @@ class Equation:
         if not self.uses.get("reactions", frozenset()).isdisjoint((*AXES, "t")):
             return False
         return all(each.homogeneous and walled.isdisjoint(each.drift) for each in self.species)
+
+
+def total_mass(masses: Sequence[float]) -> float:
+    """Their sum. Shares of 1 give exactly 1, however their sum rounds."""
+    total = sum(masses)
+    return 1.0 if abs(total - 1) < 1e-14 else total
 
 
 def filled(

@@ -8,6 +8,7 @@ its columns of the summary and its warnings.
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
@@ -29,8 +30,9 @@ if TYPE_CHECKING:
 
 #: Numbers that sum up a series, by name. They become its attributes.
 Summary = dict[str, Any]
-#: Without noise, a final value that is this share away from the window's mean marks a transient.
-_CREEP = 1e-3
+#: A final value marks a transient if it is this share away from the window's mean, and with noise
+#: also this many standard errors.
+_CREEP, _ERRORS = 1e-3, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,8 +270,9 @@ class Observable(abc.ABC):
         if (final := summary.get(f"final_{name}")) is None:
             return reading
         size = summary.get(f"{name}_size", abs(mean))
-        creeps = not self.subject.noisy and abs(final - mean) > _CREEP * size
         error = summary.get(f"final_{name}_error")
+        noise = 0.0 if not self.subject.noisy else math.inf if error is None else error
+        creeps = abs(final - mean) > max(_CREEP * size, _ERRORS * noise)
         return reading._replace(final=(final, error), changes=drifting or creeps)
 
     def series(self, measured: Measured, row: str, first: int = 0) -> Array:

@@ -11,8 +11,10 @@ from dkrun.observables.base import Measured, Observable, Piece, Samples, Subject
 
 #: The share of D by which the grid, or the step, may misstate the spreading of drifting mass.
 _MOST_ADDED = 0.05
-#: Above the first of these shares the grid does all the spreading, and above the second D is 0.
-_SWAMPED, _NO_DIFFUSION = 10, 1e50
+#: Where the grid adds this many times D, a warning gives the added diffusivity and not a share.
+_SWAMPED = 10
+#: Solvers put a tiny number in place of D = 0, so a share above this means that D is 0.
+_NO_DIFFUSION = 1e50
 #: ⟨(Δρ)²⟩/⟨ρ²⟩ between neighbours, for Gaussian clusters whose standard deviation is one cell.
 _ROUGHEST = 2 - 2 * math.exp(-1 / 4)
 #: With fewer particles than this in a typical particle's cell, noise hides the roughness.

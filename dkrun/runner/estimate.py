@@ -7,6 +7,7 @@ from pathlib import Path
 from dkrun.config import Config, Framework
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
+from dkrun.models.building import build_equation
 from dkrun.numerics.machine import available_cores
 from dkrun.runner.planning.plan import Job, Plan
 from dkrun.runner.planning.resources import (
@@ -111,5 +112,7 @@ def _wall_time(plan: Plan, workers: int, cores: int) -> tuple[float, bool]:
 def _bulk(job: Job) -> float:
     """What a realization's cost is roughly in proportion to."""
     config = job.config
-    size = (config.N or 0) if job.framework == "particles" else math.prod(config.grid.shape)
+    size = math.prod(config.grid.shape)
+    if job.framework == "particles":
+        size = build_equation(config).typical_count(config.N or 0)
     return size * (config.time.end - config.time.start) / (config.time.step_for(job.framework) or 1)

@@ -8,7 +8,7 @@ from dkrun.models.equation import Equation
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Record
 from dkrun.numerics.grid import Grid
-from dkrun.starts.profiles import perturbed, shape_of, with_masses
+from dkrun.starts.profiles import perturbed, scaled_state, shape_of
 from dkrun.starts.sampling import parts_of, sampling_of
 from dkrun.theory.linear import fastest_growth
 
@@ -37,13 +37,13 @@ def carried_state(
         amplitude = initial.perturbation if initial.kind == "uniform" else UNIFORM_PERTURBATION
         uniform = np.full(grid.shape, 1 / grid.volume)
         profiles = [grid.normalised(perturbed(uniform, amplitude, generator)) for _ in parts]
-        return with_masses(profiles, masses)
+        return scaled_state(profiles, masses)
     if not rescaled:
         return state
     if len(parts) == 1:
         return state | {"mass": np.array(equation.mass)}
     profiles = [shape_of(each if each.sum() > 0 else origin["density"], grid) for each in parts]
-    return state | with_masses(profiles, masses)
+    return state | scaled_state(profiles, masses)
 
 
 def _masses_of(state: Record, grid: Grid) -> list[float]:

@@ -16,14 +16,15 @@ def with_file_masses(config: Config, stored: Mapping[str, Array] | None) -> Conf
     """The config of a run from this file, which then gives the right equation without the file."""
     if not stored:
         return config
-    config = _with_masses(config, None)
+    config = _noting(config, None)
     equation = build_equation(config)
     masses = tuple(masses_from_file(config, equation, stored).tolist())
     same = np.allclose(masses, equation.masses, rtol=1e-12, atol=0)
-    return config if same else _with_masses(config, masses)
+    return config if same else _noting(config, masses)
 
 
-def _with_masses(config: Config, masses: tuple[float, ...] | None) -> Config:
+def _noting(config: Config, masses: tuple[float, ...] | None) -> Config:
+    """The config with these `initial.file_masses`."""
     initial = config.initial.model_copy(update={"file_masses": masses})
     return config.model_copy(update={"initial": initial})
 

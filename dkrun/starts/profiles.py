@@ -12,7 +12,7 @@ from dkrun.config.sections import MAX_SCALE, MIN_SCALE
 from dkrun.errors import InputError
 from dkrun.models.amounts import formula_density, written_formulas
 from dkrun.models.building import build_equation
-from dkrun.models.equation import Equation
+from dkrun.models.equation import Equation, total_mass
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.grid import Grid
@@ -57,16 +57,16 @@ def initial_state(
     if amplitude := config.initial.perturbation:
         generator = streams.perturbation(config.seed or 0, *origin_of(config, stored))
         profiles = [grid.normalised(perturbed(each, amplitude, generator)) for each in profiles]
-    state |= with_masses(profiles, masses)
+    state |= scaled_state(profiles, masses)
     if framework == "particles" and stored and "positions" in stored and not amplitude:
         numbers = [part.number for part in parts_of(state, grid, config.N or 0)]
         state |= _kept_positions(stored, equation.names, numbers)
     return state
 
 
-def with_masses(profiles: Sequence[Array], masses: Array) -> Record:
+def scaled_state(profiles: Sequence[Array], masses: Array) -> Record:
     """The `density`, `mass` and for several species `species_density`, from unit profiles."""
-    total = 1.0 if abs(masses.sum() - 1) < 1e-14 else masses.sum()
+    total = total_mass(masses.tolist())
     parts = np.array([m / (total or 1) * each for m, each in zip(masses, profiles, strict=True)])
     state = {"density": parts.sum(axis=0), "mass": np.array(total)}
     return state | ({"species_density": parts} if len(parts) > 1 else {})

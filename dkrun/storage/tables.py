@@ -30,18 +30,21 @@ _ERROR = (
     r"#(?:N/[ABD]|NV|Н/Д|[¡¿]?(?:DIV/0|VALUE|REF|NAME|NUM|NULL|SPILL|CALC|ERROR"
     r"|WERT|BEZUG|ZAHL|VALEUR|VALORE?|NOMBRE|NOM)[!?])"
 )
-_MISSING = re.compile(rf"{_ERROR}|Err:\d+|NA|[Nn]/[Aa]")
+_MISSING = re.compile(rf"{_ERROR}|Err:\d+|NA|[Nn]/[Aa]|[Nn]\.[AaDd]\.")
 #: A line up to its comment. A # starts none inside a quoted note, or in an error cell.
 _CONTENT = re.compile(rf'(?:"[^"#][^"]*"|{_ERROR}(?= *(?:$|[-,;|\t"#.\d]))|[^#])*')
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 
 _UNIT = re.compile(r"\([^)]*\)|\[[^]]*\]")
 _X = re.compile(r"(x|z|pos|position|coordinate|distance|(cell )?cent(re|er)s?)( \w+)?")
-_DENSITY = re.compile(r"(initial |start |number )?(density|rho|ρ|concentration) ?0?")
+_DENSITY = re.compile(r"(initial |start |number )?(density|rho|ρ|concentration)( ?0| of \w+)?")
 _INDEX = re.compile(r"|unnamed: 0|index|i|row|cell")
 #: With one of these between its words, a line is a title and no header.
 _CONJUNCTIONS = frozenset(("and", "against", "at", "of", "over", "versus", "vs", "vs."))
 _NOTES = re.compile(r"(note|comment|remark)s?")
+#: Cells that are no notes, as they change what the number before them means.
+_POWER_OF_TEN = re.compile(r"[x×*] ?10.*|[eE][-+]?\d+")
+_UNIT_CELL = re.compile(r"[pnuµμmck]?(M|mol|g|m)(/\w+)?")
 
 
 class _Row(NamedTuple):
@@ -67,8 +70,9 @@ def read_table(path: Path) -> Array:
     if not rows:
         raise InputError(f"{path} holds no numbers")
     columns = _columns_of_numbers(rows)
-    labels = _header(lines[: rows[0].line - 1], separator, columns[-1] + 1, rows)
+    labels = _header(lines[: rows[0].line - 1], separator, columns[-1] + 1)
     try:
+        _refuse_units(rows, columns)
         columns = _chosen(rows, columns, labels)
         table = _values(rows, columns, labels)
         if len(columns) == 1:
@@ -121,7 +125,7 @@ def _separator(contents: Sequence[str]) -> str:
         return sum(c - min(row.numbers) == i for row in rows for i, c in enumerate(row.numbers))
 
     present = [mark for mark in _SEPARATORS if mark == " " or any(mark in text for text in sample)]
-    # A lone column with decimal commas gives itself away only by ending in a whole number.
+    # If every line is one number, and the last has no comma, the other commas mark decimals.
     data = [text.strip(' \t"') for text in sample if re.match(r'[\s"]*-?\d', text)]
     if data and "," not in data[-1] and None not in map(_number, data):
         present = [mark for mark in present if mark != ","]
@@ -185,17 +189,21 @@ def _names_a_column(labels: Sequence[str]) -> bool:
     return bool(_named(_X, labels) or _named(_DENSITY, labels))
 
 
-def _header(titles: Sequence[str], separator: str, fewest: int, rows: Sequence[_Row]) -> list[str]:
+def _words(labels: Sequence[str]) -> int:
+    """How many labels there are besides those of notes."""
+    return len(labels) - len(_named(_NOTES, labels))
+
+
+def _header(titles: Sequence[str], separator: str, fewest: int) -> list[str]:
     """The labels in the last title or comment that names a column, or else in the last title.
 
-    A header has at least the `fewest` labels. More words than the rows have cells are a sentence.
+    A header has at least the `fewest` labels. More words than that, notes aside, are a sentence.
     """
-    most_words = max(2, *(len(row.cells) for row in rows))
     for title in reversed(titles):
         text = re.sub(r"^ *[#%]+ *(columns:)?", "", _UNIT.sub("", title), flags=re.IGNORECASE)
         for mark in separator + _SEPARATORS:
             labels = _split(text, mark)
-            fits = len(labels) >= fewest and (mark != " " or len(labels) <= most_words)
+            fits = len(labels) >= fewest and (mark != " " or _words(labels) <= max(2, fewest))
             if fits and _CONJUNCTIONS.isdisjoint(labels) and _names_a_column(labels):
                 return labels
     last = next((text for title in titles[::-1] if (text := _without_comment(title)).strip()), "")
@@ -213,6 +221,9 @@ def _chosen(rows: Sequence[_Row], columns: list[int], labels: Sequence[str]) -> 
     columns = [column for column in columns if column not in notes] or columns
     match _named(_X, labels):
         case [x] if _is_monotonic([row.numbers[x] for row in rows if x in row.numbers]):
+            # Without a name for the density, it may be any column, and also an empty one.
+            empty = [c for c in range(len(labels)) if not any(row.cell(c) for row in rows)]
+            columns += [c for c in empty if labels[c] and c not in (*columns, *notes)]
             others = _named(_DENSITY, labels) or [column for column in columns if column != x]
             if len(others) == 1:
                 return [x, *others]
@@ -240,15 +251,32 @@ def _values(rows: Sequence[_Row], columns: Sequence[int], labels: Sequence[str])
     return np.array([[row.numbers[column] or 0.0 for column in columns] for row in rows])
 
 
+def _refuse_units(rows: Sequence[_Row], columns: Sequence[int]) -> None:
+    """A power of ten after a number, or a unit that changes from row to row, cannot be skipped."""
+    for column in {column + 1 for column in columns}.difference(columns):
+        units = [row.cell(column) for row in rows if _UNIT_CELL.fullmatch(row.cell(column))]
+        for row in rows:
+            cell = row.cell(column)
+            if _POWER_OF_TEN.fullmatch(cell) or (cell in units and cell != units[0]):
+                raise InputError(
+                    f"line {row.line}: {cell!r} changes the number before it. Write all numbers "
+                    "of a column in one unit, and a power of ten as in 5e-3"
+                )
+
+
 def _refuse_thousands(rows: Sequence[_Row], columns: Sequence[int]) -> None:
-    """Where some numbers have a point and others a comma, one of the two may group thousands."""
-    text = "".join(row.cells[column] for row in rows for column in columns)
-    for row, column in itertools.product(rows, columns) if "." in text and "," in text else ():
-        if re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", row.cells[column]):
-            raise InputError(
-                f"line {row.line}: {row.cells[column]!r} may have decimals or thousands, as the "
-                "table has both points and commas. Save it without a thousands separator"
-            )
+    """1,200 may be 1200 if other numbers have a point, or if they are whole and in the hundreds."""
+    cells = [(row.line, row.cells[column]) for row in rows for column in columns]
+    marked = [(line, cell) for line, cell in cells if "." in cell or "," in cell]
+    doubtful = [each for each in marked if re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", each[1])]
+    marks = {mark for _, cell in marked for mark in ".," if mark in cell}
+    hundreds = doubtful == marked and any(re.fullmatch(r"[1-9]\d\d", cell) for _, cell in cells)
+    if doubtful and (len(marks) > 1 or (hundreds and marks == {","})):
+        line, cell = doubtful[0]
+        raise InputError(
+            f"line {line}: {cell!r} may have decimals or thousands. Save the table with a point "
+            "for decimals, and without a thousands separator"
+        )
 
 
 def _refuse_positions(

@@ -59,6 +59,19 @@ def test_a_steady_state_is_summed_up_by_its_means(simulate):
     assert not re.search("pattern|final", out, re.IGNORECASE)
 
 
+def test_a_slow_decay_that_stands_out_of_the_noise_is_a_transient(simulate):
+    model = custom(reactions={"A -> 0": 0.03})
+    out = simulate(model=model, framework="dk", N=10**5, realizations=8).out
+    value, error = map(float, table(out)["final mass"][0].split(" ± "))
+    assert within_error(value, math.exp(-0.03), error)
+
+
+def test_converge_compares_what_the_table_shows(simulate):
+    out = simulate("converge", **EPIDEMIC).out
+    assert "final_mass_of_I" in out
+    assert "pattern" not in out
+
+
 @pytest.mark.parametrize(("K", "shown"), [(1, False), (4, True)])
 def test_a_pattern_is_listed_only_where_there_is_one(K, shown, simulate):
     model = custom(pair_potential=f"-{K}*(1 + cos(2*pi*r))*(r < 0.5)")

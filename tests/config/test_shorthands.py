@@ -155,7 +155,7 @@ def test_null_removes_a_reaction_a_parameter_and_an_observed_name(load, refusal)
     assert load(text, *(f"{key}=null" for key in keys)).to_yaml() == load(model()).to_yaml()
     assert load(text).updated(dict.fromkeys(keys)) == load(model())
     for key in "model.reactions.A->2A", "model.parameters.K", "output.observe.M":
-        assert f"{key}: null finds nothing to remove" in refusal(text, f"{key}=null")
+        assert f"--set: {key}: null finds nothing to remove" in refusal(text, f"{key}=null")
         with pytest.raises(InputError, match="nothing to remove"):
             load(text).updated({key: None})
 

@@ -1,10 +1,14 @@
 """A run starts with the amounts that its config or its file gives, or says that it does not."""
 
+import re
+
 import numpy as np
 import pytest
 
 import dkrun
 from dkrun.errors import InputError
+from dkrun.runner.planning.plan import Plan
+from dkrun.runner.planning.resume import continued_plan
 from tests.runner.helpers import contents, differences, run, stop_early
 from tests.systems import (
     FRAMEWORKS,
@@ -48,6 +52,7 @@ def test_amounts_as_written_start_an_epidemic_that_grows_logistically(tmp_path, 
     [
         (EPIDEMIC, {"S": 0.99, "I": 0.01}, [0.5, 0.5], "S = 0.99, I = 0.01, but is scaled to"),
         (custom(species=["S", "I"]), {"S": 3, "I": 1}, [0.5, 0.5], "S = 3, I = 1, but is scaled"),
+        (custom(species=["S", "I"]), {"S": 1}, [0.5, 0.5], "does not name I"),
         (EPIDEMIC, {"S": 3, "I": 3}, [0.5, 0.5], "S = 3, I = 3, but is scaled"),
         (
             {**EPIDEMIC, "species": {"S": {"share": 1}, "I": {}}},
@@ -148,6 +153,28 @@ def test_mass_m_is_the_same_system_as_unit_mass_with_m_times_the_particles(frame
     np.testing.assert_allclose(other / mass, unit, rtol=1e-6)
 
 
+def test_a_tiny_population_grows_as_accurately_as_a_large_one():
+    def growth(density):
+        model = custom(reactions={"A -> 2 A": 1})
+        config = configure(model, 64, initial=written(density), framework="deterministic", end=10)
+        return ensemble(config, "deterministic", 1, integral())[0] / density
+
+    assert growth(1e-9) == pytest.approx(growth(1), rel=1e-6)
+    assert growth(1) == pytest.approx(np.exp(10), rel=1e-3)
+
+
+@pytest.mark.parametrize(("N", "mass"), [(10**11, 1e-8), (1, 1000)])
+def test_particles_are_stored_and_binned_by_their_number_and_not_by_n(N, mass):
+    def positions(N, mass):
+        model = custom(pair_potential=f"{0.1 / mass}*exp(-(r/0.01)**2)")
+        config = configure(model, [8, 8], initial=written(mass), N=N, interactions="direct")
+        solver = started(config, "particles")
+        solver.advance(1e-4)
+        return solver.positions()
+
+    np.testing.assert_allclose(positions(N, mass), positions(1000, 1), atol=1e-9)
+
+
 def test_formulas_can_name_the_particle_number_and_the_volume(tmp_path):
     model = custom(reactions={"A -> 0": "N/100*volume"})
     sweep = {"parameters": {"N": [10, 30]}}
@@ -163,7 +190,17 @@ def test_a_parameter_takes_precedence_over_the_volume():
     assert mass == pytest.approx(np.exp(-0.5), rel=2e-3)
 
 
+def test_the_constant_n_is_refused_beside_a_species_of_that_name():
+    def plankton(rate):
+        return configure(custom(species=["N", "P"], reactions={"N + P -> 2 P": rate}), 4)
+
+    assert plankton("1/(0.5 + rho_N)").N == 1000
+    with pytest.raises(InputError, match="Write rho_N for the species' density"):
+        plankton("1/(0.5 + N)")
+
+
 def test_a_deterministic_run_needs_n_only_if_a_formula_does():
+    assert configure(custom("1/volume"), 4, framework="deterministic", N=None).N is None
     with pytest.raises(InputError, match=r"\bN\b"):
         configure(custom("1/N"), 4, framework="deterministic", N=None)
 
@@ -209,6 +246,33 @@ def test_a_swept_share_holds_along_a_branch_with_reactions(framework, tmp_path):
     config = configure(model, 16, framework=framework, N=2000, sweep=sweep, end=0.1)
     masses = first_masses(config, tmp_path)
     assert masses[:, 0] / masses.sum(axis=1) == pytest.approx([0.2, 0.5, 0.8], abs=1e-3)
+
+
+def test_a_swept_share_that_a_file_overrides_is_warned_of(stage_one, tmp_path, caplog):
+    sweep = {"parameters": {"model.species.A.share": [0.2, 0.9]}, "branches": ["down"]}
+    model, initial = {**DECAY, "species": ["A", "B"]}, {"kind": "file", "path": stage_one[0]}
+    config = configure(model, 4, framework="deterministic", initial=initial, sweep=sweep)
+    masses = first_masses(config, tmp_path)
+    assert masses[:, 0] == pytest.approx(np.exp([-0.2, -0.1]), rel=1e-3)
+    assert "the swept share has no effect" in caplog.text
+
+
+def test_a_lone_column_of_cell_centres_is_warned_of(tmp_path, caplog):
+    (path := tmp_path / "start.txt").write_text("0.125\n0.375\n0.625\n0.875\n")
+    initial = {"kind": "file", "path": path}
+    finished(configure(custom(), 4, initial=initial, framework="deterministic"), tmp_path).close()
+    assert "column of densities is missing" in caplog.text
+
+
+@pytest.mark.parametrize("earlier_release", [False, True])
+def test_resuming_warns_if_the_run_began_from_equal_shares(earlier_release, stage_one, caplog):
+    initial = {"kind": "file", "path": stage_one[0]}
+    config = configure(custom(species=["A", "B"]), 4, initial=initial)
+    header = dict(Plan(config).header)
+    if earlier_release:
+        header["config"] = re.sub(r",\s+amounts: scaled", "", header["config"])
+    continued_plan(header, config)
+    assert ("mix two starts" in caplog.text) == earlier_release
 
 
 @pytest.mark.usefixtures("short_slices")

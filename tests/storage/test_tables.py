@@ -112,6 +112,10 @@ def test_a_matrix_keeps_its_columns(read, text):
     assert read(text).tobytes() == np.array([[1.0, 2, 3], [2, 0, 6]]).tobytes()
 
 
+def test_a_label_of_two_words_does_not_shift_the_density_to_another_column(read):
+    assert read(table("x initial density error note", "{x} {rho} 0.1 left edge")).shape == (4, 3)
+
+
 def test_a_declared_separator_or_a_whole_number_settles_what_a_comma_means(read):
     np.testing.assert_array_equal(read("sep=;\n1,5\n2,25\n"), [1.5, 2.25])
     np.testing.assert_array_equal(read("density\n1,5\n2,25\n0\n"), [1.5, 2.25, 0])
@@ -145,6 +149,11 @@ def test_a_declared_separator_or_a_whole_number_settles_what_a_comma_means(read)
         ("1,two,3\n4,5,6\n7,8,9\n", "line 1: 'two'"),
         ("x,density\n0.1,1\n0.3,2,5\n0.5,3\n", "a comma marks decimals"),
         ('0.25,"1,234"\n0.75,987\n', "line 1: '1,234' may have decimals or thousands"),
+        ('950\n"1,200"\n800\n', "line 2: '1,200' may have decimals or thousands"),
+        (table("x,temperature,n", "{x},20,"), r"line 2: column 3 \(n\) is empty"),
+        (table("x,density of A,temperature", "{x},n.d.,20"), "line 2: 'n.d.' is not a number"),
+        ("0.25 500 uM\n0.75 1 mM\n", "line 2: 'mM' changes the number before it"),
+        ("0.25 5 x10^-3\n0.75 1 x10^-3\n", "line 1: 'x10.-3' changes the number before it"),
         (table("x,rho", "{x},{rho}") * 2, "line 6: 'x' is not a number"),
     ],
 )

@@ -10,6 +10,7 @@ from typing import Any
 
 from dkrun.config import Config, Framework, expand
 from dkrun.errors import InputError
+from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Record
 from dkrun.numerics.streams import derive_seed
@@ -38,8 +39,10 @@ class Job:
 
     @property
     def has_new_shares(self) -> bool:
-        """Whether a share is what has changed since the last point of its branch."""
-        return self.parent is not None and self.parent.config.shares() != self.config.shares()
+        """Whether a share has given the species other starting masses than the last point's."""
+        if self.parent is None or self.parent.config.shares() == self.config.shares():
+            return False
+        return build_equation(self.parent.config).masses != build_equation(self.config).masses
 
     def observables(self, equation: Equation) -> list[Observable]:
         return observables_for(self.config, self.framework, equation)

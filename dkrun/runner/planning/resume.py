@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from dkrun.config import Config, expand
 from dkrun.config.timeline import build_timeline
 from dkrun.errors import InputError
+from dkrun.models.building import build_equation
 from dkrun.runner.planning.plan import Plan
 from dkrun.storage.result import stored_config
 
@@ -43,12 +44,27 @@ def continued_plan(header: Mapping[str, Any], config: Config) -> Plan:
         log.warning(
             "output.average_from stays at %s, as averages cannot be redone over past samples", kept
         )
+    if _began_from_equal_shares(old.config, plan):
+        log.warning(
+            "an earlier release began this run from equal shares, and not from the proportions in "
+            "%s. What is stored is kept, but new realizations start from those proportions, so "
+            "the averages mix two starts. Run it anew with --force",
+            config.initial.path,
+        )
     if dropped := len(old.jobs.keys() - plan.jobs.keys()):
         log.warning(
             "the new values lie within up or down branches, so %d series after them run again",
             dropped,
         )
     return plan
+
+
+def _began_from_equal_shares(before: Config, plan: Plan) -> bool:
+    """Only earlier releases stored a start from a file without `initial.amounts`."""
+    if "amounts" in before.initial.model_fields_set:
+        return False
+    jobs = (job for job in plan.jobs.values() if job.config.initial.file_masses)
+    return any(build_equation(job.config).conserves_mass for job in jobs)
 
 
 def asks_nothing_new(plan: Plan, header: Mapping[str, Any]) -> bool:

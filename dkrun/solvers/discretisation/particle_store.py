@@ -168,7 +168,7 @@ class ParticleStore(Store):
         super().__init__(equation, settings, solver_clock, ("reactions", *followed))
         grid, count, N = equation.grid, len(equation.species), settings.N or 1
         self.method, self.holds_noise = method, method == "Leimkuhler-Matthews"
-        self.threads = Threads(N, settings.threads)
+        self.threads = Threads(equation.typical_count(N), settings.threads)
         self._tables = particle_tables(equation)
         self._local_rows = np.array(
             [
@@ -212,7 +212,8 @@ class ParticleStore(Store):
         self.first_newborn = np.zeros(count, np.int64)
         #: One number: the id that the next new particle gets.
         self.next_id = np.zeros(1, np.int64)
-        self._first_capacity = N if equation.conserves_mass else 2 * N + BLOCK
+        first = max(round(N * equation.mass), 1)
+        self._first_capacity = first if equation.conserves_mass else 2 * first + BLOCK
         self._allocate(self._first_capacity)
 
     @property

@@ -147,7 +147,8 @@ class ReactionDiffusion(Solver):
         bounds = self._steps.bounds(euler._replace(unstable_from=stable, stability=stable))
         self._rate()
         masses, gains = self._store.amounts.sum(axis=1), self._change.sum(axis=1)
-        return (bounds._replace(reactions=mass_bound(masses, gains, 1 / self.grid.cell_volume)),)
+        at_start = (self.equation.mass or 1) / self.grid.cell_volume
+        return (bounds._replace(reactions=mass_bound(masses, gains, at_start)),)
 
     def _rate(self) -> Array:
         arrays = self._reactions.arrays, self._ways, self._hop_rates, self._change

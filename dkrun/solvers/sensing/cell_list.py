@@ -251,8 +251,9 @@ class CellList:
 
     def __init__(self, equation: Equation, N: int, threads: int) -> None:
         box, d, pairs = equation.grid, equation.grid.dimension, equation.pair_potentials
+        count = equation.typical_count(N)
         # A particle is far more work here than on the mesh, so threads pay much sooner.
-        self._threads = Threads(N, threads, cost=30)
+        self._threads = Threads(count, threads, cost=30)
         #: For each function, or its gradient: every (target species, source species, rows).
         links: dict[tuple[Interaction, bool], list[tuple[int, int, slice]]] = defaultdict(list)
         for target, table in enumerate(particle_tables(equation)):
@@ -263,7 +264,7 @@ class CellList:
                         links[K, axis is not None].append((target, source, rows))
         order = sorted(links, key=lambda key: equation.interactions.index(key[0]))
         self._sums = [
-            (_bins(K, box, N, self._threads.parts, forces=forces), forces, links[K, forces])
+            (_bins(K, box, count, self._threads.parts, forces=forces), forces, links[K, forces])
             for K, forces in order
         ]
         self._sorted: list[list[Sorted]] = []

@@ -90,7 +90,8 @@ class Mesh:
     """
 
     def __init__(self, equation: Equation, grid: Grid, N: int, threads: int) -> None:
-        self._threads, transforms = Threads(N, threads), Transforms(grid, threads)
+        self._threads = Threads(equation.typical_count(N), threads)
+        transforms = Transforms(grid, threads)
         tables, count = particle_tables(equation), len(equation.species)
         wanted = (quantity for table in tables for quantity in table.smoothed.values())
         quantities = sorted(dict.fromkeys(wanted), key=lambda each: each.derivative is None)

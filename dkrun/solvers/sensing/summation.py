@@ -23,9 +23,8 @@ def summation(equation: Equation, settings: Settings) -> str | None:
         return settings.interactions
     if any(isinstance(pair, GivenTransform) for pair in equation.pair_potentials):
         return "mesh"
-    # A small population may well grow to N particles.
-    mass = equation.mass if equation.conserves_mass else max(equation.mass, 1.0)
-    count, kernel, mesh = (settings.N or 1) * mass, equation.kernel, mesh_for(equation)
+    count = equation.typical_count(settings.N or 1)
+    kernel, mesh = equation.kernel, mesh_for(equation)
 
     def neighbours(radius: float) -> float:
         return count * ball_volume(equation.grid.dimension, radius) / equation.grid.volume
@@ -48,14 +47,14 @@ def summation(equation: Equation, settings: Settings) -> str | None:
 
 def particle_sensor(equation: Equation, settings: Settings) -> Mesh | CellList | None:
     """What gives particles their smoothed quantities; None where there are none."""
-    count, threads = settings.N or 1, settings.threads
+    N, threads = settings.N or 1, settings.threads
     match summation(equation, settings):
         case None:
             return None
         case "mesh":
-            return Mesh(equation, mesh_for(equation), count, threads)
+            return Mesh(equation, mesh_for(equation), N, threads)
         case "direct":
-            return CellList(equation, count, threads)
+            return CellList(equation, N, threads)
         case unknown:
             raise LookupError(f"there are no interactions called {unknown!r}")
 

@@ -93,9 +93,8 @@ def hopping_rule(
     elif species.flies:  # Held noise is exact only if nothing else damps the finest waves.
         safety /= 2
     pair_response = max(map(timescales.fastest_response, species.pair_potentials))
-    # A small population may well grow to N particles.
-    mass = equation.mass if equation.conserves_mass else max(equation.expected_mass, 1.0)
-    rate = timescales.kernel_rate(equation) + pair_response * mass / equation.grid.volume
+    density = equation.typical_mass / equation.grid.volume
+    rate = timescales.kernel_rate(equation) + pair_response * density
     return HoppingRule(
         safety,
         time_for(_INTERACTION_STEP, rate),

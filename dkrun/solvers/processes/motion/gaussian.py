@@ -45,7 +45,7 @@ class Fluxes(NamedTuple):
     #: With noise on cells, half of each one's flux.
     centred: Array
     diffusivity: Array
-    #: 1/(N·V), and the mean density.
+    #: 1/(N·V), and the density 1/volume, which is the unit of the single-precision noise.
     particle: float
     mean: float
 
