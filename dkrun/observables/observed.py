@@ -27,6 +27,11 @@ _ROWS = 256
 _MOST_MISSED = 0.05
 
 
+def _weighted(weights: Array, density: Array) -> Array:
+    """f·ρ in each cell. An empty cell counts 0 even where f is infinite there, as log(ρ) is."""
+    return np.asarray(np.where(density == 0, 0, weights) * density)
+
+
 class Observed(Observable):
     name = averaged = "observed"
     needs_positions = keeps_last = True
@@ -124,7 +129,7 @@ class Observed(Observable):
                 [on_cells(self._terms[row], self.grid, t=t, rho=rho) for t, rho in states]
             )
         counted = samples.density if (s := self._species(row)) is None else samples.by_species[:, s]
-        products = np.where(counted == 0, 0, weights * counted)
+        products = _weighted(weights, counted)
         return np.asarray(products.reshape(len(products), -1).sum(axis=1) * self.grid.cell_volume)
 
     def _of_particles(self, row: str, samples: Samples) -> Array:
@@ -157,7 +162,7 @@ class Observed(Observable):
             weights = on_cells(term, self.grid, t=self.config.time.end, rho=density)
             s, parts = self._species(row), measured.total("species_density")
             counted = np.abs(Moments.unpack(parts).mean[s]) if parts and s is not None else density
-            size = float(np.nansum(np.abs(weights) * counted) * self.grid.cell_volume)
+            size = float(np.nansum(_weighted(np.abs(weights), counted)) * self.grid.cell_volume)
             history = self.in_window(measured, row)
             # What depends on time or on the density is not known to forget at the state's rate.
             known = rate * (row in self._fixed_weights)

@@ -65,7 +65,7 @@ def _profiles(runs: Sequence[Run]) -> tuple[Figure, Callable[[float | None], Non
             for line in list(axes.lines):
                 line.remove()
             shown = [profile.draw_snapshot(axes, c, time) for c in style.curves(panel.runs)]
-            axes.set_ylim(low, 1.05 * high)
+            axes.set_ylim(low, 1.05 * high if high > 0 else 1)
             layout.annotate(axes, labels.join(panel.title, labels.times(shown)), "x", "ρ")
 
     show(None)

@@ -12,6 +12,8 @@ from dkrun.plotting import labels, layout, observed, style
 from dkrun.plotting.runs import Options, Run
 
 fits = observed.fits
+#: Values that differ by less than this share, as those of a conserved mass do, go into one bin.
+_ROUNDING = 1e-12
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
@@ -47,8 +49,9 @@ def _values(run: Run, name: str, options: Options) -> tuple[Array, str]:
 def _edges(samples: Sequence[Array]) -> Array:
     """Even bins. Whole particles give an indicator even steps, of which each bin holds as many."""
     pooled = np.concatenate([*samples, []])
-    if not pooled.size or not np.ptp(pooled):
-        return np.histogram_bin_edges(pooled, 1)
+    size = np.abs(pooled).max(initial=0)
+    if not size or np.ptp(pooled) <= _ROUNDING * size:
+        return np.asarray((pooled.mean() if size else 0) + np.array([-0.5, 0.5]) * (size or 1))
     width = np.ptp(pooled) / min(max(np.sqrt(max(map(len, samples))), 5), 40)
     for values in samples:
         levels = np.unique(np.round(values / width, 6)) * width
@@ -56,4 +59,6 @@ def _edges(samples: Sequence[Array]) -> Array:
             width = step * np.ceil(width / step)
             low = levels[0] - step / 2 - width * np.ceil((levels[0] - pooled.min()) / width)
             return np.asarray(np.arange(low, pooled.max() + width, width))
-    return np.asarray(np.arange(pooled.min(), pooled.max() + width, width))
+    edges = np.arange(pooled.min(), pooled.max() + width, width)
+    edges[-1] = max(edges[-1], pooled.max())  # Rounding can leave the largest value outside.
+    return np.asarray(edges)

@@ -92,8 +92,9 @@ def draw_theory(axes: Axes, x: Array, y: Array | None, label: str) -> None:
 
 
 def scale_time(axes: Axes, runs: Sequence[Run]) -> None:
-    """A log axis for times that are spaced so."""
-    if all(run.config.output.spacing == "log" and run.config.time.start >= 0 for run in runs):
+    """A log axis for times that are spaced so, unless nothing has been drawn after t = 0."""
+    spaced = all(run.config.output.spacing == "log" and run.config.time.start >= 0 for run in runs)
+    if spaced and axes.dataLim.x1 > 0:
         axes.set_xscale("log", nonpositive="mask")
 
 

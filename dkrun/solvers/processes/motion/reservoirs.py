@@ -13,6 +13,7 @@ from dkrun.solvers.discretisation.coefficients import TermsOnCells, sense_open_f
 from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.base import Process
 from dkrun.solvers.sensing.cell_formula import refresh
+from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.particle_bounds import reservoir_bounds
 
@@ -51,7 +52,10 @@ class Reservoirs(Process[ParticleStore]):
         return np.asarray(corners + generator.random(corners.shape) * self._spacing[:, None])
 
     def bounds(self, until: float) -> Bounds:
-        self._D, self._backward = self._motion(self.store.time)
+        with np.errstate(invalid="ignore"):
+            self._D, self._backward = self._motion(self.store.time)
+        if not np.isfinite(self._backward).all():  # As where D = 1/ρ and the wall's cell is empty.
+            self.store.clock[clock.FAULT] = clock.NOT_FINITE
         return reservoir_bounds(float(np.max(np.abs(self._backward) / self._length[self._axis])))
 
     def step(self, key: int, dt: float) -> None:
