@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from dkrun.checks.aliasing import check_aliasing
 from dkrun.checks.occupancy import check_occupancy
 from dkrun.checks.particle_grid import grid_uses
 from dkrun.checks.resolution import (
@@ -46,4 +47,5 @@ def review(
         warnings += check_occupancy(settings.N, equation)
     if framework == "particles" and summation(equation, settings) == "mesh":
         warnings += check_mesh(equation)
+    warnings += check_aliasing(config, equation)
     return [*warnings, *check_step(config, framework, choice, initial)]

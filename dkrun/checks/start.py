@@ -70,9 +70,10 @@ def check_carried(config: Config, before: Config) -> Iterator[str]:
         for each in (config, before)
     )
     if own != earlier and config.grid.length == before.grid.length:
+        scaled = ", scaled to its own mass" * build_equation(config).conserves_mass
         yield (
             "the sweep changes the start, but along `up` and `down` a point goes on from the last "
-            "one's state. Use the branch `fresh` to start each point from its own"
+            f"one's state{scaled}. Use the branch `fresh` to start each point from its own"
         )
     same_masses = build_equation(config).masses == build_equation(before).masses
     if config.initial.path and config.shares() != before.shares() and same_masses:

@@ -157,9 +157,8 @@ def _drift_at_seams(species: Species, end: float) -> Iterator[str]:
         moments = (species.at(species.time + share * (end - species.time)) for share in shares)
         if place := next(filter(None, (_seam(then, b) for then in moments)), ""):
             yield (
-                f"{b} is not periodic in {place[-1]}: it jumps at {place}, so particles that cross "
-                "that edge meet another flow. Make it periodic, or put walls on that axis with "
-                "grid.boundary"
+                f"{b} jumps at {place}, so particles that cross that edge meet another flow. If "
+                "that is not meant, make it periodic, or put walls on that axis with grid.boundary"
             )
 
 

@@ -1,13 +1,16 @@
 """The table that closes a single run: a row for each quantity, and a column for each framework."""
 
+import math
 from collections.abc import Iterator, Sequence
 
+from dkrun.config.timeline import build_timeline
 from dkrun.observables.base import Reading
 from dkrun.observables.registry import readings_of
 from dkrun.storage.result import Series
 
 Row = list[str]
 _DRIFTING = " *"
+_ROUNDING = 1e-12
 
 
 def run_table(everyone: Sequence[Series]) -> Iterator[str]:
@@ -50,8 +53,15 @@ def _quantities(complete: Sequence[Series]) -> Iterator[Row]:
 def _cell(reading: Reading | None) -> str:
     if reading is None or not reading.shown:
         return "-" if reading is None else "none"
-    error = "" if reading.error is None else f" ± {reading.error:.2g}"
-    return f"{reading.value:.4g}{error}{_DRIFTING * reading.drifting}"
+    return _number(reading.value, reading.error) + _DRIFTING * reading.drifting
+
+
+def _number(value: float, error: float | None) -> str:
+    """Four digits, or more if the error needs them. An error at rounding level is left out."""
+    if not error or error < _ROUNDING * abs(value):
+        return f"{value:.4g}"
+    digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
+    return f"{value:.{max(digits, 4)}g} ± {error:.2g}"
 
 
 def _note(rows: Sequence[Row], series: Series) -> str:
@@ -60,7 +70,9 @@ def _note(rows: Sequence[Row], series: Series) -> str:
     if any(row[0].startswith("final ") for row in rows):
         notes.append(f"Final values are at t = {end:g}.")
     if any(row[0].startswith("mean ") for row in rows):
-        notes.append(f"Means are over t = {series.config.output.average_from:g} to {end:g}.")
+        timeline = build_timeline(series.config)
+        times = timeline.samples[timeline.window :]
+        notes.append(f"Means are over {len(times)} samples, from t = {times[0]:g} to {end:g}.")
     if any(cell.endswith(_DRIFTING) for row in rows for cell in row[1:]):
         notes.append("* is still drifting: run longer, or average later.")
     return " ".join(notes)

@@ -21,6 +21,7 @@ from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.grid import Grid
 from dkrun.numerics.moments import Moments, Sums
+from dkrun.numerics.series import DRIFT_SHARE
 from dkrun.observables.columns import mass_column
 from dkrun.theory.fluctuations import Average
 
@@ -33,6 +34,8 @@ Summary = dict[str, Any]
 #: A final value marks a transient if it is this share away from the window's mean, and with noise
 #: also this many standard errors.
 _CREEP, _ERRORS = 1e-3, 5
+#: Fewer samples than this cannot be relied on to show a trend in one noisy realization.
+_FEW_SAMPLES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -271,9 +274,13 @@ class Observable(abc.ABC):
             return reading
         size = summary.get(f"{name}_size", abs(mean))
         error = summary.get(f"final_{name}_error")
-        noise = 0.0 if not self.subject.noisy else math.inf if error is None else error
-        creeps = abs(final - mean) > max(_CREEP * size, _ERRORS * noise)
-        return reading._replace(final=(final, error), changes=drifting or creeps)
+        count, least = len(self.subject.average.times), _CREEP * size
+        if self.subject.noisy and error is not None:
+            least = max(least, _ERRORS * error)
+        elif self.subject.noisy:  # Enough samples show a trend by themselves.
+            least = DRIFT_SHARE * size if count < _FEW_SAMPLES else math.inf
+        changes = drifting or abs(final - mean) > least or count == 1
+        return reading._replace(final=(final, error), changes=changes)
 
     def series(self, measured: Measured, row: str, first: int = 0) -> Array:
         """A row's history from a sample on, or as much of its end as was measured."""

@@ -56,8 +56,8 @@ class Front(Observable):
         if last is not None and self._unsuited(last):
             yield (
                 f"output.front_threshold = {self._threshold:g} does not suit a density that "
-                f"peaks at {last.max():.3g}, so no front is given. "
-                f"Set it to about {0.01 * last.max():.1g}"
+                f"peaks at {last.max():.3g}, so no front position is given. "
+                f"Set it to about {float(f'{0.01 * last.max():.1g}'):g}"
             )
         elif (time := self._meets_the_edge(measured)) is not None:
             event = "wrapped around the box" if all(self.grid.periodic) else "reached the wall"

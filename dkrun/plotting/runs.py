@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
+from dkrun.config.tree import same_key
 from dkrun.config.values import spelled
 from dkrun.errors import InputError
 from dkrun.models.building import build_equation
@@ -78,7 +79,11 @@ class Run:
     def facts(self) -> dict[str, Any]:
         """What may tell this run from others, by dotted key. A key that has no effect is absent."""
         config = self.config
-        facts = dict(_flatten("model", config.model.model_dump()))
+        facts = {
+            key: value
+            for key, value in _flatten("model", config.model.model_dump())
+            if key in self.series.values or not any(same_key(key, k) for k in self.series.values)
+        }
         facts |= {
             "N": config.N if self.noisy or config.formulas_use_N else None,
             **self.series.values,

@@ -14,6 +14,7 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.fits import fit_power_law
 from dkrun.observables.columns import mass_column
 from dkrun.observables.front import at_wall, front_position
+from dkrun.observables.registry import readings_of
 from dkrun.plotting import labels, layout, scan, style
 from dkrun.plotting.runs import Options, Run
 from dkrun.storage.masses import thresholds_along
@@ -189,7 +190,21 @@ def _read(runs: Sequence[Run], wanted: str | None) -> tuple[Quantity, dict[Run, 
     if not available or wanted not in (None, *available):
         remedy = f"use {', '.join(available)}" if available else "they need noisy frameworks"
         raise InputError(f"these results have no {wanted or 'front advance'} to show; {remedy}")
-    return quantities[wanted or available[0]], found[wanted or available[0]]
+    chosen = wanted or _default(runs, available)
+    return quantities[chosen], found[chosen]
+
+
+def _default(runs: Sequence[Run], available: Sequence[str]) -> str:
+    """The first quantity. Where no run has a pattern, a mass that changes goes before the peak."""
+    shown = [
+        reading.name
+        for run in runs
+        for reading in readings_of(run.config, run.series.framework, run.series.attrs)
+        if reading.shown
+    ]
+    masses = [name for name in shown if name.startswith("mass") and name in available]
+    no_pattern = available[0] == "peak" and "structure_peak" not in shown
+    return masses[0] if no_pattern and masses else available[0]
 
 
 def _in_even_ratios(x: Array) -> bool:

@@ -82,9 +82,11 @@ def file_densities(config: Config, equation: Equation, stored: Mapping[str, Arra
 def _checked(density: Array, grid: Grid, source: str) -> Array:
     if density.shape == (*grid.shape, 2) and grid.dimension == 1:
         if not np.allclose(density[:, 0], grid.centres()[0], rtol=0, atol=0.01 * grid.spacing[0]):
+            centres = grid.centres()[0]
             raise InputError(
-                f"{source} has two columns, but the first is not the cell centres. Give the "
-                "density alone, with a point for its decimals"
+                f"{source} has two columns, but the first is not the cell centres {centres[0]:g}, "
+                f"{centres[1]:g}, … {centres[-1]:g}. Give those, or the density alone with a "
+                "point for its decimals"
             )
         density = density[:, 1]
     if density.shape != grid.shape:

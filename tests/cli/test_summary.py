@@ -55,7 +55,7 @@ def test_a_steady_state_is_summed_up_by_its_means(simulate):
     out = simulate(model=model, framework="dk", N=1000, realizations=8, time={"end": 5}).out
     value, error = map(float, table(out)["mean mass"][0].split(" ± "))
     assert within_error(value, 2, error)
-    assert "Means are over t = 2.5 to 5." in out
+    assert "Means are over 51 samples, from t = 2.5 to 5." in out
     assert not re.search("pattern|final", out, re.IGNORECASE)
 
 
@@ -64,6 +64,38 @@ def test_a_slow_decay_that_stands_out_of_the_noise_is_a_transient(simulate):
     out = simulate(model=model, framework="dk", N=10**5, realizations=8).out
     value, error = map(float, table(out)["final mass"][0].split(" ± "))
     assert within_error(value, math.exp(-0.03), error)
+
+
+@pytest.mark.parametrize("samples", [2, 3, 6, 8])
+@pytest.mark.parametrize("realizations", [1, 8])
+def test_a_few_samples_do_not_make_a_decay_look_settled(samples, realizations, simulate):
+    keys = {"N": 10**5, "realizations": realizations, "output": {"samples": samples}}
+    out = simulate(model=custom(reactions={"A -> 0": 4}), framework="dk", **keys).out
+    value = float(table(out)["final mass"][0].split(" ± ")[0])
+    assert within_error(value, math.exp(-4), math.sqrt(math.exp(-4) / 10**5 / realizations))
+
+
+def test_a_number_has_the_digits_that_its_error_needs(simulate):
+    initial = {"kind": "formula", "amounts": "as_written", "density": 100}
+    keys = {"N": 10**9, "realizations": 4, "output": {"observe": {"all": 1, "left": "x < 0.5"}}}
+    rows = table(simulate(model=custom(), framework="dk", initial=initial, **keys).out)
+    assert rows["mean all"] == ["100"]
+    assert re.fullmatch(r"\d\d\.\d{5,} ± \S+", rows["mean left"][0])
+
+
+@pytest.mark.parametrize(("samples", "warned"), [(101, True), (201, True), (1001, False)])
+def test_samples_at_one_phase_of_a_cycle_are_warned_of(samples, warned, simulate):
+    model = custom(reactions={"0 -> A": "2*(1 + sin(2*pi*t))", "A -> 0": "5 + t/100"})
+    err = simulate("check", model=model, time={"end": 100}, output={"samples": samples}).err
+    assert err.count("those of one phase") == warned
+
+
+@pytest.mark.validate
+def test_a_rate_too_high_for_particles_stops_the_run(simulate):
+    model = custom(0, reactions={"2 A -> A": 1e30})
+    status, _, err = simulate(model=model, framework="particles", N=8)
+    assert status == 1
+    assert "the rate of 2 A -> A" in err
 
 
 def test_converge_compares_what_the_table_shows(simulate):

@@ -14,7 +14,7 @@ from dkrun.theory import linear
 from tests.observables.test_invasion import FISHER, PULSE
 from tests.observables.test_invasion import line as invasion
 from tests.observables.test_passage import branching
-from tests.systems import finished
+from tests.systems import configure, custom, finished
 
 
 def line(axes, label):
@@ -196,6 +196,16 @@ def test_a_sweep_with_a_flat_survival_curve_is_drawn_as_the_share_that_passes(tm
     (axes,) = figure(None, result.path).axes
     assert shares[0] < shares[1] == 1
     np.testing.assert_array_equal(line(axes, "dk").get_ydata(), shares)
+
+
+def test_a_swept_reaction_in_another_spelling_gives_one_line_of_masses(tmp_path, figure):
+    model = custom(species=["S", "I"], reactions={"S + I -> 2 I": 2, "I -> S": 1})
+    sweep = {"parameters": {"model.reactions.I+S->I+I": [2, 4, 5]}}
+    config = configure(model, 4, framework="deterministic", end=40, sweep=sweep)
+    with finished(config, tmp_path) as result:
+        (axes,) = figure(None, result.path).axes
+    assert axes.get_ylabel() == "mass of S"
+    np.testing.assert_allclose(line(axes, "deterministic").get_ydata(), [0.5, 0.25, 0.2], 1e-3)
 
 
 def test_both_fronts_of_an_invasion_are_drawn_with_their_speeds(tmp_path, figure):

@@ -33,6 +33,9 @@ from dkrun.solvers.stepping.bounds import Bounds
 _NO_WEIGHTS = zeros(0)
 #: In one step, a population may grow by this factor, and by this many particles on top.
 _MOST_GROWTH, _FEW = 10, 10**4
+#: A step may propose this many events, and this many more for each particle.
+_MOST_EVENTS, _MOST_EVENTS_EACH = 10**8, 1000
+_DONE, _NO_ROOM, _TOO_FAST = range(3)
 
 
 class ReactingParticles(NamedTuple):
@@ -234,8 +237,8 @@ def _react(
     dt: float,
     now: float,
     end: float,
-) -> bool:
-    """The events from the share `now` of a step to the share `end`; False if room ran out.
+) -> int:
+    """The events from the share `now` of a step to the share `end`. It returns how that went.
 
     A source's birth comes at its own moment. The wait for any other event then begins anew.
     """
@@ -245,7 +248,9 @@ def _react(
     while True:
         for number in arrays.numbers:
             if number + net.born.shape[1] > arrays.x.shape[2]:
-                return False
+                return _NO_ROOM
+        if event > _MOST_EVENTS + _MOST_EVENTS_EACH * arrays.x.shape[2]:
+            return _TOO_FAST
         total = 0.0
         for r in range(len(proposals)):
             bound = net.top[r] * arrays.numbers[net.reactants[r, 0]] if net.order[r] else 0.0
@@ -260,7 +265,7 @@ def _react(
             _emit(arrays, births, born, 1 - now)
             born += 1
         elif not now < end:
-            return True
+            return _DONE
         else:
             r = 0
             while which * total > proposals[r]:
@@ -396,8 +401,15 @@ class ParticleReactions(Reactions[ParticleStore]):
                 self._arrays = self._new_arrays()
             if self._pairs:
                 store.count()
-            if store.call(_react, self._arrays, births, key, store.step, dt, begin, end):
+            outcome = store.call(_react, self._arrays, births, key, store.step, dt, begin, end)
+            if outcome == _DONE:
                 break
+            if outcome == _TOO_FAST:
+                fastest = np.argmax(np.diff(self._arrays.proposals, prepend=0))
+                raise Diverged(
+                    f"at t = {store.time:.6g}, {store.equation.reactions[fastest].rate} is too "
+                    f"high to follow event by event: it is {self._net.top[fastest]:.2g}. Lower it"
+                )
             self._stop_explosion(int(before.sum()) + births.moment.size * self._net.born.shape[1])
             # The same numbers are drawn again, so the room does not change the result.
             store.numbers[:], store.gone[:], store.next_id[0] = before, False, next_id
