@@ -15,7 +15,13 @@ from dkrun.errors import InputError
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
-from dkrun.storage.masses import mass_history, mass_statistic, measured_equation, particle_number
+from dkrun.storage.masses import (
+    is_well_mixed,
+    mass_history,
+    mass_statistic,
+    measured_equation,
+    particle_number,
+)
 from dkrun.storage.result import Series
 from dkrun.theory import kinetics, linear
 from dkrun.theory.measured import SAME_STATE, is_near
@@ -24,10 +30,16 @@ from dkrun.theory.measured import SAME_STATE, is_near
 _ERRORS = 5
 #: A point has settled if its masses are within this share of the rate equations' limit.
 _SETTLED = 0.2
-#: Without rate equations, a drifting mass below this share of the branch's largest has died out.
+#: Without rate equations, a falling mass below this share of the branch's largest has died out.
 _TRACE = 1e-3
-#: A change is a jump if this share of it is left after so many bisections of the interval.
-_JUMP, _BISECTIONS = 0.05, 12
+#: A change is smooth if bisection shrinks it below this share.
+_JUMP = 0.05
+#: It is a jump if halving keeps the first share of it, in an interval that is at most the second
+#: share of its distance from the nearer point.
+_KEPT, _NARROW = 0.9, 2.0**-12
+#: Within this share of its value, an interval lies at the point itself.
+_AT_THE_POINT = 1e-9
+_MOST_BISECTIONS = 60
 
 
 class Point(NamedTuple):
@@ -40,12 +52,16 @@ class Point(NamedTuple):
     errors: Array
     #: The change across the window, as a share of the mass; 0 if it does not drift.
     drifts: Array
+    #: Whether it is uniform enough for the rate equations.
+    mixed: bool
     #: The masses at which the rate equations end, if those describe this point.
     limit: Array | None
     #: Whether the point has come near that limit.
     settled: bool
     #: Whether the mass is 0 throughout the second half of the window.
     empty: Array
+    #: Whether the mass rises across the window, beyond its noise.
+    rising: Array
 
     @property
     def masses(self) -> Array:
@@ -62,7 +78,8 @@ def _read_point(series: Series, value: float) -> Point:
     equation = measured_equation(series, build_equation(series.config))
     masses, drifts = np.array(equation.masses), mass_statistic(series, equation, "drift")
     window = mass_history(series, equation)[build_timeline(series.config).window :]
-    limit, settled = _limit(equation), False
+    mixed = is_well_mixed(series, equation)
+    limit, settled = _limit(equation) if mixed else None, False
     if limit is not None:
         settled = is_near(np.where((limit == 0) & (drifts < 0), 0, masses), limit, _SETTLED)
         if not (settled or drifts.any() or linear.only_reacts_and_diffuses(equation)):
@@ -73,7 +90,8 @@ def _read_point(series: Series, value: float) -> Point:
         scatter = np.maximum(np.sqrt(masses / N), 0 if settled else window.std(axis=0))
         errors = np.maximum(errors, scatter / np.sqrt(series.attrs["realizations_done"]))
     empty = window[len(window) // 2 :].max(axis=0) <= 0
-    return Point(value, series, equation, errors, drifts, limit, settled, empty)
+    rising = drifts > 0 if N else window[-1] > window[0]
+    return Point(value, series, equation, errors, drifts, mixed, limit, settled, empty, rising)
 
 
 def _limit(equation: Equation) -> Array | None:
@@ -92,6 +110,9 @@ def _differing(one: Point, other: Point) -> Array:
     clear = np.abs(one.masses - other.masses) > _ERRORS * np.hypot(one.errors, other.errors)
     if one.limit is not None and other.limit is not None:
         clear &= _apart(one.limit, other.limit)
+    else:
+        ahead = other.masses - one.masses
+        clear &= (one.drifts * ahead <= 0) & (other.drifts * ahead >= 0)
     return np.asarray(clear & _apart(one.masses, other.masses))
 
 
@@ -100,10 +121,11 @@ def _fates(points: Sequence[Point]) -> Array:
     trace, fates = _TRACE * np.max([point.masses for point in points], axis=0), []
     for point in points:
         if point.limit is None:
-            gone = (point.masses <= trace) & (point.drifts != 0)
+            gone = (point.masses <= trace) & (point.drifts < 0)
             fate = np.where(gone, -1, point.drifts >= 0)
         else:
             fate = np.where(point.limit > 0, 1, -1)
+        fate = np.where(point.rising, np.maximum(fate, 0), fate)
         fates.append(np.where(point.empty, -1, fate))
     return np.array(fates)
 
@@ -113,7 +135,8 @@ def _jumping(low: Point, high: Point, key: str) -> Array:
 
     The swept value and the starting masses go together from one point's to the other's. The
     interval is halved again and again, and the half with the larger change is kept. A smooth
-    change shrinks with the interval, and a jump does not.
+    change shrinks with the interval, and a jump does not. But 1/k over many decades changes almost
+    wholly beside one point, so the interval must get narrow against its distance from the points.
     """
     changed, below, above = _differing(low, high), low.limit, high.limit
     assert below is not None and above is not None
@@ -122,29 +145,36 @@ def _jumping(low: Point, high: Point, key: str) -> Array:
     def gap(one: Array, other: Array) -> Array:
         return np.asarray(np.abs(one - other) / change)
 
-    for _ in range(_BISECTIONS):
-        if gap(below, above).max() < _JUMP:
+    for _ in range(_MOST_BISECTIONS):
+        if (before := gap(below, above).max()) < _JUMP:
             break
         middle = (left + right) / 2
         if (there := _limit_between(low, high, key, middle)) is None:
             # At a bifurcation itself the rate equations are too slow to follow.
             middle = left + 0.4 * (right - left)
             if (there := _limit_between(low, high, key, middle)) is None:
-                return np.zeros(len(change), bool)
+                break
         if gap(below, there).max() > gap(there, above).max():
             right, above = middle, there
         else:
             left, below = middle, there
-    # A population that chance has killed would grow again from any trace. It has no second state.
-    by_chance = (left == 0 and not low.masses.all()) or (right == 1 and not high.masses.all())
-    return np.asarray((gap(below, above) >= _JUMP) & (not by_chance))
+        nearer, distance = (low, left) if left < 1 - right else (high, 1 - right)
+        if distance + right - left <= _NARROW and not nearer.masses.all():
+            break  # A population that chance has killed would grow again from any trace.
+        distance = max(distance, _AT_THE_POINT * abs(nearer.value / (high.value - low.value)))
+        if right - left <= _NARROW * min(distance, 1) and gap(below, above).max() > _KEPT * before:
+            return np.asarray(gap(below, above) >= _JUMP)
+    return np.zeros(len(change), bool)
 
 
 def _limit_between(low: Point, high: Point, key: str, share: float) -> Array | None:
     """The rate equations' final masses, a share of the way from one point to the other."""
-    value = low.value + share * (high.value - low.value)
+    config, value = low.series.config, low.value + share * (high.value - low.value)
     try:
-        config = low.series.config.updated({key: round(value) if key == "N" else value})
+        if key == "N":  # Formulas take any N, and whole numbers would make steps of their own.
+            config = config.model_copy(update={key: value})
+        else:
+            config = config.updated({key: value})
         equation = build_equation(config)
     except InputError:  # The key takes only whole numbers, say.
         return None
@@ -156,7 +186,8 @@ def describe_branch(points: Sequence[Point], key: str) -> str:
     """A branch's jumps and extinctions in words; empty if it has none."""
     found: dict[tuple[int, int], tuple[int, str]] = {}
     for i, j in itertools.pairwise(i for i, point in enumerate(points) if point.settled):
-        if (jumps := _jumping(points[i], points[j], key)).any():
+        mixed = all(point.mixed for point in points[i:j])
+        if mixed and (jumps := _jumping(points[i], points[j], key)).any():
             found[i, j] = _most_changed(points[i], points[j], jumps), "a jump"
     for i, j, species in _extinctions(points):
         abrupt = found.get((i, j), (0, ""))[1].startswith("a jump")
@@ -211,7 +242,7 @@ def _mass_text(point: Point, species: int) -> str:
     name = f"mass of {names[species]}" if len(names) > 1 else "mass"
     if point.empty[species] or not point.masses[species]:
         return f"{name} 0"
-    falling = point.limit is not None and point.limit[species] == 0
+    falling = point.limit is not None and not (point.limit[species] or point.rising[species])
     return f"{name} {point.masses[species]:.4g}{', falling to 0' * bool(falling)}"
 
 

@@ -20,6 +20,8 @@ from dkrun.theory.uniform import SAME_RATE
 
 #: A pattern that loses this share of its power within the window may be on its way out.
 _MELTING = 0.3
+#: Without noise, a lasting power above this share of the mass squared is no uniform state.
+_UNEVEN = 1e-3
 #: In units of the margin: how far the grid and the step may shift a threshold, and what is near it.
 _SHIFT, _NEAR = 0.01, 0.3
 #: Keys along which the system stays the same.
@@ -34,7 +36,7 @@ class State(NamedTuple):
 
     value: float
     #: Undecided is an unstable state without a pattern yet, or a stable one that is losing it.
-    #: So is a power that may come from realizations in different uniform states.
+    #: So is a power from realizations in different uniform states, or a faint pattern.
     phase: Literal["uniform", "patterned", "undecided"]
     power: float
     #: The least softness of the uniform state: 1 without interactions, and negative if unstable.
@@ -114,7 +116,12 @@ def classify(series: Series, value: float) -> State | None:
         value, "undecided", power, level.margin, bool(drift or attrs["drifting"]), drift > 0.1
     )
     if power <= level.power:
-        return state._replace(phase="uniform") if level.margin > 0 else state
+        # Species can form strong stripes that all but cancel in the total density.
+        if subject.noisy:
+            faint = attrs.get("peak_is_selected") and not pattern_wavenumber(subject.equation)
+        else:
+            faint = power > _UNEVEN * subject.equation.mass**2 and drift > -_MELTING
+        return state._replace(phase="uniform") if level.margin > 0 and not faint else state
     doubtful = drift < -_MELTING or is_in_several_states(series, subject.equation)
     return state if level.margin > 0 and doubtful else state._replace(phase="patterned")
 

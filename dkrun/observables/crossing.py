@@ -18,6 +18,8 @@ LAST_SAMPLES = 4
 _SMOOTH = 2.0
 #: A relative change below this is rounding.
 _ROUNDING = 1e-10
+#: The relative rounding of a sum over cells.
+_COUNT_ROUNDING = 1e-14
 _BISECTIONS = 44
 #: The noise of a variable is a median over this many intervals, which leaves out single jumps.
 _NOISE_INTERVALS = 15
@@ -27,8 +29,21 @@ _MEDIAN_OF_GAUSSIAN = 0.6745
 _LEVELS, _LEVEL_STEP = 20, 0.5
 
 
+def exact_counts(values: Array, N: int | None) -> Array:
+    """The values, with multiples of 1/N made exact, as rounding could tip them past a threshold."""
+    return np.where(_is_count(values, N), np.rint(values * N) / N, values) if N else values
+
+
+def _is_count(values: Array, N: int | None) -> Array:
+    if N is None:
+        return np.zeros(np.shape(values), bool)
+    return np.asarray(
+        np.abs(values * N - np.rint(values * N)) <= _COUNT_ROUNDING * np.abs(values * N)
+    )
+
+
 def bracket_crossings(
-    condition: Term, times: Array, variables: Mapping[str, Array]
+    condition: Term, times: Array, variables: Mapping[str, Array], N: int | None = None
 ) -> tuple[Array, Array]:
     """The earliest and the latest time at which each realization can have passed.
 
@@ -38,7 +53,14 @@ def bracket_crossings(
     Smooth variables follow the parabola through the last three samples, give or take its
     quadratic term or the cubic term from a fourth sample. Otherwise they may have jumped to their
     new values at any time in the last interval. The time t itself is always exact.
+
+    A variable that counts whole particles, of 1/N each, steps where its curve is halfway between
+    two counts. So it makes no difference where between two counts a threshold lies.
     """
+    counts = {
+        name: (np.isnan(values) | _is_count(values, N)).all(axis=0)
+        for name, values in variables.items()
+    }
     after, before = times[:2]
     terms = {name: _divided_differences(times, values) for name, values in variables.items()}
 
@@ -54,7 +76,8 @@ def bracket_crossings(
         def path(name: str, t: Array) -> Array:
             value, slope, second, third = terms[name]
             bend = quadratic * second + np.nan_to_num(cubic * third * (t - times[2]))
-            return np.asarray(value + (t - after) * (slope + (t - before) * bend))
+            curve = value + (t - after) * (slope + (t - before) * bend)
+            return np.where(counts[name], np.rint(curve * N) / N, curve) if N else np.asarray(curve)
 
         return first_time(path)
 
@@ -64,8 +87,9 @@ def bracket_crossings(
     )
     # A condition that holds only at the sample itself, as `mass <= 0` does, cannot be interpolated.
     smooth = np.isfinite(times[2]) & (curves.min(axis=0) < after - 1e-6 * (after - before))
-    for values in variables.values():
-        smooth &= _is_smooth(times, values)
+    for name, values in variables.items():
+        # The last few particles go one by one, at a rate that falls with each.
+        smooth &= _is_smooth(times, values) & ~(counts[name] & (values[0] == 0) & (values[1] != 0))
     earliest, latest = (
         np.where(smooth, extreme(curves, axis=0), extreme(jumps, axis=0))
         for extreme in (np.min, np.max)

@@ -62,8 +62,10 @@ class Displacement(Observable):
     def summarise(self, measured: Measured) -> Summary:
         if not self.history:
             return {}
-        mean = float(self._msd(measured)[self.subject.timeline.window :].mean())
-        return {"msd": None if np.isnan(mean) else mean}
+        history = self._msd(measured)[self.subject.timeline.window :]
+        if np.isnan(history).any():
+            return {}
+        return {"msd": float(history.mean()), "final_msd": float(history[-1])}
 
     def warnings(self, measured: Measured) -> Iterator[str]:
         if self.history and (empty := np.flatnonzero(np.isnan(self._msd(measured)))).size:
@@ -76,8 +78,9 @@ class Displacement(Observable):
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         if "msd" in summary:
-            whose = "" if "msd" in self.history else ", of the particles there from the start"
-            yield Reading("msd", "msd", summary["msd"], remark=f" over the window{whose}")
+            whose = "" if "msd" in self.history else " of the particles there from the start"
+            reading = self.mean_reading(summary, "msd", "msd")
+            yield reading._replace(remark=whose, changes=bool(reading.final))
 
     def _msd(self, measured: Measured) -> Array:
         if "msd" in self.history:

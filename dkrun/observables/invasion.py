@@ -4,10 +4,9 @@ Each realization's own fronts are found first: they wander, which smears out the
 The left front is the right front of the mirror image, so that mirrored set-ups give equal speeds.
 
 Diffusion alone also moves the point where a density passes a threshold. So an invasion needs a
-species that can multiply, and that is not fading away.
+species that can multiply where the front is, and that is not fading away.
 """
 
-import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,7 +18,8 @@ from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.moments import Moments, Sums
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
 from dkrun.observables.front import FILLING, at_wall, front_position
-from dkrun.theory.autocatalysis import multiplying_species
+from dkrun.theory.autocatalysis import Conditions, multiplying_species
+from dkrun.theory.measured import mass_row
 
 #: For each side, the row of its front's distance from the centre of the box, and its dataset.
 _ROWS = {"right": "invasion", "left": "invasion_left"}
@@ -37,6 +37,8 @@ _LOSS_IF_CARRIED = 0.2
 _HEIGHT_OF_MASS = 0.25
 #: and a cell holds more than this many particles. Shot noise alone keeps up a height of one.
 _FEWEST_PARTICLES = 5
+#: Rates that depend on x are tried at this many places in each half of a front's path.
+_PLACES = 16
 
 
 class _Front(NamedTuple):
@@ -110,7 +112,7 @@ class Invasion(Observable):
 
     def _mass_and_height(self, measured: Measured, species: int) -> tuple[Array, Array]:
         """A species' ∫ρ and ∫ρ²/∫ρ in the window. Its width is the mass over the height."""
-        masses = "species_mass" if self.subject.equation.is_mixture else "mass"
+        masses = mass_row(self.subject.equation)
         mass, squares = (self._whole_window(measured, r)[:, species] for r in (masses, _SQUARES))
         return mass, squares / np.where(mass > 0, mass, np.nan)
 
@@ -176,21 +178,32 @@ class Invasion(Observable):
         drives = any(
             advances[s] > _FEWEST_CELLS * self.grid.spacing[0]
             and self._persists(measured, s, advances[s])
-            for s in self._multiplying
+            for s in self._multiplying(measured, side, fastest.species)
         )
         return fastest if drives else None
 
     def _retreating(self, measured: Measured, side: str) -> _Front | None:
         """A front on one side that loses ground, as a bistable population's can."""
         for front in self._moving(measured, side)[0]:
-            retreats = front.speed < 0 and front.species in self._multiplying
-            if retreats and self._shrinks(measured, front.species):
+            shrinks = front.speed < 0 and self._shrinks(measured, front.species)
+            if shrinks and front.species in self._multiplying(measured, side, front.species):
                 return front
         return None
 
-    @functools.cached_property
-    def _multiplying(self) -> set[int]:
-        return multiplying_species(self.subject.equation)
+    def _multiplying(self, measured: Measured, side: str, species: int) -> set[int]:
+        """The species that can multiply somewhere in both halves of the path of one's front."""
+        equation, time = self.subject.equation, self.config.time
+        ends = self._whole_window(measured, _ROWS[side])[[0, -1], species]
+        first, last = self.grid.centres()[0].mean() + (ends if side == "right" else -ends)
+        count = _PLACES if "x" in equation.uses["reactions"] else 1
+        halves = np.linspace(first, last, 2 * count).reshape(2, count).tolist()
+        highest = float(np.nanmax(self.in_window(measured, "profile")))
+        during = self.subject.average.times, time.end - time.start, highest
+        early, late = (
+            {s for x in half for s in multiplying_species(equation, Conditions(x, *during))}
+            for half in halves
+        )
+        return early & late
 
     def summarise(self, measured: Measured) -> Summary:
         """`front_speed` is the right front's if there is one, and otherwise the left front's."""

@@ -18,7 +18,12 @@ from dkrun.formula.syntax import Call
 from dkrun.formula.term import Term
 from dkrun.numerics.buffers import Array, Record
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Subject, Summary
-from dkrun.observables.crossing import LAST_SAMPLES, bracket_crossings, unseen_crossings
+from dkrun.observables.crossing import (
+    LAST_SAMPLES,
+    bracket_crossings,
+    exact_counts,
+    unseen_crossings,
+)
 from dkrun.observables.survival import (
     error_of_mean_passage_time,
     has_gone_flat,
@@ -94,7 +99,10 @@ class Passage(Observable):
         yield from ()
 
     def stops(self, time: float, rows: Record) -> bool:
-        values = {name: rows[row].ravel()[-1] for name, row in self._rows.items()}
+        values = {
+            name: exact_counts(rows[row].ravel()[-1], self.subject.N)
+            for name, row in self._rows.items()
+        }
         holds = self._condition(t=time, **values)
         if np.isnan(holds):
             raise Diverged(f"{self._condition} is undefined at t = {time:.6g}")
@@ -111,7 +119,8 @@ class Passage(Observable):
         """
         for rows in zip(*map(measured.rows_of_each, self._rows.values()), strict=True):
             known = min(map(len, rows))
-            yield {n: v.ravel()[len(v) - known :] for n, v in zip(self._rows, rows, strict=True)}
+            exact = (exact_counts(row.ravel()[len(row) - known :], self.subject.N) for row in rows)
+            yield dict(zip(self._rows, exact, strict=True))
 
     def _passages(self, measured: Measured) -> _Passages:
         stops, samples = measured.stop_times(), np.array(self.subject.timeline.samples)
@@ -123,7 +132,7 @@ class Passage(Observable):
             for name, values in history.items():
                 latest = values[::-1][:LAST_SAMPLES]
                 variables[name][: len(latest), realization] = latest
-        earliest, latest = bracket_crossings(self._condition, times, variables)
+        earliest, latest = bracket_crossings(self._condition, times, variables, self.subject.N)
         for values in variables.values():  # Without them, only the interval is known.
             unknown = np.isnan(values[1]) & (last > 0)
             earliest[unknown], latest[unknown] = times[1, unknown], times[0, unknown]

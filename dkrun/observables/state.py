@@ -8,14 +8,13 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.observables.base import Measured, Observable, Subject, mass_keys
-from dkrun.theory.measured import with_measured_masses
+from dkrun.theory.measured import mass_row, with_measured_masses
 
 
 def subject_in_window(observable: Observable, measured: Measured) -> Subject:
     """The observable's subject, with the masses that were measured over the averaging window."""
     subject = observable.subject
-    row = "species_mass" if subject.equation.is_mixture else "mass"
-    history = observable.in_window(measured, row)
+    history = observable.in_window(measured, mass_row(subject.equation))
     return replace(subject, equation=with_measured_masses(subject.equation, history, subject.N))
 
 

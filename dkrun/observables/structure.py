@@ -10,11 +10,21 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
+from dkrun.models.amounts import written_formulas
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.series import DRIFT_SHARE
 from dkrun.numerics.shells import shells_of
-from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
+from dkrun.observables.base import (
+    Measured,
+    Observable,
+    Piece,
+    Reading,
+    Samples,
+    Subject,
+    Summary,
+    mass_keys,
+)
 from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import DEFECT_SHARE_OF_PEAK, mean_with_error, uniform_rates
 from dkrun.observables.state import power_scale, subject_in_summary, subject_in_window
@@ -30,6 +40,12 @@ from dkrun.theory.linear import only_reacts_and_diffuses
 #: Both are for unit mass, and s(k) goes as the square of the mass.
 UNIFORM_PEAK = 1e-8
 ROUNDING_PEAK = 1e-26
+#: A peak with a wavelength of its own is this many times s(k) of the box's longest wave,
+_ABOVE_LONGEST = 10
+#: changes by less than this share across the window, and belongs to a wave of this relative power.
+_STEADY, _FAINTEST_WAVE = 0.3, 1e-5
+#: It has grown by the first factor since the start, or kept the second if the start is a file.
+_GROWN, _KEPT = 2.0, 0.9
 
 
 class Structure(Observable):
@@ -81,7 +97,11 @@ class Structure(Observable):
         )
         if summary["structure_peak_error"] is not None and not stands_out:
             summary["structure_peak_error"] = _error_of_maximum(between)
-        drifting = bool(summary.pop("structure_peak_drift"))
+        drifting = bool(drift := summary.pop("structure_peak_drift"))
+        steady = abs(drift) < _STEADY and peak > _FAINTEST_WAVE * scale
+        selected = steady and peak > _ABOVE_LONGEST * average[0]
+        if stands_out and selected and self._has_grown(measured, shell, peak, scale):
+            summary["peak_is_selected"] = 1
         if not (subject.noisy or stands_out):
             drifting = _grows(history / scale)
         return summary | {
@@ -89,6 +109,16 @@ class Structure(Observable):
             "peak_stands_out": int(stands_out),
             "drifting": int(drifting),
         }
+
+    def _has_grown(self, measured: Measured, shell: int, peak: float, scale: float) -> bool:
+        """Whether a shell has gained on the start, both in itself and against the mass squared.
+
+        A file may hold a finished pattern, which need only last.
+        """
+        first, means = next(measured.history("structure"))
+        start = means[0, shell] * max(1, scale / power_scale(self.subject.equation))
+        gain = _KEPT if self.config.initial.kind == "file" else _GROWN
+        return first == 0 and bool(peak > gain * start)
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         if "structure_peak" in summary and summary.get("peak_stands_out", True):
@@ -115,7 +145,9 @@ def shows_pattern(subject: Subject, summary: Mapping[str, Any]) -> bool:
 
     A pulse that spreads, or the profile in an external potential, has a peak in s(k) too, and
     reactions raise a uniform state's s(k) above an ideal gas's. So without interactions that select
-    a wave, only a clear departure from an even start and from the uniform state's noise counts.
+    a wave, only two things count. One is a steady peak at a wavelength that the run has selected,
+    as Gray-Scott stripes have. The other is a clear departure from an even start and from the
+    uniform state's noise.
     """
     if not summary.get("peak_stands_out", True):
         return False
@@ -124,12 +156,22 @@ def shows_pattern(subject: Subject, summary: Mapping[str, Any]) -> bool:
     selects = not only_reacts_and_diffuses(equation) and pattern_wavenumber(equation)
     if equation.nonlocal_ or selects:
         return subject.noisy or power > (initial.perturbation * mass) ** 2
-    self_made = initial.kind in ("uniform", "file") and equation.homogeneous and not equation.linear
-    if not (self_made and power > FAINTEST_PATTERN * mass**2):
+    if equation.linear or not equation.homogeneous:
+        return False
+    settled = not any(summary.get(f"{key}_drift") for key in mass_keys(equation))
+    if summary.get("peak_is_selected") and settled and not only_reacts_and_diffuses(equation):
+        return True
+    if not (_starts_even(subject.config) and power > FAINTEST_PATTERN * mass**2):
         return False
     wavenumber = summary.get("pattern_k")
     level = uniform_level(equation, wavenumber, subject.average) if wavenumber else None
     return level is None or bool(power > level.power)
+
+
+def _starts_even(config: Config) -> bool:
+    if config.initial.kind == "formula":
+        return not any(term.variables for term in written_formulas(config).values())
+    return config.initial.kind == "uniform"
 
 
 def _error_of_maximum(between: Moments) -> float:

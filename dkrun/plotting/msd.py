@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
 from dkrun.theory.displacement import survivors_displacement
+from dkrun.theory.measured import mass_row
 
 
 def fits(run: Run) -> bool:
-    return run.has("msd")
+    return run.has("msd") and bool(np.isfinite(run.series["msd"]).any())
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
@@ -22,7 +23,7 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
             series = curve.run.series
             elapsed = series["time"][1:] - curve.run.config.time.start
             curve.draw(axes, elapsed, series["msd"][1:])
-            masses = series.frame("species_mass" if "species_mass" in series else "mass", 0)
+            masses = series.frame(mass_row(curve.run.equation), 0)
             free = survivors_displacement(curve.run.equation, np.atleast_1d(masses), elapsed)
             style.draw_theory(axes, elapsed, free, "free particles")
         if any((run.series["msd"] > 0).any() for run in panel.runs):

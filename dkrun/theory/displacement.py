@@ -1,6 +1,5 @@
 """The free displacement of the particles that `msd` follows: those there from the start."""
 
-from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
@@ -18,9 +17,7 @@ def survivors_displacement(equation: Equation, masses: Array, time: Array) -> Ar
     """
     if not (masses.sum() > 0 and scope.is_closed(equation)):
         return None
-    shares = zip(equation.species, masses / masses.sum(), strict=True)
-    start = replace(equation, species=tuple(replace(each, share=part) for each, part in shares))
-    free = exact.free_displacement(start, time)
+    free = exact.free_displacement(equation.with_masses(tuple(masses.tolist())), time)
     if free is None or _reactions_matter(equation, set(np.flatnonzero(masses).tolist())):
         return None
     return free

@@ -54,6 +54,11 @@ def has_rate_equations(equation: Equation) -> bool:
     return known and scope.is_closed(equation) and equation.homogeneous
 
 
+def is_first_order(equation: Equation) -> bool:
+    """Whether the fluxes are linear in ρ, so that any state's mean obeys the rate equations."""
+    return all(len(each.reactants) < 2 and not each.rate.variables for each in equation.reactions)
+
+
 def steady_densities(equation: Equation) -> Array | None:
     """Each species' density at the fixed point that the rate equations approach or circle.
 

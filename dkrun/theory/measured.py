@@ -17,6 +17,11 @@ SAME_STATE = 0.1
 _ABSENT = 1e-11
 
 
+def mass_row(equation: Equation) -> str:
+    """The name of the row, and of the dataset, that holds the history of each species' mass."""
+    return "species_mass" if equation.is_mixture else "mass"
+
+
 def with_measured_masses(equation: Equation, history: Array, N: int | None) -> Equation:
     """The equation with the mean of a history of masses, whose axes are (time, species).
 
@@ -32,6 +37,17 @@ def with_measured_masses(equation: Equation, history: Array, N: int | None) -> E
         return equation
     masses[masses < _ABSENT * masses.sum()] = 0
     return equation.with_masses(tuple(masses.tolist()))
+
+
+def is_nearly_uniform(density: Array, one_particle: float) -> bool:
+    """Whether a density varies by at most the share `SAME_STATE` of its mean, beyond shot noise.
+
+    `one_particle` is the density of a cell that holds one particle, and 0 without noise. The shot
+    noise's variance is allowed five standard errors.
+    """
+    mean = float(density.mean())
+    shot_noise = mean * one_particle * (1 + 5 * np.sqrt(2 / density.size))
+    return bool(density.var() <= (SAME_STATE * mean) ** 2 + shot_noise)
 
 
 def is_near(one: ArrayLike, other: ArrayLike, share: float = SAME_STATE) -> bool:

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from dkrun.analysis.transitions import describe_transitions, find_branches
+from dkrun.models.building import build_equation
+from dkrun.storage.masses import is_in_several_states, measured_equation
 from tests.systems import configure, custom, finished, formula
 
 KEY = "model.parameters.s"
@@ -139,3 +141,91 @@ def test_a_threshold_is_that_of_the_state_that_a_branch_is_in(tmp_path):
     model["reactions"]["0 -> A"] = "6 + 2*(s < 0.015)"
     _, line, *_ = lines_of(swept(model, [0.01, 0.02], "up", shape=[16], end=10), tmp_path)
     assert float(line.split()[-1]) == pytest.approx(expected, rel=1e-3)
+
+
+ALLEE = {"2 A -> 3 A": "1 + s", "3 A -> 2 A": 1, "A -> 0": "s"}
+
+
+def patch(reactions, values, *branches, **keys):
+    start = formula("abs(x - 100) < 10", amounts="as_written")
+    model = reacting(reactions, diffusivity=1)
+    return swept(model, values, *branches, shape=[200], length=200, initial=start, **keys)
+
+
+@pytest.mark.parametrize("keys", [{}, {"framework": "dk", "N": 100}])
+def test_a_patch_dies_out_only_where_its_front_retreats(tmp_path, keys):
+    """The front's speed is √2·(1/2 − s). Spread evenly, the mass would die out at 0.3 and 0.4."""
+    _, line = lines_of(patch(ALLEE, [0.2, 0.3, 0.4, 0.9], end=60, **keys), tmp_path)
+    assert bracket(line)[0] == (0.4, 0.9)
+    assert line.count("extinction") == 1
+
+
+def gray_scott(values, end):
+    reactions = {"U + 2 V -> 3 V": 1, "0 -> U": 0.04, "U -> 0": 0.04, "V -> 0": "0.04 + s"}
+    model = reacting(reactions, species={"U": {"diffusivity": 0.16}, "V": {"diffusivity": 0.08}})
+    seed = {"U": "1 - 0.5*(abs(x - 50) < 5)", "V": "0.25*(abs(x - 50) < 5)"}
+    initial = formula(seed, amounts="as_written")
+    return swept(model, values, end=end, shape=[100], length=100, initial=initial)
+
+
+def test_a_growing_gray_scott_pattern_is_not_extinct(tmp_path):
+    line = lines_of(gray_scott([0.05, 0.06, 0.07], 2000), tmp_path)[-1]
+    assert bracket(line)[0] == (0.06, 0.07)
+    assert "extinction" in line
+
+
+def test_stripes_that_are_faint_in_the_total_density_are_not_called_uniform(tmp_path):
+    with finished(gray_scott([0.05, 0.06], 6000), tmp_path) as result:
+        (branch,) = find_branches(result)
+    assert [state.phase for state in branch.states] == ["uniform", "undecided"]
+
+
+def test_slow_growth_beside_fast_growth_is_no_extinction(tmp_path):
+    assert lines_of(swept(reacting({"A -> 2 A": "s"}), [0.1, 1], end=15), tmp_path) == []
+
+
+def test_a_front_that_lags_behind_the_other_branch_is_no_loop(tmp_path):
+    assert lines_of(patch(LOGISTIC, [2, 2.2], "up", "down"), tmp_path) == []
+
+
+def test_a_pulse_that_decays_at_any_rate_has_no_transition(tmp_path):
+    assert lines_of(patch({"A -> 0": "s"}, [1e-4, 1]), tmp_path) == []
+
+
+@pytest.mark.parametrize(("start", "divided"), [("1 + 2*(x < 12)", True), ("3", False)])
+def test_a_box_that_a_front_divides_is_in_no_one_state(tmp_path, start, divided):
+    initial = formula(start, amounts="as_written")
+    config = configure(reacting(SCHLOGL), [40], length=20, framework="dk", initial=initial)
+    with finished(config, tmp_path) as result:
+        (series,) = result.series
+        equation = measured_equation(series, build_equation(series.config))
+        assert is_in_several_states(series, equation) == divided
+
+
+@pytest.mark.parametrize(
+    ("reactions", "key", "values"),
+    [
+        ({"0 -> A": 1, "A -> 0": "s"}, KEY, [1, 300]),
+        ({"0 -> A": "1/s", "A -> 0": 1}, KEY, [1, 1e7]),
+        ({"0 -> A": "1 + s/(s + 1e-6)", "A -> 0": 1}, KEY, [0, 1]),
+        ({"0 -> A": "1 + s**4/(s**4 + 1e-16)", "A -> 0": 1}, KEY, [0, 1]),
+        ({"0 -> A": "s/N", "A -> 0": 1}, "N", [1, 300]),
+    ],
+)
+def test_a_smooth_change_close_to_one_point_is_no_jump(tmp_path, reactions, key, values):
+    assert lines_of(swept(reacting(reactions), values, key=key), tmp_path) == []
+
+
+@pytest.mark.parametrize("switch", [1, 1.001, 150])
+def test_a_step_is_a_jump_wherever_it_lies(tmp_path, switch):
+    model = reacting({"0 -> A": f"1 + (s > {switch})", "A -> 0": 1})
+    assert lines_of(swept(model, [1, 300]), tmp_path)[-1].endswith("a jump")
+
+
+def test_a_threshold_follows_the_N_in_a_formula(tmp_path):
+    """Kuramoto's model turns unstable at N·s = 2."""
+    model = custom(parameters={"s": 1}, pair_potential="-N*s*(1 + cos(2*pi*r))*(r < 0.5)")
+    sweep = {"parameters": {KEY: [0.0003, 0.003], "N": [1000, 4000]}}
+    config = configure(model, [16], framework="deterministic", sweep=sweep)
+    found = [float(line.split()[-1]) for line in lines_of(config, tmp_path)[1:]]
+    assert found == pytest.approx([2 / 1000, 2 / 4000], rel=1e-3)

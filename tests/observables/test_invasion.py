@@ -5,7 +5,7 @@ import pytest
 
 from dkrun.cli.summary import closing_summary
 from dkrun.models.building import build_equation
-from dkrun.theory.autocatalysis import multiplying_species
+from dkrun.theory.autocatalysis import Conditions, multiplying_species
 from tests.runner.helpers import differences, run, stop_early
 from tests.systems import configure, custom, finished, formula, within_error
 
@@ -92,7 +92,39 @@ def test_spreading_or_fading_is_no_invasion(tmp_path, reactions, density, keys):
 )
 def test_which_species_can_multiply(species, reactions, expected):
     equation = build_equation(configure(custom(species=list(species), reactions=reactions), [8]))
-    assert "".join(species[s] for s in sorted(multiplying_species(equation))) == expected
+    found = multiplying_species(equation, Conditions(0.05, np.array([50, 100]), 100, 1.0))
+    assert "".join(species[s] for s in sorted(found)) == expected
+
+
+@pytest.mark.parametrize(
+    ("reactions", "density", "keys"),
+    [
+        (dict.fromkeys(FISHER, "x < 5"), "x < 5", {}),
+        (dict.fromkeys(FISHER, "x > 95"), "x > 95", {"framework": "dk", "N": 300}),
+        (dict.fromkeys(FISHER, "x < -45"), "x < -45", {"origin": [-50]}),
+        (dict.fromkeys(FISHER, "exp(-(x/5)**2)"), "x < 5", {}),
+        ({"A -> 2 A": "(x < 5)*max(1 - rho, 0)"}, "x < 5", {}),
+        ({"A -> 2 A": 1, "A -> 0": "x > 5", "2 A -> A": "x < 5"}, "x < 5", {}),
+        ({"A -> 2 A": 1e-4}, "0", {"boundary": [["reflecting", {"reservoir": 1}]]}),
+    ],
+)
+def test_diffusion_out_of_a_breeding_ground_has_no_speed(tmp_path, reactions, density, keys):
+    found, _ = summed_up(line(reactions, density, end=100, **keys), tmp_path)
+    assert found["mass_drift"] > 0
+    assert "front_speed" not in found
+
+
+@pytest.mark.parametrize(
+    ("rate", "start", "keys"),
+    [
+        ("x < 70", "x < 10", {}),
+        ("x > -20", "x > 40", {"origin": [-50]}),
+        ("1 + cos(9*x)", "x < 10", {}),
+    ],
+)
+def test_a_front_within_its_habitat_has_a_speed(tmp_path, rate, start, keys):
+    found, _ = summed_up(line(FISHER | {"A -> 2 A": rate}, start, **keys), tmp_path)
+    assert found["front_speed"] == pytest.approx(FISHER_SPEED, abs=0.06)
 
 
 def test_a_mirrored_front_has_the_same_speed(tmp_path):

@@ -5,7 +5,9 @@ import pytest
 
 from dkrun import open_result
 from dkrun.cli.summary import closing_summary
+from dkrun.formula.term import Term
 from dkrun.observables.base import Observable
+from dkrun.observables.crossing import LAST_SAMPLES, bracket_crossings
 from dkrun.observables.passage import Passage
 from dkrun.observables.registry import observables_for, readings_of
 from dkrun.observables.survival import has_gone_flat, mean_passage_time
@@ -268,3 +270,24 @@ def test_stopped_realizations_have_the_same_bits_after_restarts_workers_and_exte
     extended = run(changed(EVERYTHING, time__end=1.3), tmp_path / "whole.h5", resume=True)
     with open_result(tmp_path / "whole.h5") as result:
         assert differences(extended, run(result.config, tmp_path / "direct.h5")) == []
+
+
+def test_a_count_passes_at_one_time_wherever_the_threshold_lies_between_two_counts(tmp_path):
+    """Eleven of 20 particles have decayed after Σ 1/n, for n from 10 to 20."""
+    keys = {"N": 20, "realizations": 60, "framework": "dk", "output": {"samples": 16}}
+    config = configure(DECAY, [2], length=0.7, end=3, **keys)
+    found = [passage(config, tmp_path, f"mass < {limit}")[0] for limit in (0.451, 0.475, 0.5)]
+    (time,) = {each["first_passage_time"] for each in found}
+    assert within_error(time, np.sum(1 / np.arange(10, 21)), found[0]["first_passage_time_error"])
+
+
+@pytest.mark.parametrize("limit", [0.5001, 0.5099])
+def test_interpolating_a_count_leaves_no_bias(limit):
+    """Exact decays of 100 particles. Interpolating as for a real number would be 0.003 off."""
+    deaths = np.sort(np.random.default_rng(1).exponential(size=(4000, 100)), axis=1)
+    exact, spacing = deaths[:, 49], 0.03
+    times = spacing * (np.ceil(exact / spacing) - np.arange(LAST_SAMPLES)[:, None])
+    masses = (deaths > times[..., None]).mean(axis=-1)
+    condition = Term.parse("condition", f"mass < {limit}", ["mass", "t"], {})
+    misses = np.mean(bracket_crossings(condition, times, {"mass": masses}, 100), axis=0) - exact
+    assert within_error(misses.mean(), 0, misses.std() / np.sqrt(len(misses)))

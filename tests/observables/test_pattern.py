@@ -6,7 +6,7 @@ import pytest
 import dkrun
 from dkrun.cli.summary import closing_summary
 from dkrun.config.timeline import build_timeline
-from tests.systems import configure, custom, finished, kuramoto, model_iv, within_error
+from tests.systems import configure, custom, finished, formula, kuramoto, model_iv, within_error
 
 SEEDS = {"parameters": {"seed": list(range(30))}}
 
@@ -232,3 +232,59 @@ def test_weak_terms_do_not_change_whether_a_trap_can_hold_defects(
     )
     with finished(config, tmp_path) as result:
         assert ("can_hold_defects" in result["dk"].attrs) == defects
+
+
+GRAY_SCOTT = custom(
+    species={"U": {"diffusivity": 0.16}, "V": {"diffusivity": 0.08}},
+    reactions={"U + 2 V -> 3 V": 1, "0 -> U": 0.04, "U -> 0": 0.04, "V -> 0": 0.1},
+)
+SEED = {"U": "1 - 0.5*(abs(x - 50) < 5)", "V": "0.25*(abs(x - 50) < 5)"}
+UNLIKE = {"A": {"diffusivity": 1}, "B": {"diffusivity": 0.5}}
+PAIR = "abs(abs(x - 50) - 25) < 2"
+
+
+def lists_a_pattern(model, start, end, folder, name="run", **keys):
+    initial = (
+        start
+        if isinstance(start, dict) and "kind" in start
+        else formula(start, amounts="as_written")
+    )
+    keys = {"framework": "deterministic", "initial": initial} | keys
+    with finished(configure(model, [100], length=100, end=end, **keys), folder, name) as result:
+        return "pattern power" in closing_summary(result)
+
+
+def test_stripes_from_a_seed_are_listed_and_stay_so_when_continued(tmp_path):
+    assert lists_a_pattern(GRAY_SCOTT, SEED, 6000, tmp_path, "first")
+    stripes = {"kind": "file", "path": str(tmp_path / "first.h5")}
+    assert lists_a_pattern(GRAY_SCOTT, stripes, 200, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("model", "start", "end"),
+    [
+        (GRAY_SCOTT, SEED, 1000),
+        (custom("rho"), PAIR, 20),
+        (custom(species=UNLIKE, reactions={"A -> B": 1, "B -> A": 1}), {"A": PAIR}, 10),
+        (custom(species=UNLIKE, reactions={"A -> 2 A": 1, "2 A -> A": 1}), {"A": PAIR}, 8),
+        (
+            custom(species=UNLIKE, reactions={"A + B -> 2 B": 1, "B -> 0": 0.3}),
+            {"A": 1, "B": f"0.01*({PAIR})"},
+            18,
+        ),
+        (
+            custom(external_potential="cos(2*pi*x/10)", reactions={"0 -> A": 1, "2 A -> A": 1}),
+            "1",
+            20,
+        ),
+    ],
+    ids=["a seed that invades", "spreading", "converting", "fronts", "an epidemic", "a potential"],
+)
+def test_pulses_fronts_and_imposed_profiles_are_no_pattern(tmp_path, model, start, end):
+    assert not lists_a_pattern(model, start, end, tmp_path)
+
+
+def test_a_pulse_from_a_file_is_no_pattern(tmp_path):
+    np.save(path := tmp_path / "pulse.npy", 1.0 * (abs(np.arange(100) - 50) < 5))
+    start = {"kind": "file", "path": str(path)}
+    assert not lists_a_pattern(custom(reactions={"A -> 0": 0.1}), start, 5, tmp_path)
