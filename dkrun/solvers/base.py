@@ -240,7 +240,7 @@ class Solver(abc.ABC):
                 return f"a cell has thousands of separate reactions in one step. {shorter}"
             case clock.STALLED:
                 return f"the step has shrunk to {self.dt:.3g}, as {self._blown_up()}"
-        return f"a value is no longer finite, as {self._blown_up()}. {shorter}"
+        return f"a value is infinite or undefined, as {self._blown_up()}. {shorter}"
 
     def _blown_up(self) -> str:
         """What may have grown without bound. A constant term cannot."""
@@ -253,7 +253,7 @@ class Solver(abc.ABC):
         if NAMES[int(self.clock[clock.BOUND])] != "reactions":
             terms += [term for species in equation.species for term in species.terms.values()]
         varying = dict.fromkeys(str(term) for term in terms if term.variables)
-        return f"a term blew up: {' or '.join(varying)}" if varying else "the state blew up"
+        return f"a term broke down: {' or '.join(varying)}" if varying else "the state blew up"
 
 
 def _with_shot_noise(part: Part, grid: Grid, N: int, generator: np.random.Generator) -> Part:

@@ -183,7 +183,7 @@ def system(method, terms, frame=PLAIN, walls=("periodic",) * 2, start=START, end
             "N": 10_000 if method.framework == "particles" else 10 ** (6 if one_by_one else 9),
             "interactions": "mesh",
             "grid": grid,
-            "initial": {"kind": "formula", "density": frame.formula(start)},
+            "initial": {"kind": "formula", "amounts": "scaled", "density": frame.formula(start)},
             "time": {"end": end * frame.second},
             "output": {"samples": 3, "snapshots": 2},
             "seed": 1,
