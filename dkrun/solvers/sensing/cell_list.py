@@ -208,7 +208,10 @@ def tabulate(function: Interaction, *, forces: bool) -> tuple[float, Array]:
     return float(cutoff), values(cutoff)
 
 
-def _bins(function: Interaction, box: Grid, count: int, parts: int, *, forces: bool) -> Bins:
+def _bins(
+    function: Interaction, box: Grid, N: int, count: int, parts: int, *, forces: bool
+) -> Bins:
+    """Cells for about `count` particles, each of which has the mass 1/N."""
     cutoff, table = tabulate(function, forces=forces)
     d = box.dimension
     edge = max((_PARTICLES_PER_CELL * box.volume / count) ** (1 / d), cutoff / (64, 16, 6)[d - 1])
@@ -242,7 +245,7 @@ def _bins(function: Interaction, box: Grid, count: int, parts: int, *, forces: b
         spans,
         zeros(parts, 4, _BUFFER + 8),
         cutoff,
-        table / count,
+        table / N,
     )
 
 
@@ -264,7 +267,7 @@ class CellList:
                         links[K, axis is not None].append((target, source, rows))
         order = sorted(links, key=lambda key: equation.interactions.index(key[0]))
         self._sums = [
-            (_bins(K, box, count, self._threads.parts, forces=forces), forces, links[K, forces])
+            (_bins(K, box, N, count, self._threads.parts, forces=forces), forces, links[K, forces])
             for K, forces in order
         ]
         self._sorted: list[list[Sorted]] = []
