@@ -33,6 +33,8 @@ _ERROR = (
 _MISSING = re.compile(rf"{_ERROR}|Err:\d+|NA|[Nn]/[Aa]|[Nn]\.[AaDd]\.")
 #: A line up to its comment. A # starts none inside a quoted note, or in an error cell.
 _CONTENT = re.compile(rf'(?:"[^"#][^"]*"|{_ERROR}(?= *(?:$|[-,;|\t"#.\d]))|[^#])*')
+#: A row ends at the first line break that is not inside a quoted cell.
+_ROW = re.compile(r'((?:(?<![^,;\t|\n])"(?:[^"]|"")*+"(?=[,;\t|\n])|.)*+)\n')
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 
 _UNIT = re.compile(r"\([^)]*\)|\[[^]]*\]")
@@ -62,7 +64,7 @@ def read_table(path: Path) -> Array:
 
     A single row or column has one axis. Where a header names x, the columns are x and the density.
     """
-    lines = tidy(decode(path.read_bytes())).translate(DASHES).split("\n")
+    lines = _lines(tidy(decode(path.read_bytes())).translate(DASHES))
     contents = [_without_comment(line) for line in lines]
     separator = _separator(contents)
     filled = ((n, text) for n, text in enumerate(contents, 1) if text.strip(_SEPARATORS + '"'))
@@ -80,6 +82,12 @@ def read_table(path: Path) -> Array:
     except InputError as error:
         raise InputError(f"{path}, {error}") from None
     return table.ravel() if 1 in table.shape else table
+
+
+def _lines(text: str) -> list[str]:
+    """A row with line breaks in a quoted note becomes one line. Empty ones keep up the count."""
+    rows = _ROW.findall(text + "\n") if '"' in text else text.split("\n")
+    return [line for row in rows for line in (row.replace("\n", " "), *[""] * row.count("\n"))]
 
 
 def _without_comment(line: str) -> str:
