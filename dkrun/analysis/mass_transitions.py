@@ -62,6 +62,8 @@ class Point(NamedTuple):
     empty: Array
     #: Whether the mass rises across the window, beyond its noise.
     rising: Array
+    #: The least and the greatest mass in the window, with the axes (bound, species).
+    span: Array
 
     @property
     def masses(self) -> Array:
@@ -91,7 +93,10 @@ def _read_point(series: Series, value: float) -> Point:
         errors = np.maximum(errors, scatter / np.sqrt(series.attrs["realizations_done"]))
     empty = window[len(window) // 2 :].max(axis=0) <= 0
     rising = drifts > 0 if N else window[-1] > window[0]
-    return Point(value, series, equation, errors, drifts, mixed, limit, settled, empty, rising)
+    span = np.array([window.min(axis=0), window.max(axis=0)])
+    return Point(
+        value, series, equation, errors, drifts, mixed, limit, settled, empty, rising, span
+    )
 
 
 def _limit(equation: Equation) -> Array | None:
@@ -113,6 +118,8 @@ def _differing(one: Point, other: Point) -> Array:
     else:
         ahead = other.masses - one.masses
         clear &= (one.drifts * ahead <= 0) & (other.drifts * ahead >= 0)
+        # Two phases of one cycle have different means, but pass through the same masses.
+        clear &= (one.span[1] < other.span[0]) | (other.span[1] < one.span[0])
     return np.asarray(clear & _apart(one.masses, other.masses))
 
 
@@ -210,10 +217,13 @@ def _extinctions(points: Sequence[Point]) -> Iterator[tuple[int, int, int]]:
                 yield i, j, species
 
 
-def describe_loop(first: Sequence[Point], second: Sequence[Point]) -> str:
-    """Where two branches differ in a mass; empty if they do not."""
+def describe_loop(first: Sequence[Point], second: Sequence[Point]) -> tuple[str, bool] | None:
+    """Where two branches differ in a mass, if they do, and whether that shows hysteresis.
+
+    It does not if one branch has lost a species: a mass of 0 lasts even where it is unstable.
+    """
     if not (first and second):
-        return ""
+        return None
     points = [*first, *second]
     dies, apart = _fates(points) < 0, []
     theirs = {point.value: j for j, point in enumerate(second, len(first))}
@@ -222,13 +232,20 @@ def describe_loop(first: Sequence[Point], second: Sequence[Point]) -> str:
         if (differing := _differing(one, points[j]) & ~(dies[i] & dies[j])).any():
             apart.append((one, points[j], differing))
     if not apart:
-        return ""
+        return None
+    lost = all(((one.empty | other.empty) & differing).any() for one, other, differing in apart)
     one, other, differing = apart[len(apart) // 2]
     species = _most_changed(one, other, differing)
     span = f"from {apart[0][0].value:.10g} to {apart[-1][0].value:.10g}, as " * (len(apart) > 1)
     masses = f"{_mass_text(one, species)} against {_mass_text(other, species)}"
     drifting = _drift_text([point for *pair, _ in apart for point in pair], species)
-    return f"the branches differ {span}at {one.value:.10g} ({masses}){drifting}"
+    text = f"the branches differ {span}at {one.value:.10g} ({masses}){drifting}"
+    if lost:
+        text += (
+            ". One branch has none left to grow from, so this is hysteresis only if a small "
+            "population would die out there too"
+        )
+    return text, not lost
 
 
 def _most_changed(one: Point, other: Point, among: Array) -> int:

@@ -11,7 +11,8 @@ from dkrun.config import Config
 from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.observables.base import Subject
-from dkrun.observables.pattern import power_from_shells
+from dkrun.observables.pattern import chosen_wavenumber, power_from_shells
+from dkrun.observables.structure import peak_outside_ring
 from dkrun.storage.masses import is_in_several_states, measured_equation, thresholds_along
 from dkrun.storage.result import Result, Series
 from dkrun.theory import linear
@@ -94,12 +95,18 @@ def _power(series: Series, subject: Subject) -> tuple[float, float]:
     """The pattern power and k*.
 
     The stored ring was chosen for the config's start. If it misses the k* of the state that the run
-    is in, or the file has none, the power comes from the shells of s(k).
+    is in, or the file has none, the power comes from the shells of s(k). So does the power of a
+    pattern that lies outside the ring.
     """
     attrs, own = series.attrs, pattern_wavenumber(subject.equation)
     if "pattern_power" in attrs and (own is None or in_ring(np.array(own), attrs["pattern_k"])):
-        return attrs["pattern_power"], attrs["pattern_k"]
-    return power_from_shells(subject, series["structure_function"])
+        power, wavenumber = attrs["pattern_power"], attrs["pattern_k"]
+    else:
+        wavenumber = chosen_wavenumber(subject, series["structure_function"])
+        power = power_from_shells(subject, series["structure_function"], wavenumber)
+    if peak_outside_ring(subject, {**attrs, "pattern_power": power, "pattern_k": wavenumber}):
+        power = power_from_shells(subject, series["structure_function"], attrs["peak_k"])
+    return power, wavenumber
 
 
 def classify(series: Series, value: float) -> State | None:
@@ -249,8 +256,10 @@ def _mass_lines(result: Result, key: str) -> Iterator[str]:
             if text := mass_transitions.describe_branch(points, key):
                 yield f"  {title}, {name}: {text}"
         pair = _loop_branches(group)
-        if pair and (text := mass_transitions.describe_loop(*(group[name] for name in pair))):
-            yield _loop_line(title, pair, text)
+        if pair and (loop := mass_transitions.describe_loop(*(group[name] for name in pair))):
+            text, is_hysteresis = loop
+            plain = f"  {title}, {' against '.join(pair)}: {text}"
+            yield _loop_line(title, pair, text) if is_hysteresis else plain
 
 
 def _title(framework: str, others: Sequence[tuple[str, float]]) -> str:
@@ -292,8 +301,15 @@ def _describe_loop(first: Branch, second: Branch) -> str:
     width = loop_width(first.brackets, second.brackets)
     if width is None:
         return "width unknown, as it needs a transition on both branches"
-    unresolved = " (no hysteresis resolved)" if width[0] == 0 else ""
-    return f"width between {width[0]:.6g} and {width[1]:.6g}{unresolved}"
+    text = f"width between {width[0]:.6g} and {width[1]:.6g}"
+    if width[0] > 0:
+        return text
+    for one, other in itertools.product(first.decided, second.decided):
+        if one.value == other.value and one.phase != other.phase:
+            drifting = ", still drifting" * (one.drifting or other.drifting)
+            powers = f"power {one.power:.3g} against {other.power:.3g}{drifting}"
+            return f"{text}; the branches differ at {one.value:.10g} ({powers})"
+    return f"{text} (no hysteresis resolved)"
 
 
 def _caveats(states: Sequence[State], missing: int) -> str:

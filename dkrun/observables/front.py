@@ -59,7 +59,7 @@ class Front(Observable):
                 f"peaks at {last.max():.3g}, so no front position is given. "
                 f"Set it to about {float(f'{0.01 * last.max():.1g}'):g}"
             )
-        elif (time := self._meets_the_edge(measured)) is not None:
+        elif (time := self.meets_the_edge(measured)) is not None:
             event = "wrapped around the box" if all(self.grid.periodic) else "reached the wall"
             yield (
                 f"the front has {event} by t = {time:.4g}, and no longer spreads freely. "
@@ -96,7 +96,8 @@ class Front(Observable):
         free = not self.subject.equation.has_drift
         return means[-1] if self._has_spread(initial, means[-1]) and (going or free) else None
 
-    def _meets_the_edge(self, measured: Measured) -> float | None:
+    def meets_the_edge(self, measured: Measured) -> float | None:
+        """The time of the first snapshot in which a freely spreading density is at the edge."""
         equation = self.subject.equation
         if equation.has_open_walls or any(
             species.is_pushed or species.flies for species in equation.species

@@ -17,7 +17,8 @@ from dkrun.config import Config
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.moments import Moments, Sums
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
-from dkrun.observables.front import FILLING, at_wall, front_position
+from dkrun.observables.front import FILLING, Front, at_wall, front_position
+from dkrun.observables.structure import starts_even
 from dkrun.theory.autocatalysis import Conditions, multiplying_species
 from dkrun.theory.measured import mass_row
 
@@ -39,6 +40,12 @@ _HEIGHT_OF_MASS = 0.25
 _FEWEST_PARTICLES = 5
 #: Rates that depend on x are tried at this many places in each half of a front's path.
 _PLACES = 16
+#: A population has grown if it gains this share of its mass, and this many particles beyond noise.
+_GROWTH, _GAINED_PARTICLES = 0.2, 20
+#: A local start takes up at most the first share of the box, or the second if it lies in pieces.
+_WIDEST, _NARROW = 0.6, 0.2
+#: The grid adds about (v·h/D)²/96 to the speed v of Fisher's front, which is 2% at this v·h/D.
+_COARSEST = 1.5
 
 
 class _Front(NamedTuple):
@@ -192,8 +199,12 @@ class Invasion(Observable):
 
     def _multiplying(self, measured: Measured, side: str, species: int) -> set[int]:
         """The species that can multiply somewhere in both halves of the path of one's front."""
-        equation, time = self.subject.equation, self.config.time
         ends = self._whole_window(measured, _ROWS[side])[[0, -1], species]
+        return self._multiplying_between(measured, side, ends)
+
+    def _multiplying_between(self, measured: Measured, side: str, ends: Array) -> set[int]:
+        """The species that can multiply in both halves of a path between two front positions."""
+        equation, time = self.subject.equation, self.config.time
         first, last = self.grid.centres()[0].mean() + (ends if side == "right" else -ends)
         count = _PLACES if "x" in equation.uses["reactions"] else 1
         halves = np.linspace(first, last, 2 * count).reshape(2, count).tolist()
@@ -220,6 +231,81 @@ class Invasion(Observable):
                 summary[f"front_speed{ending}_error"] = front.error
                 summary[f"invader{ending}"] = self.subject.equation.names[front.species]
         return summary
+
+    def warnings(self, measured: Measured) -> Iterator[str]:
+        if np.isfinite(measured.stop_times()).any():  # Then there are no means over the window.
+            return
+        if summary := self.summarise(measured):
+            yield from self._too_coarse(max(summary[name] for _, name, _ in fronts_in(summary)))
+            return
+        if Front(self.subject).meets_the_edge(measured) is not None:  # That has its own warning.
+            return
+        if reason := next(self._obstacles(measured), None):
+            yield f"no front speed is given, as {reason}"
+
+    def _too_coarse(self, speed: float) -> Iterator[str]:
+        """A warning if the leading edge of a front that spreads by diffusion is about one cell."""
+        equation = self.subject.equation
+        if self.subject.noisy or equation.has_drift or equation.is_active or equation.nonlocal_:
+            return
+        if any(each.flies or not each.constant_diffusivity for each in equation.species):
+            return
+        D = max(each.uniform_response[0] for each in equation.species)
+        if speed * self.grid.spacing[0] > _COARSEST * D > 0:
+            yield (
+                f"the grid is too coarse for the front speed: the front's leading edge 2D/v is "
+                f"{2 * D / speed / self.grid.spacing[0]:.2g} cells wide. "
+                f"Raise grid.shape to {math.ceil(speed * self.grid.length[0] / D)} or more"
+            )
+
+    def _is_local(self, mass: float, squares: float, extent: float) -> bool:
+        """Whether a density with this ∫ρ, ∫ρ² and distance between its fronts is localised.
+
+        Its width is (∫ρ)²/∫ρ², which shot noise lowers. So if its fronts are far apart, as those
+        of scattered particles are, it must be narrow even without that noise.
+        """
+        length = self.grid.length[0]
+        if extent > _WIDEST * length:
+            shot_noise = mass / ((self.subject.N or math.inf) * self.grid.cell_volume)
+            return mass**2 < _NARROW * length * (squares - shot_noise)
+        return mass**2 <= _WIDEST * length * squares
+
+    def _obstacles(self, measured: Measured) -> Iterator[str]:
+        """What hides the speed of a species that has multiplied and spread from a local start."""
+        equation, subject = self.subject.equation, self.subject
+        if starts_even(self.config) and "reservoir" not in equation.wall_kinds:
+            return
+        times, length = subject.timeline.samples, self.grid.length[0]
+        rows = [self.series(measured, r) for r in (mass_row(equation), _SQUARES, *_ROWS.values())]
+        if any(len(row) < len(times) for row in rows):  # An earlier release began the run.
+            return
+        particles = (subject.N or math.inf) * subject.realizations
+        by_species = (row.reshape(len(times), -1).T for row in rows)
+        for s, (mass, squares, *sides) in enumerate(zip(*by_species, strict=True)):
+            noise = 5 * math.sqrt(abs(mass[0]) / particles) + _GAINED_PARTICLES / particles
+            grown = mass > (1 + _GROWTH) * mass[0] + noise
+            if not (grown.any() and self._is_local(mass[0], squares[0], sides[0][0] + sides[1][0])):
+                continue
+            for side, fronts in zip(_ROWS, sides, strict=True):
+                first = next(iter(fronts[np.isfinite(fronts)]), 0.0)
+                path = np.array([first, length / 2])
+                if at_wall(first, self.grid) and not self.grid.periodic[0]:
+                    continue
+                if s not in self._multiplying_between(measured, side, path):
+                    continue
+                arrivals = [t for t, x in zip(times, fronts, strict=True) if at_wall(x, self.grid)]
+                if arrivals:
+                    yield (
+                        f"{equation.names[s]} is at the edge of the box by t = {arrivals[0]:.4g}. "
+                        "Enlarge grid.length (and grid.shape with it), or end earlier"
+                        + ". In a periodic box, start away from the edge"
+                        * self.grid.periodic[0]
+                    )
+                elif subject.realizations > 1 and grown[-1] and np.isnan(fronts[-1]):
+                    yield (
+                        f"{equation.names[s]} has died out, or is below output.front_threshold, in "
+                        "some realizations. Start with more particles, or lower the threshold"
+                    )
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         for side, name, species in fronts_in(summary):

@@ -36,6 +36,8 @@ MEAN_TIME = "first_passage_time"
 #: Where the survival curve has gone flat, these two take the place of the mean time. They are also
 #: stored where all have passed, so that a sweep has them on both sides of a threshold.
 SHARE, CONDITIONAL_TIME = "passed_share", "conditional_passage_time"
+#: How many realizations have died out without passing, if any have.
+DIED_OUT = "died_out"
 #: The part of either time's error that is due to the spacing of the samples.
 SAMPLING_ERROR = "passage_sampling_error"
 #: A sampling error matters above this share of the time, and of the error from the scatter.
@@ -152,6 +154,17 @@ class Passage(Observable):
         refilled = any(counted.isdisjoint(each.reactants) for each in makers)
         return not (refilled or "reservoir" in equation.wall_kinds)
 
+    def _died_out(self, measured: Measured, times: Array) -> int:
+        """How many realizations can never pass, as all that the condition counts is gone."""
+        counts = "t" not in self._condition.variables and "pattern_power" not in self._rows
+        if not (counts and all(map(self._cannot_return, self._rows))):
+            return 0
+        return sum(
+            all(len(values) and values[-1] == 0 for values in history.values())
+            for history, time in zip(self._histories(measured), times, strict=False)
+            if np.isnan(time)
+        )
+
     def _unseen(self, measured: Measured, passages: _Passages) -> tuple[Array, Array]:
         """Each realization's chance p of a passage that no sample saw, and Σ p·t over its times."""
         chances, moments = np.zeros((2, len(passages.times)))
@@ -189,14 +202,21 @@ class Passage(Observable):
     def summarise(self, measured: Measured) -> Summary:
         passages, time = self._passages(measured), self.config.time
         times, passed = passages.times, np.isfinite(passages.times)
-        flat = has_gone_flat(times, self.subject.timeline.samples)
-        summary = self.estimates(times, flat=flat)
+        died_out = self._died_out(measured, times)
+        flat = died_out > 0 or has_gone_flat(times, self.subject.timeline.samples)
+        summary = self.estimates(times, flat=flat) | ({DIED_OUT: died_out} if died_out else {})
+        chances, moments = self._unseen(measured, passages)
+        if (flat or passed.all()) and len(times) > 1:
+            # Laplace's rule of succession leaves an error even where all or none have passed.
+            share = (passed.sum() + 1) / (len(times) + 2)
+            binomial = math.sqrt(share * (1 - share) / len(times))
+            undecided = ((~passed).sum() - died_out) / len(times) if died_out else 0
+            summary[f"{SHARE}_error"] = math.hypot(binomial, (chances * ~passed).mean(), undecided)
         if not passed.any():
             return summary
         # Times within one interval err alike, and those of different intervals independently.
         by_interval = np.bincount(passages.last[passed], passages.errors[passed])
         within = float(np.linalg.norm(by_interval) / passed.sum())
-        chances, moments = self._unseen(measured, passages)
         name, averaged = (CONDITIONAL_TIME, passed) if flat else (MEAN_TIME, slice(None))
         # Those that are left count with the time that the mean supposes for them.
         supposed = (summary[name] * len(times) - np.nansum(times)) / max((~passed).sum(), 1)
@@ -210,11 +230,6 @@ class Passage(Observable):
         if passed.all():
             summary[SHARE], summary[CONDITIONAL_TIME] = 1.0, summary[MEAN_TIME]
             summary[f"{CONDITIONAL_TIME}_error"] = summary.get(f"{MEAN_TIME}_error")
-        if SHARE in summary and len(times) > 1:
-            # Laplace's rule of succession leaves an error even where all have passed.
-            share = (passed.sum() + 1) / (len(times) + 2)
-            binomial = math.sqrt(share * (1 - share) / len(times))
-            summary[f"{SHARE}_error"] = math.hypot(binomial, (chances * ~passed).mean())
         return summary
 
     def tail_warning(self, times: Array) -> str | None:
@@ -244,10 +259,19 @@ class Passage(Observable):
         return None
 
     def warnings(self, measured: Measured) -> Iterator[str]:
-        if warning := self.tail_warning(self._passages(measured).times):
-            yield warning
         summary, samples = self.summarise(measured), self.subject.timeline.samples
         stops, passed = measured.stop_times(), summary["passed"]
+        if died_out := summary.get(DIED_OUT):
+            undecided = len(stops) - passed - died_out
+            yield (
+                f"{died_out} of {len(stops)} realizations have died out and can never pass, so "
+                "there is no mean first-passage time. The summary has the share that passes"
+                + ", and the mean time among those" * bool(passed)
+                + f". Another {undecided} may yet pass, and would add to that. Raise time.end"
+                * bool(undecided)
+            )
+        elif warning := self.tail_warning(self._passages(measured).times):
+            yield warning
         if not passed:
             return
         name = MEAN_TIME if MEAN_TIME in summary else CONDITIONAL_TIME

@@ -18,7 +18,13 @@ from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples
 from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error, uniform_rates
 from dkrun.observables.state import power_scale, subject_in_summary, subject_in_window
-from dkrun.observables.structure import ROUNDING_PEAK, UNIFORM_PEAK, shows_pattern
+from dkrun.observables.structure import (
+    ROUNDING_PEAK,
+    UNIFORM_PEAK,
+    Structure,
+    peak_outside_ring,
+    shows_pattern,
+)
 from dkrun.theory.fluctuations import RING, chance_level, in_ring, pattern_wavenumber
 
 
@@ -35,12 +41,12 @@ def chosen_wavenumber(subject: Subject, structure: Array) -> float:
     return float(shells.k[np.argmax(clear * shells.modes * (structure - _shot_noise(subject)))])
 
 
-def power_from_shells(subject: Subject, structure: Array) -> tuple[float, float]:
-    """The pattern power and k* of a series that has only s(k). In 1D they are the same."""
-    grid, wavenumber = subject.equation.grid.periodic_part, chosen_wavenumber(subject, structure)
+def power_from_shells(subject: Subject, structure: Array, wavenumber: float) -> float:
+    """The power in the ring around a wavenumber, from s(k) alone. In 1D that is exact."""
+    grid = subject.equation.grid.periodic_part
     shells = shells_of(grid)
     inside = shells.average(in_ring(grid.wavenumbers(), wavenumber)) * shells.modes
-    return float(inside @ (structure - _shot_noise(subject))), wavenumber
+    return float(inside @ (structure - _shot_noise(subject)))
 
 
 def _shot_noise(subject: Subject) -> float:
@@ -124,8 +130,22 @@ class Pattern(Observable):
         yield self.mean_reading(summary, "pattern_power", "pattern power")._replace(
             value=0.0 if uniform else power,
             size=_size(subject, power, summary["pattern_k"]),
-            shown=shows_pattern(self.subject, summary),
+            shown=shows_pattern(self.subject, summary) and not peak_outside_ring(subject, summary),
         )
+
+    def warnings(self, measured: Measured) -> Iterator[str]:
+        if np.isfinite(measured.stop_times()).any():  # Then there are no means over the window.
+            return
+        subject = subject_in_window(self, measured)
+        summary = self.summarise(measured) | Structure(self.subject).summarise(measured)
+        if peak_outside_ring(subject, summary):
+            structure = self.in_window(measured, "structure").mean(axis=0)
+            power = power_from_shells(subject, structure, summary["peak_k"])
+            yield (
+                f"pattern_power misses the pattern: it measures the ring around k = "
+                f"{summary['pattern_k']:.3g}, but s(k) peaks at k = {summary['peak_k']:.3g}. "
+                f"The ring around that peak has a power of {power:.4g}. Use structure_peak instead"
+            )
 
     def _chosen(self, measured: Measured) -> int:
         if len(self._candidates) == 1:

@@ -5,6 +5,7 @@ An ideal gas has s = mass/N.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ from dkrun.observables.state import power_scale, subject_in_summary, subject_in_
 from dkrun.theory.fluctuations import (
     FAINTEST_PATTERN,
     chance_level,
+    in_ring,
     pattern_wavenumber,
     uniform_level,
 )
@@ -152,6 +154,8 @@ def shows_pattern(subject: Subject, summary: Mapping[str, Any]) -> bool:
     if not summary.get("peak_stands_out", True):
         return False
     equation, initial = subject_in_summary(subject, summary).equation, subject.config.initial
+    if peak_outside_ring(replace(subject, equation=equation), summary):
+        return True
     power, mass = summary.get("pattern_power", math.inf), equation.mass
     selects = not only_reacts_and_diffuses(equation) and pattern_wavenumber(equation)
     if equation.nonlocal_ or selects:
@@ -161,14 +165,36 @@ def shows_pattern(subject: Subject, summary: Mapping[str, Any]) -> bool:
     settled = not any(summary.get(f"{key}_drift") for key in mass_keys(equation))
     if summary.get("peak_is_selected") and settled and not only_reacts_and_diffuses(equation):
         return True
-    if not (_starts_even(subject.config) and power > FAINTEST_PATTERN * mass**2):
+    if not (starts_even(subject.config) and power > FAINTEST_PATTERN * mass**2):
         return False
     wavenumber = summary.get("pattern_k")
     level = uniform_level(equation, wavenumber, subject.average) if wavenumber else None
     return level is None or bool(power > level.power)
 
 
-def _starts_even(config: Config) -> bool:
+def peak_outside_ring(subject: Subject, summary: Mapping[str, Any]) -> bool:
+    """Whether the run has made a clear pattern that the ring of `pattern_power` misses.
+
+    The peak's shell must alone hold twice the ring's power, and more than a uniform state's noise.
+    The subject should have the measured masses.
+    """
+    if not {"pattern_k", "peak_k"} <= summary.keys():
+        return False
+    equation, wavenumber = subject.equation, summary["peak_k"]
+    made = summary.get("peak_is_selected") or (equation.homogeneous and starts_even(subject.config))
+    if not made or in_ring(np.array(wavenumber), summary["pattern_k"]):
+        return False
+    shells, shot_noise = shells_of(equation.grid), equation.mass / (subject.N or math.inf)
+    modes = shells.modes[np.abs(shells.k - wavenumber).argmin()]
+    power = modes * (summary["structure_peak"] - shot_noise)
+    if power <= max(2 * summary["pattern_power"], FAINTEST_PATTERN * power_scale(equation)):
+        return False
+    level = uniform_level(equation, wavenumber, subject.average)
+    return bool(power > level.power if level else summary.get("peak_is_selected"))
+
+
+def starts_even(config: Config) -> bool:
+    """Whether the start is the same everywhere, but for noise."""
     if config.initial.kind == "formula":
         return not any(term.variables for term in written_formulas(config).values())
     return config.initial.kind == "uniform"

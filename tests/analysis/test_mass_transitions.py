@@ -229,3 +229,30 @@ def test_a_threshold_follows_the_N_in_a_formula(tmp_path):
     config = configure(model, [16], framework="deterministic", sweep=sweep)
     found = [float(line.split()[-1]) for line in lines_of(config, tmp_path)[1:]]
     assert found == pytest.approx([2 / 1000, 2 / 4000], rel=1e-3)
+
+
+@pytest.mark.parametrize("branches", [("up", "down"), ("fresh", "down")])
+def test_two_phases_of_one_limit_cycle_are_no_loop(tmp_path, branches):
+    reactions = {"P -> 2 P": 1, "2 P -> P": "1/s", "P -> Z": "2*rho_Z/(1 + rho_P)", "Z -> 0": 1}
+    model = reacting(reactions, species=["P", "Z"])
+    start = formula({"P": 1, "Z": 0.3}, amounts="as_written")
+    config = swept(model, [8, 12], *branches, shape=[2], length=10, end=100, initial=start)
+    assert lines_of(config, tmp_path) == []
+
+
+def test_a_trace_that_grows_between_absorbing_walls_is_neither_extinct_nor_a_loop(tmp_path):
+    """The longest wave grows for s > 1."""
+    model = reacting({"A -> 2 A": "s", "2 A -> A": 1}, diffusivity=1)
+    keys = {"shape": [12], "length": np.pi, "boundary": "absorbing", "end": 40}
+    _, *lines = lines_of(swept(model, [0.6, 0.8, 1.2, 1.4], "up", "down", **keys), tmp_path)
+    assert len(lines) == 2
+    assert all(low < 1 < high for (low, high), _ in map(bracket, lines))
+
+
+def test_a_branch_that_has_lost_its_infection_shows_no_hysteresis(tmp_path):
+    model = reacting({"S + I -> 2 I": "s", "I -> S": 1}, species=["S", "I"])
+    start = formula({"S": 0.9, "I": 0.1}, amounts="as_written")
+    config = swept(model, [0.3, 2], "up", "down", shape=[2], framework="dk", N=500, initial=start)
+    line = lines_of(config, tmp_path)[-1]
+    assert line.startswith("  dk, up against down: the branches differ at 2 (mass of I 0 against")
+    assert "none left to grow from" in line

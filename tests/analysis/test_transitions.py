@@ -110,6 +110,7 @@ def test_descriptions(codes, text):
         ("PPPPu", "Puuuu", "width between 2 and 4"),
         ("PPuuu", "PPuuu", "width between 0 and 1 (no hysteresis resolved)"),
         ("PPPPu", "PuPuu", "width between 0 and 4"),
+        ("PPPuu", "PPuuu", "0 and 2; the branches differ at 3 (power 3 against 0)"),
         ("PPPPP", "Puuuu", "width unknown"),
     ],
 )

@@ -73,6 +73,7 @@ def test_spreading_or_fading_is_no_invasion(tmp_path, reactions, density, keys):
         fronts = series["invasion_front_left"].reshape(41, -1)
         assert np.nanmax(abs(fronts[-1] - fronts[20])) > 1.5
         assert "front_speed" not in series.attrs
+        assert "front speed" not in series.attrs["warnings"]
 
 
 @pytest.mark.parametrize(
@@ -111,6 +112,7 @@ def test_which_species_can_multiply(species, reactions, expected):
 def test_diffusion_out_of_a_breeding_ground_has_no_speed(tmp_path, reactions, density, keys):
     found, _ = summed_up(line(reactions, density, end=100, **keys), tmp_path)
     assert found["mass_drift"] > 0
+    assert "front speed" not in found["warnings"]
     assert "front_speed" not in found
 
 
@@ -187,3 +189,44 @@ def test_both_fronts_have_the_same_bits_after_restarts(tmp_path):
     assert any(name.endswith("@front_speed_left") for name in expected)
     stop_early(config, tmp_path / "parts.h5", times=12)
     assert differences(run(config, tmp_path / "parts.h5", resume=True), expected) == []
+
+
+SIR = {"S + I -> 2 I": 2, "I -> R": 1}
+RESERVOIR = {"boundary": [[{"reservoir": 1}, "absorbing"]], "end": 60}
+FLIGHTS = {"boundary": "periodic", "terms": {"levy": {"index": 1.5, "coefficient": 0.1}}}
+FEW = {"framework": "dk", "N": 50, "realizations": 8, "end": 12}
+
+
+@pytest.mark.parametrize(
+    ("reactions", "density", "keys", "reason"),
+    [
+        (FISHER, "0", RESERVOIR, "edge of the box"),
+        (FISHER, PULSE, FLIGHTS, "edge of the box"),
+        (SIR, {"S": "1", "I": "0.1*(x > 98)", "R": "0"}, {"boundary": "periodic"}, "I is at"),
+        (FISHER | {"A -> 2 A": 2, "A -> 0": 1}, "0.02*(abs(x - 50) < 0.5)", FEW, "died out"),
+        (FISHER, "abs(x - 50) > 48", {"boundary": "periodic"}, "edge of the box"),
+        (FISHER, "x < 10", {"end": 60}, "reached the wall"),
+    ],
+)
+def test_one_warning_says_why_there_is_no_speed(tmp_path, reactions, density, keys, reason):
+    found, _ = summed_up(line(reactions, density, **keys), tmp_path)
+    assert "front_speed" not in found
+    (warning,) = (each for each in found["warnings"].splitlines() if "front" in each)
+    assert reason in warning
+
+
+@pytest.mark.parametrize("infected", ["0.001", "0.005*(1 + 0.5*cos(x))"])
+@pytest.mark.parametrize("keys", [{}, {"framework": "dk", "N": 100}])
+def test_an_outbreak_everywhere_at_once_has_no_front_to_warn_of(tmp_path, infected, keys):
+    found, _ = summed_up(line(SIR, {"S": "1", "I": infected, "R": "0"}, **keys), tmp_path)
+    assert "front" not in found["warnings"]
+
+
+@pytest.mark.parametrize(("cells", "coarse"), [(40, True), (100, True), (200, False)])
+def test_a_speed_that_the_grid_has_raised_gets_a_warning(tmp_path, cells, coarse):
+    found, fine = (
+        summed_up(line(FISHER, "x < 10", end=30).updated({"grid.shape": [each]}), tmp_path)[0]
+        for each in (cells, 400)
+    )
+    assert (found["front_speed"] > 1.015 * fine["front_speed"]) == coarse
+    assert ("too coarse for the front speed" in found["warnings"]) == coarse

@@ -291,3 +291,28 @@ def test_interpolating_a_count_leaves_no_bias(limit):
     condition = Term.parse("condition", f"mass < {limit}", ["mass", "t"], {})
     misses = np.mean(bracket_crossings(condition, times, {"mass": masses}, 100), axis=0) - exact
     assert within_error(misses.mean(), 0, misses.std() / np.sqrt(len(misses)))
+
+
+def establishment(births, end, folder, condition="mass > 19.5", **reactions):
+    model = custom(0, reactions={"A -> 2 A": births, "A -> 0": 1} | reactions)
+    config = configure(model, [2], end=end, framework="dk", N=1, realizations=60, seed=1)
+    return passage(config, folder, condition)[0]
+
+
+@pytest.mark.parametrize(("births", "end"), [(0.5, 12), (1.3, 12), (2, 2)])
+def test_those_that_have_died_out_never_pass(tmp_path, births, end):
+    """By the gambler's ruin, one particle becomes 20 with the chance (1 − q)/(1 − q²⁰), q = 1/b."""
+    found, q = establishment(births, end, tmp_path), 1 / births
+    assert "first_passage_time" not in found
+    assert within_error(found["passed_share"], (1 - q) / (1 - q**20), found["passed_share_error"])
+    assert "can never pass" in found["warnings"]
+    assert ("may yet pass" in found["warnings"]) == (found["passed"] + found["died_out"] < 60)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"0 -> A": 0.01}, {"condition": "(mass > 19.5) + (t > 20) > 0"}], ids=["source", "t"]
+)
+def test_an_empty_box_can_pass_with_a_source_or_with_time(tmp_path, keys):
+    found = establishment(0.5, 4, tmp_path, **keys)
+    assert "passed_share" not in found
+    assert "never held" in found["warnings"]

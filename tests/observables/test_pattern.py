@@ -288,3 +288,28 @@ def test_a_pulse_from_a_file_is_no_pattern(tmp_path):
     np.save(path := tmp_path / "pulse.npy", 1.0 * (abs(np.arange(100) - 50) < 5))
     start = {"kind": "file", "path": str(path)}
     assert not lists_a_pattern(custom(reactions={"A -> 0": 0.1}), start, 5, tmp_path)
+
+
+@pytest.mark.parametrize("stripes", [2, 3])
+def test_stripes_outside_the_ring_are_shown_without_its_power(tmp_path, stripes):
+    """Klausmeier's stripes need not have the wavelength of the uniform state's softest mode."""
+    reactions = {"0 -> W": 1, "W -> 0": 1, "W + 2 V -> 3 V": 1, "V -> 0": 0.45}
+    species = {"W": {"diffusivity": 100}, "V": {"diffusivity": 1}}
+    seed = f"2 + 0.1*cos(2*pi*{stripes}*x/60)"
+    config = configure(
+        custom(species=species, reactions=reactions),
+        [60],
+        length=60,
+        end=200,
+        framework="deterministic",
+        initial=formula({"W": "0.3", "V": seed}, amounts="as_written"),
+    )
+    with finished(config, tmp_path) as result:
+        (series,), text = result.series, closing_summary(result)
+        density, attrs = series["density"][-1], dict(series.attrs)
+    power = ring_power(density, [60], attrs["peak_k"])[0] * density.sum() ** 2
+    assert "peak of s(k)" in text
+    assert "pattern power" not in text
+    assert "misses the pattern" in attrs["warnings"]
+    stated = attrs["warnings"].split("power of ")[1].split(". ")[0]
+    assert float(stated) == pytest.approx(power, rel=0.01)
