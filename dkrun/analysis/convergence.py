@@ -33,7 +33,7 @@ from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.streams import derive_seed
 from dkrun.observables.base import Reading
-from dkrun.observables.passage import CONDITIONAL_TIME, MEAN_TIME, SAMPLING_ERROR, Passage
+from dkrun.observables.passage import CONDITIONAL_TIME, DIED_OUT, MEAN_TIME, SAMPLING_ERROR, Passage
 from dkrun.observables.registry import observables_for
 from dkrun.observables.survival import has_gone_flat
 from dkrun.runner.api import simulate, sweep
@@ -308,12 +308,13 @@ class _Study:
         with result:
             if self.flat is None and self.config.time.stop_when:
                 times = np.concatenate([series[MEAN_TIME] for series in result.series])
-                self._judge_survival(times)
+                died_out = any(DIED_OUT in series.attrs for series in result.series)
+                self._judge_survival(times, died_out=died_out)
             return [self._batch(series) for series in result.series]
 
-    def _judge_survival(self, times: Array) -> None:
+    def _judge_survival(self, times: Array, *, died_out: bool) -> None:
         """One batch is too small to show the tail of the survival curve, so all decide together."""
-        self.flat = has_gone_flat(times, build_timeline(self.config).samples)
+        self.flat = died_out or has_gone_flat(times, build_timeline(self.config).samples)
         for each in observables_for(self.config, self.framework):
             if isinstance(each, Passage) and not self.flat and (doubt := each.tail_warning(times)):
                 log.warning("%s: %s", self.framework, doubt)
@@ -359,8 +360,7 @@ class _Study:
             if all(name in batch.readings for batch in (*given, *refined)):
                 readings = [batch.readings[name] for batch in given]
                 others = [batch.readings[name] for batch in refined]
-                # With noise, the power of a uniform state still tests the fluctuations.
-                if self.framework != "deterministic" or any(r.shown for r in (*readings, *others)):
+                if any(reading.shown or reading.value for reading in (*readings, *others)):
                     yield _compared(judge, name, readings, others)
                 if any(reading.shown and reading.changes for reading in readings):
                     ends = ([each.at_the_end() for each in run] for run in (readings, others))

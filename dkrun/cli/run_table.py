@@ -58,7 +58,7 @@ def _cell(reading: Reading | None) -> str:
 
 def _number(value: float, error: float | None) -> str:
     """Four digits, or more if the error needs them. An error at rounding level is left out."""
-    if not error or error < _ROUNDING * abs(value):
+    if error is None or not _ROUNDING * abs(value) < error < math.inf:
         return f"{value:.4g}"
     digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
     return f"{value:.{max(digits, 4)}g} ± {error:.2g}"

@@ -222,7 +222,7 @@ class Passage(Observable):
         supposed = (summary[name] * len(times) - np.nansum(times)) / max((~passed).sum(), 1)
         delay = (chances * np.where(passed, times, supposed) - moments)[averaged].mean()
         summary[SAMPLING_ERROR] = sampling = math.hypot(within, delay)
-        if len(times) > 1:
+        if len(times[averaged]) > 1:
             scatter = error_of_mean_passage_time(times[averaged], time.start, time.end)
             summary[f"{name}_error"] = math.hypot(scatter, sampling)
         elif not self.subject.noisy:

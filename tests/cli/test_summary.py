@@ -104,6 +104,15 @@ def test_converge_compares_what_the_table_shows(simulate):
     assert "pattern" not in out
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_converge_gives_no_mean_time_where_realizations_have_died_out(simulate):
+    model = custom(0, reactions={"A -> 2 A": 2, "A -> 0": 1})
+    keys = {"N": 1, "realizations": 32, "time": {"end": 6, "stop_when": "mass > 19.5"}}
+    out = simulate("converge", model=model, framework="dk", grid={"shape": 2}, **keys).out
+    assert "passed_share" in out
+    assert "first_passage_time" not in out
+
+
 @pytest.mark.parametrize(("K", "shown"), [(1, False), (4, True)])
 def test_a_pattern_is_listed_only_where_there_is_one(K, shown, simulate):
     model = custom(pair_potential=f"-{K}*(1 + cos(2*pi*r))*(r < 0.5)")
