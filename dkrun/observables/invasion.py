@@ -284,7 +284,9 @@ class Invasion(Observable):
         for s, (mass, squares, *sides) in enumerate(zip(*by_species, strict=True)):
             noise = 5 * math.sqrt(abs(mass[0]) / particles) + _GAINED_PARTICLES / particles
             grown = mass > (1 + _GROWTH) * mass[0] + noise
-            if not (grown.any() and self._is_local(mass[0], squares[0], sides[0][0] + sides[1][0])):
+            seeded = mass[0] > 0 or "reservoir" in equation.wall_kinds
+            local = self._is_local(mass[0], squares[0], sides[0][0] + sides[1][0])
+            if not (grown.any() and seeded and local):
                 continue
             for side, fronts in zip(_ROWS, sides, strict=True):
                 first = next(iter(fronts[np.isfinite(fronts)]), 0.0)

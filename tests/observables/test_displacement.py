@@ -1,5 +1,7 @@
 """The msd where particles come, go or change species."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -87,7 +89,10 @@ def test_there_is_no_msd_where_none_is_left(tmp_path, starts_empty):
         np.testing.assert_array_equal(np.isnan(series["msd"]), series["msd_count"] == 0)
         assert result.summary()[0]["msd"] is None
         assert ("starts with none" if starts_empty else "none is left") in series.attrs["warnings"]
-    dkrun.plot(tmp_path / "run.h5", output=tmp_path / "msd.png", kind="msd", dpi=40)
+        assert "front" not in series.attrs["warnings"]
+    refused = pytest.raises(dkrun.InputError, match="kind msd does not fit")
+    with refused if starts_empty else contextlib.nullcontext():
+        dkrun.plot(tmp_path / "run.h5", output=tmp_path / "msd.png", kind="msd", dpi=40)
 
 
 SLOW, FAST, SWIMS = {"diffusivity": 1}, {"diffusivity": 3}, {"speed": 5, "tumble_rate": 1}
