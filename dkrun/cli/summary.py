@@ -77,4 +77,6 @@ def _drifts(series: Series) -> bool:
     """Whether a number that matters drifts, or a wave that is too weak to show is growing."""
     hidden = series.attrs.get("drifting") and not series.attrs.get("peak_stands_out", True)
     growing = hidden and series.framework == "deterministic"
-    return bool(growing) or any(each.drifting and each.shown for each in _readings(series))
+    invades = "front_speed" in series.attrs  # Then the masses are meant to change.
+    readings = (each for each in _readings(series) if not (invades and each.group == "mass"))
+    return bool(growing) or any(each.drifting and each.shown for each in readings)

@@ -126,6 +126,19 @@ def test_a_decaying_pulse_keeps_its_mass_in_the_summary(simulate):
     assert "speed" not in out
 
 
+@pytest.mark.parametrize(("density", "drifts"), [("x < 5", False), (1e-12, True)])
+def test_the_growing_mass_of_an_invasion_is_not_called_a_drift(density, drifts, simulate):
+    out = simulate(
+        "sweep",
+        model=custom(reactions={"A -> 2 A": 1, "2 A -> A": 1}),
+        initial={"kind": "formula", "amounts": "as_written", "density": density},
+        grid={"shape": 200, "length": 100, "boundary": "reflecting"},
+        time={"end": 20},
+        sweep={"parameters": {"model.reactions.2 A -> A": [1, 2]}},
+    ).out
+    assert ("Still drifting" in out) == drifts
+
+
 def test_check_prints_each_starting_mass(simulate):
     assert "S = 0.99, I = 0.01, R = 0" in simulate("check", **EPIDEMIC).out
 
