@@ -16,6 +16,7 @@ from dkrun.models.cell_values import cell_means, misplaced, on_cells
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import Grid
 from dkrun.solvers.choice import Choice
+from dkrun.starts.files import are_cell_centres
 
 
 def check_start(
@@ -40,7 +41,7 @@ def check_start(
         for term in dict.fromkeys(formulas[name] for name in used if name in formulas):
             yield from _check_formula(term, equation.grid, as_written=as_written)
     yield from check_amounts(config, equation, stored)
-    if stored and "length" not in stored and _holds_positions(stored["density"], equation.grid):
+    if stored and "length" not in stored and are_cell_centres(stored["density"], equation.grid):
         yield (
             f"the density in {config.initial.path} equals the cell centres x. If these are "
             "positions, the file's column of densities is missing"
@@ -69,14 +70,15 @@ def check_carried(config: Config, before: Config) -> Iterator[str]:
         (each.initial.model_dump(exclude={"file_masses"}), _expressions(each))
         for each in (config, before)
     )
+    equation = build_equation(config)
     if own != earlier and config.grid.length == before.grid.length:
-        scaled = ", scaled to its own mass" * build_equation(config).conserves_mass
+        scaled = ", scaled to its own mass" * equation.conserves_mass
         yield (
             "the sweep changes the start, but along `up` and `down` a point goes on from the last "
             f"one's state{scaled}. Use the branch `fresh` to start each point from its own"
         )
-    same_masses = build_equation(config).masses == build_equation(before).masses
-    if config.initial.path and config.shares() != before.shares() and same_masses:
+    swept = config.initial.path and config.shares() != before.shares()
+    if swept and equation.masses == build_equation(before).masses:
         yield (
             f"the swept share has no effect, as {config.initial.path} gives each species' mass. "
             "Start from a formula, or from a file with one density for all species"
@@ -99,11 +101,6 @@ def _check_formula(term: Term, grid: Grid, *, as_written: bool) -> Iterator[str]
             f"the grid does not resolve initial.density: its values at the cell centres misplace "
             f"{share:.0%} of the mass. Raise grid.shape"
         )
-
-
-def _holds_positions(density: Array, grid: Grid) -> bool:
-    is_line = grid.dimension == 1 and density.shape == grid.shape
-    return is_line and np.allclose(density, grid.centres()[0], rtol=0, atol=0.01 * grid.spacing[0])
 
 
 def _check_run(

@@ -43,8 +43,7 @@ def check_terms(
     sensed = _variables(equation, densities)
     warnings: list[str] = []
     for species in equation.species:
-        for share in _MOMENTS if "t" in species.variables else _MOMENTS[:1]:
-            then = species.at(species.time + share * (end - species.time))
+        for then in _moments(species, end, changing="t" in species.variables):
             _check_values(equation, then, sensed, pointwise_forces)
             warnings += _unresolved(then, uses)
             warnings += check_zeros(equation, then) if uses is not None else []
@@ -62,6 +61,12 @@ def check_terms(
     if uses is None:
         warnings += check_rates(equation, times)
     return warnings
+
+
+def _moments(species: Species, end: float, *, changing: bool) -> Iterator[Species]:
+    """The species at the start, and if what is looked at changes, at the other `_MOMENTS` too."""
+    for share in _MOMENTS if changing else _MOMENTS[:1]:
+        yield species.at(species.time + share * (end - species.time))
 
 
 def _variables(equation: Equation, densities: Sequence[Array]) -> Sensed:
@@ -153,8 +158,7 @@ def _drift_at_seams(species: Species, end: float) -> Iterator[str]:
     for b in species.drift.values():
         if b.variables.isdisjoint(AXES):
             continue
-        shares = _MOMENTS if "t" in b.variables else _MOMENTS[:1]
-        moments = (species.at(species.time + share * (end - species.time)) for share in shares)
+        moments = _moments(species, end, changing="t" in b.variables)
         if place := next(filter(None, (_seam(then, b) for then in moments)), ""):
             yield (
                 f"{b} jumps at {place}, so particles that cross that edge meet another flow. If "

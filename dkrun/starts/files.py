@@ -79,9 +79,15 @@ def file_densities(config: Config, equation: Equation, stored: Mapping[str, Arra
     return [_checked(each, grid, source) for each in (given if by_species else [given])]
 
 
+def are_cell_centres(values: Array, grid: Grid) -> bool:
+    """Whether a column of a file holds the x of a 1D grid's cells, to a hundredth of a cell."""
+    is_line = grid.dimension == 1 and values.shape == grid.shape
+    return is_line and np.allclose(values, grid.centres()[0], rtol=0, atol=0.01 * grid.spacing[0])
+
+
 def _checked(density: Array, grid: Grid, source: str) -> Array:
     if density.shape == (*grid.shape, 2) and grid.dimension == 1:
-        if not np.allclose(density[:, 0], grid.centres()[0], rtol=0, atol=0.01 * grid.spacing[0]):
+        if not are_cell_centres(density[:, 0], grid):
             centres = grid.centres()[0]
             raise InputError(
                 f"{source} has two columns, but the first is not the cell centres {centres[0]:g}, "
