@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from dkrun.config.formulas import BUILT_IN, Sections, observed_variables
+from dkrun.config.formulas import BUILT_IN, Sections, output_formulas
 from dkrun.config.model import Custom, Model
 from dkrun.config.reactions import identity
 from dkrun.config.tree import Change, assigned, keys_at, species_in
@@ -48,9 +48,7 @@ def warn_of_model(config: Sections) -> None:
 
 def _hidden_variables(model: Custom, config: Sections) -> Iterator[str]:
     formulas = [(("model", *each.path), each.text, each.variables) for each in model.written()]
-    for name, observed in config.output.observe.items():
-        variables = list(observed_variables(len(config.grid.shape)))
-        formulas.append((("output", "observe", name), observed.of, variables))
+    formulas += output_formulas(config)
     formulas.append((("time", "stop_when"), config.time.stop_when or "", list(BUILT_IN)))
     for name in model.parameters:
         if keys := dict.fromkeys(

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from dkrun.config.model import Custom, Model
+from dkrun.config.output import Output
 from dkrun.config.section import Problem
-from dkrun.config.sections import Grid, Initial, Output
+from dkrun.config.sections import Grid, Initial
 from dkrun.config.sweep import Sweep, model_keys
 from dkrun.config.terms import POSITION
 from dkrun.config.tree import same_key

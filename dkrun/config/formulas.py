@@ -1,21 +1,27 @@
-"""The formulas outside the model: observables, the stop, the start and the reservoirs."""
+"""The formulas outside the model: observables, currents, the stop, the start and the reservoirs."""
 
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from dkrun.config.model import Custom, Model
+from dkrun.config.model import Custom, Model, Written
+from dkrun.config.output import Output
 from dkrun.config.section import Problem
-from dkrun.config.sections import Grid, Initial, Output, Time
-from dkrun.config.terms import POSITION, RUN_CONSTANTS
+from dkrun.config.sections import Grid, Initial, Time
+from dkrun.config.terms import DENSITIES, POSITION, RUN_CONSTANTS, with_species
 from dkrun.config.values import suggestion
 from dkrun.config.walls import reservoir_formulas
 from dkrun.formula.syntax import check_name, names_in, parse
 from dkrun.formula.term import Term
 
-MAX_OBSERVED = 100
-#: The variables that time.stop_when may use besides the names in output.observe.
+MAX_NAMES = 100
+#: The variables that time.stop_when may use besides the names of observables and currents.
 BUILT_IN = ("t", "mass", "pattern_power")
+#: Beside a NAME of these keys, the summary holds NAME_error and so on.
+_ENDINGS = {
+    "observe": ("error", "drift", "size"),
+    "currents": ("error", "drift", "size", "variance", "variance_error"),
+}
 
 
 class Sections(NamedTuple):
@@ -28,27 +34,41 @@ class Sections(NamedTuple):
     output: Output
 
 
-def observed_variables(dimension: int) -> tuple[str, ...]:
-    return (*POSITION[:dimension], "t", "rho")
+def _species(config: Sections) -> list[str]:
+    return list(config.model.written_out(len(config.grid.shape), 1.0).shares())
 
 
-def observed_terms(grid: Grid, output: Output, constants: Mapping[str, float]) -> dict[str, Term]:
+def observed_variables(config: Sections) -> list[str]:
+    return with_species([*POSITION[: len(config.grid.shape)], "t", *DENSITIES], _species(config))
+
+
+def observed_terms(config: Sections, constants: Mapping[str, float]) -> dict[str, Term]:
     """The formulas of `output.observe`, by their names."""
-    variables = observed_variables(len(grid.shape))
     return {
-        name: Term.parse(f"observable {name},", each.of, variables, constants)
-        for name, each in sorted(output.observe.items())
+        name: Term.parse(f"observable {name},", each.of, observed_variables(config), constants)
+        for name, each in sorted(config.output.observe.items())
     }
+
+
+def output_formulas(config: Sections) -> Iterator[Written]:
+    """Those of the observables and the currents."""
+    for name, observed in config.output.observe.items():
+        yield Written(("output", "observe", name), observed.of, observed_variables(config))
+    variables = [*POSITION[: len(config.grid.shape)], "t"]
+    for name, current in config.output.currents.items():
+        for text in current.along or ():
+            yield Written(("output", "currents", name, "along"), text, variables)
+        for text in _texts(current.across):
+            yield Written(("output", "currents", name, "across"), text, [])
 
 
 def _formulas(config: Sections) -> Iterator[tuple[tuple[str, ...], str, Sequence[str]]]:
     """The key, the text and the allowed variables of each formula."""
     grid, output, d = config.grid, config.output, len(config.grid.shape)
-    for name, observed in output.observe.items():
-        yield ("output", "observe", name), observed.of, observed_variables(d)
+    yield from output_formulas(config)
     if config.time.stop_when is not None:
         known = [name for name in BUILT_IN if name != "pattern_power" or grid.has_periodic_axis]
-        yield ("time", "stop_when"), config.time.stop_when, [*known, *output.observe]
+        yield ("time", "stop_when"), config.time.stop_when, [*known, *output.named_datasets]
     for text in _texts(config.initial.density):
         yield ("initial", "density"), text, POSITION[:d]
     for density in reservoir_formulas(grid.boundary, d):
@@ -56,9 +76,10 @@ def _formulas(config: Sections) -> Iterator[tuple[tuple[str, ...], str, Sequence
 
 
 def _species_named(config: Sections) -> Iterator[tuple[tuple[str, ...], str]]:
-    for name, observed in config.output.observe.items():
-        if observed.species is not None:
-            yield ("output", "observe", name, "species"), observed.species
+    for key in "observe", "currents":
+        for name, each in getattr(config.output, key).items():
+            if each.species is not None:
+                yield ("output", key, name, "species"), each.species
     if isinstance(config.initial.density, Mapping):
         yield from ((("initial", "density", name), name) for name in config.initial.density)
 
@@ -68,11 +89,11 @@ def _texts(value: str | Mapping[str, str] | None) -> list[str]:
 
 
 def constants_used(config: Sections) -> frozenset[str]:
-    """The names in all formulas, the model's too, less the observed names. They must be valid."""
+    """The names in all formulas, the model's too, less the output's own. They must be valid."""
     model, used = config.model, set[str]()
     for _, text, variables in _formulas(config):
         names = names_in(parse(text, [*variables, *model.constants(), *RUN_CONSTANTS]))
-        used |= names - (config.output.observe.keys() & variables)
+        used |= names - (config.output.named_datasets.keys() & variables)
     if isinstance(model, Custom):
         used = used.union(*map(model.names_in, model.written()))
     return frozenset(used)
@@ -82,17 +103,19 @@ def problems(config: Sections) -> Iterator[Problem]:
     """What is wrong with the formulas and measurements, by key from the top of the config."""
     grid, time, output = config.grid, config.time, config.output
     constants, d = config.model.constants(), len(grid.shape)
-    everyone = list(config.model.written_out(d, 1.0).shares())
+    everyone = _species(config)
     for path, name in _species_named(config):
         if name not in everyone:
             yield Problem(path, f"there is no species {name!r}; {suggestion(name, everyone)}")
-    if len(output.observe) > MAX_OBSERVED:
-        yield Problem(("output", "observe"), f"the limit is {MAX_OBSERVED} names")
-    for name in output.observe:
-        try:
-            _check_observed_name(name, output, constants)
-        except ValueError as error:
-            yield Problem(("output", "observe", name), str(error))
+    for key in "observe", "currents":
+        if len(getattr(output, key)) > MAX_NAMES:
+            yield Problem(("output", key), f"the limit is {MAX_NAMES} names")
+        for name in getattr(output, key):
+            try:
+                _check_output_name(key, name, output, constants)
+            except ValueError as error:
+                yield Problem(("output", key, name), str(error))
+    yield from _misfit_currents(output, d)
     for path, text, variables in _formulas(config):
         try:
             names = names_in(parse(text, [*variables, *constants, *RUN_CONSTANTS]))
@@ -103,6 +126,7 @@ def problems(config: Sections) -> Iterator[Problem]:
     for key, fits, need in (
         ("bond_order", d == 2, "a 2D box"),
         ("correlation", grid.has_periodic_axis, "a periodic axis"),
+        ("structure_map", grid.has_periodic_axis, "a periodic axis"),
         ("correlation", output.spacing == "linear", "output.spacing: linear"),
     ):
         if key in output.measure and not fits:
@@ -114,10 +138,26 @@ def problems(config: Sections) -> Iterator[Problem]:
             yield Problem(("output", "first_time"), "must lie between time.start and time.end")
 
 
-def _check_observed_name(name: str, output: Output, constants: dict[str, float]) -> None:
+def _misfit_currents(output: Output, dimension: int) -> Iterator[Problem]:
+    for name, current in output.currents.items():
+        path = "output", "currents", name
+        if current.along is not None and len(current.along) != dimension:
+            example = ", ".join("100"[:dimension])
+            yield Problem(
+                (*path, "along"),
+                f"has {len(current.along)} formula(s), but the box is {dimension}D; give one for "
+                f"each axis, as in [{example}]",
+            )
+        for axis in set(current.across or ()).difference(POSITION[:dimension]):
+            yield Problem((*path, "across"), f"the box is {dimension}D, and has no axis {axis}")
+
+
+def _check_output_name(key: str, name: str, output: Output, constants: dict[str, float]) -> None:
     check_name(name, [*BUILT_IN, *constants])
     if name != unicodedata.normalize("NFKC", name):
         raise ValueError("formulas would read this name otherwise; use plain letters")
-    stem, _, ending = name.rpartition("_")
-    if ending in ("error", "drift", "size") and stem in output.observe:
-        raise ValueError(f"it would collide with the {ending} of {stem}; rename it")
+    if key == "currents" and name in output.observe:
+        raise ValueError("output.observe has this name too; rename one of them")
+    for stem in getattr(output, key):
+        if name.startswith(f"{stem}_") and (ending := name[len(stem) + 1 :]) in _ENDINGS[key]:
+            raise ValueError(f"it would collide with the {ending} of {stem}; rename it")

@@ -3,8 +3,9 @@
 from typing import Any, get_args
 
 from dkrun.config.model import MODELS
+from dkrun.config.output import Spacing
 from dkrun.config.schema import Config
-from dkrun.config.sections import InitialKind, Spacing
+from dkrun.config.sections import InitialKind
 from dkrun.config.sweep import Range
 from dkrun.config.terms import FORMULAS, PAIR_KEYS
 from dkrun.config.values import NUMBER_PATTERN
@@ -67,6 +68,10 @@ def json_schema() -> Schema:
     output = sections["Output"]["properties"]
     _allow(output["measure"], output["measure"]["items"])
     _allow(output["observe"]["additionalProperties"], formula)
+    vector = {"anyOf": [formula, {"type": "array", "items": formula}]}
+    _allow(output["currents"]["additionalProperties"], vector)
+    _allow(sections["Current"]["properties"]["along"], vector)
+    _allow(sections["Current"]["properties"]["across"], by_name)
     sections["Range"] = Range.model_json_schema()
     sections["Range"]["properties"] = dict.fromkeys(Range.known_keys(), number)
     sections["Range"]["properties"]["spacing"] = {"enum": list(get_args(Spacing))}

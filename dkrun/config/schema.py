@@ -23,13 +23,15 @@ from pydantic import (
 from dkrun.config import cautions, checks, formulas
 from dkrun.config.messages import describe
 from dkrun.config.model import Custom, Model, read_model
+from dkrun.config.output import Output
 from dkrun.config.section import Problem, Section, problems_in, refuse
-from dkrun.config.sections import UNIFORM_PERTURBATION, Framework, Grid, Initial, Output, Time
+from dkrun.config.sections import UNIFORM_PERTURBATION, Framework, Grid, Initial, Time
 from dkrun.config.sweep import Number, Sweep, read_value, read_values, sweep_key
 from dkrun.config.terms import RUN_CONSTANTS
 from dkrun.config.tree import assigned, lookup, split_key
 from dkrun.config.values import WHOLE, distinct, names, one_of
 from dkrun.errors import InputError
+from dkrun.formula.term import Term
 
 MAX_PARTICLES = 10**15
 MAX_REALIZATIONS = 10**9
@@ -41,7 +43,7 @@ Interactions = Literal["auto", "mesh", "direct"]
 #: Keys that most runs do without, and that a stored config leaves out at their defaults.
 _LISTED_IF_CHANGED = {
     "time": ("extended_from",),
-    "output": ("spacing", "observe", "measure", "lags"),
+    "output": ("spacing", "observe", "currents", "measure", "lags"),
 }
 
 
@@ -94,6 +96,10 @@ class Config(Section):
         """What formulas may use besides their variables: the parameters, N and the volume."""
         count = {} if self.N is None else {"N": float(self.N)}
         return count | {"volume": math.prod(self.grid.length)} | self.model.constants()
+
+    def observed_terms(self) -> dict[str, Term]:
+        """The formulas of `output.observe`, by their names."""
+        return formulas.observed_terms(self._sections(), self.constants())
 
     def shares(self) -> dict[str, float]:
         """Each species' part of N, by its name."""

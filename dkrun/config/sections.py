@@ -1,4 +1,4 @@
-"""The `grid`, `time`, `initial` and `output` sections."""
+"""The `grid`, `time` and `initial` sections."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,13 +19,10 @@ from dkrun.config.tree import BARE_KEYS
 from dkrun.config.values import (
     REAL,
     WHOLE,
-    by_plain_name,
     fold,
     listed,
-    names,
     one_of,
     per_axis,
-    plain_digits,
     real,
     reals_per_axis,
     shown,
@@ -34,7 +31,6 @@ from dkrun.config.walls import Side as Wall
 from dkrun.config.walls import read_boundary, sides_of
 
 MAX_CELLS_PER_AXIS = 10**9
-MAX_FRAMES = 10**6
 #: Lengths and times stay within these, so that their powers fit in floating point.
 MIN_SCALE, MAX_SCALE = 1e-30, 1e30
 #: The default of initial.perturbation for a uniform start.
@@ -44,11 +40,8 @@ Framework = Literal["particles", "dk", "deterministic"]
 InitialKind = Literal["uniform", "gaussian", "barenblatt", "steady", "hexagonal", "file", "formula"]
 Amounts = Literal["scaled", "as_written"]
 Sampling = Literal["independent", "quiet"]
-Spacing = Literal["linear", "log"]
-Measurement = Literal["clusters", "bond_order", "correlation", "msd"]
 
 Cells = Annotated[int, Field(ge=2, le=MAX_CELLS_PER_AXIS), WHOLE]
-Frames = Annotated[int, Field(ge=2, le=MAX_FRAMES), WHOLE]
 Side = Annotated[float, Field(ge=MIN_SCALE, le=MAX_SCALE), REAL]
 Instant = Annotated[float, Field(ge=-MAX_SCALE, le=MAX_SCALE), REAL]
 
@@ -141,7 +134,7 @@ class Time(Section):
     dt_scale: Annotated[Real, Field(ge=1e-3, le=1)] = 1.0
     """A factor on dt: auto. `dkrun converge` tells whether the step matters."""
     stop_when: Formula | None = None
-    """A condition on t, mass, pattern_power and the observed names that ends a realization."""
+    """What ends a realization: a condition on t, mass, pattern_power and the output's names."""
     extended_from: Annotated[tuple[Real, ...], BeforeValidator(listed)] = ()
     """Earlier ends of a run that --resume extended; dkrun writes this."""
 
@@ -238,48 +231,3 @@ class Initial(Section):
                 "amounts of its own; for an even start write kind: formula and density: 2"
             )
         return self
-
-
-class Observed(Section):
-    """∫f·ρ dx, which for particles is Σf(xᵢ)/N."""
-
-    of: Formula
-    """f, of x, y, z, t and rho."""
-    species: Annotated[str, BeforeValidator(plain_digits), BeforeValidator(str)] | None = None
-    """The one species to sum over; by default all."""
-
-
-def _read_observed(value: Any) -> Any:
-    return value if isinstance(value, Mapping | Observed) else {"of": value}
-
-
-class Output(Section):
-    """What is recorded, and when."""
-
-    snapshots: Frames = 11
-    """How many full states are kept, from start to end."""
-    samples: Frames = 101
-    """How many times the observables are measured, from start to end."""
-    spacing: Annotated[Spacing, one_of(Spacing)] = "linear"
-    """Of samples and snapshots."""
-    first_time: Real | None = None
-    """With log spacing, the first output time after time.start."""
-    observe: Annotated[
-        dict[str, Annotated[Observed, BeforeValidator(_read_observed)]],
-        BeforeValidator(by_plain_name),
-    ] = Field(default_factory=dict)
-    """Names, each with a formula f that stands for ∫f·ρ dx."""
-    measure: Annotated[
-        tuple[Annotated[Measurement, one_of(Measurement)], ...], BeforeValidator(names)
-    ] = ()
-    """Further measurements."""
-    lags: Annotated[int, Field(ge=2, le=10**4), WHOLE] = 32
-    """How many lags the correlation has."""
-    cluster_smoothing: Positive | None = None
-    """The standard deviation of the Gaussian under which clusters are sought."""
-    average_from: Real | None = None
-    """Averages use the samples from this time on; by default the second half."""
-    front_threshold: Positive = 0.01
-    """The mean density that marks the front."""
-    checkpoint_interval: NonNegative = 30.0
-    """Seconds of wall time between checkpoints."""

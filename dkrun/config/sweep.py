@@ -18,9 +18,9 @@ from pydantic import (
 
 from dkrun.config.arithmetic import split_outside_brackets
 from dkrun.config.model import MODELS, Model
+from dkrun.config.output import Spacing
 from dkrun.config.reactions import directions, tidied
 from dkrun.config.section import Problem, Section, problems_in, refuse
-from dkrun.config.sections import Spacing
 from dkrun.config.tree import FRAMEWORKS, same_key, split_key
 from dkrun.config.values import (
     DASHES,

@@ -7,8 +7,8 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
+from dkrun.config.output import MAX_FRAMES
 from dkrun.config.schema import Config
-from dkrun.config.sections import MAX_FRAMES
 from dkrun.errors import InputError
 
 #: With log spacing from a start at 0 or before, the first output comes after this share of the run.

@@ -22,10 +22,11 @@ _USERS_NAMES = (
     "model.species",
     "model.reactions",
     "output.observe",
+    "output.currents",
     "initial.density",
 )
 #: Those in which an empty value is a mistake, so that null must take the key out.
-_REMOVABLE = ("model.parameters", "model.reactions", "output.observe")
+_REMOVABLE = ("model.parameters", "model.reactions", "output.observe", "output.currents")
 _SHORTHANDS = {"model.species": species_block, "model.reactions": reactions_block}
 FRAMEWORKS = ("particles", "dk", "deterministic")
 

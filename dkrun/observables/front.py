@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
-from dkrun.config.sections import Output
+from dkrun.config.output import Output
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.fits import PowerLaw, fit_power_law
 from dkrun.numerics.grid import Grid

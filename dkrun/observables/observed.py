@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dkrun.config import Config
-from dkrun.config.formulas import observed_terms
 from dkrun.errors import Diverged, InputError
 from dkrun.formula.term import Term
 from dkrun.models.cell_values import on_cells
@@ -51,7 +50,7 @@ class Observed(Observable):
 
     @functools.cached_property
     def _terms(self) -> dict[str, Term]:
-        terms = observed_terms(self.config.grid, self.config.output, self.config.constants())
+        terms = self.config.observed_terms()
         return {f"observed_{name}": term for name, term in terms.items()}
 
     @functools.cached_property

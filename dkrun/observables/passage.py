@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dkrun.config import Config
-from dkrun.config.formulas import BUILT_IN, observed_terms
+from dkrun.config.formulas import BUILT_IN
 from dkrun.errors import Diverged, InputError
 from dkrun.formula.syntax import Call
 from dkrun.formula.term import Term
@@ -78,15 +78,15 @@ class Passage(Observable):
 
     @functools.cached_property
     def _condition(self) -> Term:
-        variables, text = [*BUILT_IN, *self.config.output.observe], str(self.config.time.stop_when)
-        observed = self.config.output.observe  # One of these may be called N or volume.
-        constants = {name: x for name, x in self.config.constants().items() if name not in observed}
-        return Term.parse("condition", text, variables, constants)
+        named = self.config.output.named_datasets  # One of these may be called N or volume.
+        constants = {name: x for name, x in self.config.constants().items() if name not in named}
+        text = str(self.config.time.stop_when)
+        return Term.parse("condition", text, [*BUILT_IN, *named], constants)
 
     @functools.cached_property
     def _rows(self) -> dict[str, str]:
         """The row that holds each of the condition's variables, apart from t."""
-        rows = _BUILT_IN_ROWS | {name: f"observed_{name}" for name in self.config.output.observe}
+        rows = _BUILT_IN_ROWS | self.config.output.named_datasets
         return {name: row for name, row in rows.items() if name in self._condition.variables}
 
     def check(self) -> Iterator[str]:
@@ -144,9 +144,11 @@ class Passage(Observable):
     def _cannot_return(self, name: str) -> bool:
         """Whether a variable counts particles that are gone for good once there are none."""
         equation, config = self.subject.equation, self.config
+        if name in config.output.currents:
+            return False
         counted = set(range(len(equation.species)))
         if observed := config.output.observe.get(name):
-            if observed_terms(config.grid, config.output, config.constants())[name].variables:
+            if config.observed_terms()[name].variables:
                 return False
             if observed.species is not None:
                 counted = {equation.names.index(observed.species)}

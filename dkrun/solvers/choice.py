@@ -5,7 +5,6 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from dkrun.config import Config, Framework
-from dkrun.config.formulas import observed_terms
 from dkrun.config.timeline import shortest_interval
 from dkrun.errors import InputError
 from dkrun.models.amounts import expected_particles
@@ -104,7 +103,7 @@ def _settings(config: Config, framework: Framework, threads: int) -> Settings:
     every_sample = bool(output.observe) or "correlation" in output.measure
     observed = {}
     if framework == "particles":
-        observed = observed_terms(config.grid, output, config.constants())
+        observed = config.observed_terms()
     return Settings(
         N=None if framework == "deterministic" else config.N,
         dt=config.time.step_for(framework),

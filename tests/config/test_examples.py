@@ -12,7 +12,8 @@ from dkrun.cli.examples import example_files
 from dkrun.config import Config, config_from_yaml
 from dkrun.config.json_schema import json_schema
 from dkrun.config.model import MODELS
-from dkrun.config.sections import Grid, Initial, Output, Time
+from dkrun.config.output import Output
+from dkrun.config.sections import Grid, Initial, Time
 from dkrun.config.sweep import Sweep
 from dkrun.formula.syntax import FUNCTIONS
 from tests.config.conftest import CLEAN
