@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from dkrun.config.terms import POSITION, VARIABLES
-from dkrun.solvers.abilities import Abilities
+from dkrun.solvers.abilities import ANY_CURRENT, Abilities
 from dkrun.solvers.choice import SOLVERS
 from scripts.pages import DOCS, markdown_table, replace_part
 
@@ -16,9 +16,9 @@ def _cells(abilities: Abilities) -> Iterator[str]:
     yield ", ".join(dict.fromkeys(s for schemes in abilities.schemes.values() for s in schemes))
     yield "yes" if abilities.given_step else "no"
     yield ", ".join(abilities.walls)
-    for key in TERMS:
-        variables = abilities.terms.get(key)
-        if variables is None or set(variables) >= set(VARIABLES.get(key, ())):
+    rows = [(abilities.terms.get(key), VARIABLES.get(key, ())) for key in TERMS]
+    for variables, possible in [*rows, (abilities.currents, ANY_CURRENT)]:
+        if variables is None or set(variables) >= set(possible):
             yield "no" if variables is None else "yes"
         elif not variables:
             yield "constant"
@@ -27,7 +27,7 @@ def _cells(abilities: Abilities) -> Iterator[str]:
 
 
 def table() -> str:
-    keys = ["framework", "scheme", "time.dt", "grid.boundary", *TERMS]
+    keys = ["framework", "scheme", "time.dt", "grid.boundary", *TERMS, "output.currents"]
     columns = [list(_cells(kind.abilities)) for kind in SOLVERS]
     header = ["", *(kind.abilities.name for kind in SOLVERS)]
     return markdown_table(header, zip([f"`{key}`" for key in keys], *columns, strict=True))

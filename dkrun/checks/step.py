@@ -72,8 +72,8 @@ def check_step(
     if config.time.dt_scale != 1 and all(map(config.time.step_for, config.framework)):
         yield "time.dt_scale has no effect, as it acts on dt: auto alone. Shorten time.dt itself"
     yield from _check_log_spacing(config, solver.dt, bool(given))
-    if given and solver.equation.changes_in_time:
-        scan = TimeVariation(solver.equation).between(start, start, config.time.end)
+    if given and (variation := TimeVariation(solver.equation, solver.settings.counted)).terms:
+        scan = variation.between(start, start, config.time.end)
         if (ratio := scan.steps_until(config.time.end) / steps) > _TOO_LONG:
             yield (
                 f"time.dt = {given:g} does not follow the terms of t, which need about "

@@ -4,10 +4,12 @@ import itertools
 
 import numpy as np
 
+from dkrun.errors import InputError
 from dkrun.formula.syntax import steps_in
 from dkrun.formula.term import Term, values_of
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import Grid
+from dkrun.numerics.jumps import find_fault
 
 #: A cell with a step in it is averaged over this many points along an axis, by dimension.
 _POINTS = (64, 16, 6)
@@ -32,6 +34,16 @@ def on_cells(term: Term, grid: Grid, **others: Array | float) -> Array:
         there |= {n: there[n] + shift.ravel() for n, shift in zip(centres, offsets, strict=True)}
         values[crossed] = term(**there).mean(axis=1)
     return values
+
+
+def require_finite(key: str, term: Term, grid: Grid, **others: float) -> None:
+    """An InputError that names the config's key, if the term has a pole or a gap in the box."""
+    fault = find_fault(term.of_position(**others), grid.edges())
+    if (fault and fault.is_pole) or not np.isfinite(on_cells(term, grid, **others)).all():
+        where = f" at {fault}" if fault and fault.is_pole else ""
+        raise InputError(
+            f"{key}: {term.text!r} is not finite{where}; it must be finite in the whole box"
+        )
 
 
 def cell_means(fine: Array, grid: Grid) -> Array:

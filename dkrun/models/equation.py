@@ -6,6 +6,7 @@ with D = D(x, t, ρ, G∗ρ), ∫G = 1, Φ = U(x, t) + W∗ρ, and a drift b(x, 
 swim along a heading, and make Lévy flights.
 """
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -104,6 +105,12 @@ class Equation:
     @cached_property
     def has_open_walls(self) -> bool:
         return any(wall.is_open for pair in self.walls for wall in pair)
+
+    @cached_property
+    def open_side(self) -> float:
+        """The shortest side of the box that ends in an open wall; infinite if there is none."""
+        axes = zip(self.grid.length, self.walls, strict=True)
+        return min((side for side, pair in axes if any(w.is_open for w in pair)), default=math.inf)
 
     @cached_property
     def conserves_mass(self) -> bool:

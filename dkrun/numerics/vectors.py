@@ -1,7 +1,7 @@
 """Small kernels on whole arrays."""
 
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.compiled import float64_bits, float64_from_bits, kernel, summed
+from dkrun.numerics.compiled import float64_bits, float64_from_bits, inline, kernel, summed
 
 
 @kernel
@@ -27,6 +27,13 @@ def dot(values: Array, weights: Array) -> float:
     for i in range(values.size):
         result = summed(result, values[i] * weights[i])
     return result
+
+
+@inline
+def add_to(target: Array, factor: float, values: Array) -> None:
+    """target += factor·values, as far as the values go."""
+    for i in range(values.size):
+        target[i] += factor * values[i]
 
 
 @kernel

@@ -8,6 +8,7 @@ its columns of the summary and its warnings.
 
 import abc
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -36,6 +37,8 @@ Summary = dict[str, Any]
 _CREEP, _ERRORS = 1e-3, 5
 #: Fewer samples than this cannot be relied on to show a trend in one noisy realization.
 _FEW_SAMPLES = 10
+#: This many realizations are written at once.
+_ROWS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +166,8 @@ class Reading(NamedTuple):
     changes: bool = False
     #: The readings of one group are all given as means, or all at the end.
     group: str = ""
+    #: Whether it is a variance. That needs many realizations, so `converge` may leave it open.
+    is_fluctuation: bool = False
 
     def at_the_end(self) -> "Reading":
         value, error = self.final or (self.value, self.error)
@@ -244,6 +249,18 @@ class Observable(abc.ABC):
         for row in self.history:
             for start, means in measured.history(row):
                 yield Piece(row, ("time",), means, start)
+
+    def datasets_of_each(self, measured: Measured) -> Iterator[Piece]:
+        """The rows in `each` against realization and time, with NaN after a realization's end."""
+        for row in self.each:
+            series = measured.rows_of_each(row)
+            for start in itertools.count(0, _ROWS):
+                if not (some := list(itertools.islice(series, _ROWS))):
+                    break
+                block = np.full((len(some), max(map(len, some))), np.nan)
+                for target, values in zip(block, some, strict=True):
+                    target[: len(values)] = values
+                yield Piece(row, ("realization", "time"), block, start)
 
     def summarise(self, measured: Measured) -> Summary:
         """The numbers of a complete series; None for one that has no meaning here."""

@@ -9,8 +9,10 @@ from dkrun.models.equation import Equation
 from dkrun.observables.base import Observable, Reading, Subject
 from dkrun.observables.clusters import Clusters
 from dkrun.observables.correlation import Correlation
+from dkrun.observables.currents import Currents
 from dkrun.observables.displacement import Displacement
 from dkrun.observables.effective_diffusivity import EffectiveDiffusivity
+from dkrun.observables.flux import Flux
 from dkrun.observables.front import Front
 from dkrun.observables.invasion import Invasion
 from dkrun.observables.mass import Mass, Starvation
@@ -26,6 +28,8 @@ OBSERVABLES: tuple[type[Observable], ...] = (
     Pattern,
     Structure,
     Observed,
+    Currents,
+    Flux,
     Passage,
     Clusters,
     Displacement,

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from dkrun.config.terms import DENSITIES, DISTANCE, POSITION, RATE_VARIABLES, TIME, WAVENUMBER
+from dkrun.models.currents import Counted
 from dkrun.models.equation import Equation, KnownTerms
 
 LOCAL_TERMS: KnownTerms = {"diffusivity": (*POSITION, "rho"), "external_potential": POSITION}
@@ -28,6 +29,7 @@ GENERAL_TERMS: KnownTerms = {
     "speed": POSITION + TIME + DENSITIES,
     **dict.fromkeys(("rotational_diffusivity", "tumble_rate", "levy"), ()),
 }
+ANY_CURRENT = POSITION + TIME
 CLOSED_WALLS = ("periodic", "reflecting")
 ALL_WALLS = (*CLOSED_WALLS, "absorbing", "reservoir")
 
@@ -61,8 +63,10 @@ class Abilities:
     given_step: bool = True
     #: The combinations of those terms and walls that it does not take.
     clashes: Callable[[Equation], Iterable[str]] = lambda _: ()
+    #: If it counts currents and the flux, the variables that a current's vector may depend on.
+    currents: Collection[str] | None = None
 
-    def lacks(self, equation: Equation, dt: float | None) -> Iterator[str]:
+    def lacks(self, equation: Equation, dt: float | None, counted: Counted) -> Iterator[str]:
         """What of this run it cannot do, in the config's words."""
         yield from equation.terms_beyond(self.terms)
         for wall in sorted(equation.wall_kinds.difference(self.walls)):
@@ -70,3 +74,7 @@ class Abilities:
         yield from self.clashes(equation)
         if dt and not self.given_step:
             yield "a given time.dt"
+        if self.currents is None:
+            yield from counted.keys
+        elif any(each.variables.difference(self.currents) for each in counted.currents):
+            yield f"a current that depends on more than {', '.join(self.currents)}"

@@ -13,6 +13,7 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import Entries
 from dkrun.numerics.grid import Grid
 from dkrun.solvers.abilities import Abilities
+from dkrun.solvers.discretisation.face_counts import FaceCounts
 from dkrun.solvers.processes.base import AddedDiffusion
 from dkrun.solvers.settings import Settings
 from dkrun.solvers.state import stamped, upgraded
@@ -42,6 +43,8 @@ class Solver(abc.ABC):
     pointwise_forces: ClassVar[bool] = False
     #: The array that holds the density in its stored state. Only such a state can be restored.
     stored_as: ClassVar[str] = "density"
+    #: Only a solver whose `abilities` include currents has these.
+    face_counts: FaceCounts
 
     @classmethod
     def suits(cls, equation: Equation, settings: Settings) -> bool:
@@ -198,6 +201,14 @@ class Solver(abc.ABC):
         """The mean of `square_displacements`, or NaN if there are none."""
         squares = self.square_displacements()
         return float(squares.mean()) if squares.size else np.nan
+
+    def transported(self) -> Array:
+        """Each of the counted currents, integrated over time from the start."""
+        return self.face_counts.transported()
+
+    def integrated_flux(self) -> Array:
+        """∫j dt from the start, with the axes (species, axis, x…), if the flux is counted."""
+        return self.face_counts.at_centres()
 
     def added_diffusion(self) -> AddedDiffusion:
         """The largest shares of any species, in the last step."""

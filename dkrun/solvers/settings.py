@@ -1,8 +1,9 @@
 """The choices of a run that concern its solver, and are no part of the equation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dkrun.formula.syntax import Expression
+from dkrun.models.currents import Counted
 
 
 @dataclass(frozen=True)
@@ -23,3 +24,5 @@ class Settings:
     recorded: float = 0.0
     #: The formulas of `output.observe`, which may look at the particles more closely than a cell.
     observed: tuple[Expression, ...] = ()
+    #: The currents that are counted in every step.
+    counted: Counted = field(default_factory=Counted)

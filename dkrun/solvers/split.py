@@ -20,7 +20,8 @@ class SplitSolver(Solver):
     kinds: ClassVar[Sequence[type[Process[Any]]]]
 
     def _set_up(self, store: Store) -> None:
-        self._sense = store.sense
+        self._sense, self.face_counts = store.sense, store.face_counts
+        self._state |= store.face_counts.state
         self.processes = [process for kind in self.kinds for process in kind.of(store)]
         for process in self.processes:
             self._state |= process.state

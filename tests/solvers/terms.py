@@ -18,6 +18,7 @@ import dkrun
 from dkrun.config.terms import FORMULAS, Levy, Terms
 from dkrun.errors import InputError
 from dkrun.models.building import build_equation
+from dkrun.models.currents import Counted
 from dkrun.numerics.grid import Grid
 from dkrun.runner import api
 from dkrun.solvers import choice
@@ -198,7 +199,7 @@ def takes(method, terms, **keys):
         equation = build_equation(system(method, terms, scheme="auto", **keys))
     except InputError:
         return False
-    return not any(method.solver.abilities.lacks(equation, None))
+    return not any(method.solver.abilities.lacks(equation, None, Counted()))
 
 
 #: What may differ between two warnings of one kind: species, formulas, numbers and repeats.

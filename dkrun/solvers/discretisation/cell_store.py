@@ -8,6 +8,7 @@ import numpy as np
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.threads import Threads
+from dkrun.solvers.discretisation.face_counts import FaceCounts
 from dkrun.solvers.discretisation.store import Store
 from dkrun.solvers.sensing.grid import GridSensor
 from dkrun.solvers.sensing.stiffness import (
@@ -48,6 +49,9 @@ class CellStore(Store):
         self.turnover = zeros(2, count, size if equation.is_active and equation.reactions else 0)
         #: By a swimmer's index, what matches its headings to that turnover. It takes the key.
         self.follow_reactions: dict[int, Callable[[int], None]] = {}
+        unit = self.grid.cell_volume * (self.particle if whole_particles else 1)
+        counted = settings.counted
+        self.face_counts = FaceCounts(equation, unit, counted.currents, flux=counted.flux)
         #: Called with a name and a shape, it gives an array that the species can use in turn.
         self.temporary = functools.cache(lambda _name, *shape: zeros(*shape))
         senses, mutual = feedback(equation)

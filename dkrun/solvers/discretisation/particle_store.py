@@ -19,6 +19,7 @@ from dkrun.numerics.grid import AXES
 from dkrun.numerics.machine import address_space, available_cores, available_memory
 from dkrun.numerics.streams import PER_SPECIES
 from dkrun.numerics.threads import Threads
+from dkrun.solvers.discretisation.face_counts import FaceCounts
 from dkrun.solvers.discretisation.forces import velocity
 from dkrun.solvers.discretisation.store import Store
 from dkrun.solvers.sensing.grid import GridSensor
@@ -26,12 +27,15 @@ from dkrun.solvers.sensing.mesh import Mesh
 from dkrun.solvers.sensing.summation import particle_sensor
 from dkrun.solvers.sensing.table import particle_tables
 from dkrun.solvers.settings import Settings
+from dkrun.solvers.stepping.current_bounds import move_limits
 from dkrun.solvers.stepping.particle_bounds import Method
 
 #: Memory must hold the arrays this many times: for growth, and for states on their way to disk.
 _COPIES = 6
 #: The store's arrays whose columns are kept when it grows.
-_KEPT = ("x", "heading", "gone", "rates", "lived", "ids", "images", "origins")
+_KEPT = ("x", "heading", "gone", "rates", "lived", "ids", "images", "origins", "start")
+#: In `gone`, this bit shifted left by a way marks those that touched the open wall that lies so.
+ABSORBED = 2
 
 
 class Box(NamedTuple):
@@ -53,6 +57,9 @@ class SpeciesArrays(NamedTuple):
     box: Box
     #: This and the other vectors have a row for each axis.
     x: Array
+    #: Where this step's move began, in the periodic image in which it ends. It has no rows unless
+    #: currents are counted.
+    start: Array
     #: Marks those that are to be removed at the end of the step.
     gone: Array
     holds_noise: bool
@@ -89,6 +96,12 @@ class SpeciesArrays(NamedTuple):
     #: Temporaries for each thread's part.
     noise: Array
     jumps: Array
+
+
+@kernel
+def just_outside(length: float, is_high: bool) -> float:
+    """A place beyond the low or the high wall of an axis, by as little as rounding allows."""
+    return length * (1 + 2.0**-51) if is_high else -1e-100 * length
 
 
 @kernel
@@ -212,6 +225,12 @@ class ParticleStore(Store):
         self.first_newborn = np.zeros(count, np.int64)
         #: One number: the id that the next new particle gets.
         self.next_id = np.zeros(1, np.int64)
+        counted = settings.counted
+        self.face_counts = FaceCounts(equation, 1 / N, (), flux=counted.flux)
+        #: N times what each counted current has transported, in a row for each thread's part.
+        self.transported = zeros(self.threads.parts, len(counted.currents))
+        #: For each species, how short its moves must be for that.
+        self.move_limits = [move_limits(equation, counted, s) for s in range(count)]
         first = max(round(N * equation.mass), 1)
         self._first_capacity = first if equation.conserves_mass else 2 * first + BLOCK
         self._allocate(self._first_capacity)
@@ -231,7 +250,7 @@ class ParticleStore(Store):
         self.held, self.heading = vectors(self.holds_noise, np.float32), vectors(equation.is_active)
         #: Where each particle was at the start, or NaN if it came later.
         self.origins = vectors(tracked)
-        self.images = vectors(tracked)
+        self.images, self.start = vectors(tracked), vectors(self.settings.counted)
         #: One row where particles come, go or change species. Otherwise they keep their columns.
         self.ids = zeros(count, 0 if equation.conserves_mass else 1, capacity, dtype=np.int64)
         varying = sum(bool(r.reactants and r.rate.variables) for r in equation.reactions)
@@ -253,6 +272,7 @@ class ParticleStore(Store):
                 stream=s * PER_SPECIES,
                 box=self.box,
                 x=self.x[s],
+                start=self.start[s],
                 gone=self.gone[s],
                 holds_noise=self.holds_noise,
                 held=self.held[s],
@@ -330,7 +350,7 @@ class ParticleStore(Store):
             kept = {name: getattr(self, name) for name in _KEPT}
             old, (count, d, _) = self.capacity, self.x.shape
             rows = count * (6 + 3 * d + self.sensed.shape[1] + len(self.equation.reactions))
-            rows += count * (self.ids.shape[1] + 2 * self.images.shape[1])
+            rows += count * (self.ids.shape[1] + 2 * self.images.shape[1] + self.start.shape[1])
             share = min(available_memory() / available_cores(), address_space() / 2)
             if capacity > max(self._first_capacity, min(share / (_COPIES * 8 * rows), 2**30)):
                 raise Diverged(
@@ -342,14 +362,14 @@ class ParticleStore(Store):
             for name, array in kept.items():
                 getattr(self, name)[..., :old] = array
 
-    def add(self, species: int, x: Array) -> None:
-        """New particles at these positions, which have a row for each axis."""
+    def add(self, species: int, start: Array, x: Array) -> None:
+        """New particles that have moved from `start` to `x`. Both have a row for each axis."""
         first = int(self.numbers[species])
         self.numbers[species] += x.shape[1]
         self.reserve(int(self.numbers[species]))
         new = np.s_[species, :, first : self.numbers[species]]
         self.x[new], self.images[new], self.origins[new] = x, 0, np.nan
-        self.ids[new] = self.new_ids(x.shape[1])
+        self.ids[new], self.start[new] = self.new_ids(x.shape[1]), start[: self.start.shape[1]]
 
     def new_ids(self, count: int) -> Array:
         """So many ids that this realization has not used yet."""

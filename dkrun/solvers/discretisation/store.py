@@ -9,6 +9,7 @@ from dkrun.models.equation import Equation
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.compiled import Entries
+from dkrun.solvers.discretisation.face_counts import FaceCounts
 from dkrun.solvers.settings import Settings
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.time_variation import Scan, TimeVariation
@@ -16,6 +17,9 @@ from dkrun.solvers.stepping.time_variation import Scan, TimeVariation
 
 class Store(abc.ABC):
     """A subclass holds the cells, or the particles, that the processes act on."""
+
+    #: What has crossed the faces between the cells, where that is counted.
+    face_counts: FaceCounts
 
     def __init__(
         self,
@@ -30,7 +34,7 @@ class Store(abc.ABC):
         #: The density of one particle in a cell; 0 without noise.
         self.particle = 1 / (settings.N * self.grid.cell_volume) if settings.N else 0.0
         self.call = Entries().call
-        self._variation = TimeVariation(equation, second_order)
+        self._variation = TimeVariation(equation, settings.counted, second_order)
 
     @property
     def time(self) -> float:

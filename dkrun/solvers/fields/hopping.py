@@ -11,6 +11,7 @@ from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.abilities import (
     ALL_WALLS,
+    ANY_CURRENT,
     CLOSED_WALLS,
     GENERAL_TERMS,
     LOCAL_TERMS,
@@ -20,6 +21,7 @@ from dkrun.solvers.abilities import (
 from dkrun.solvers.base import RUNAWAY
 from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.processes.base import TimeDependence
+from dkrun.solvers.processes.counting.cells import ChangingCurrents
 from dkrun.solvers.processes.flights.cells import GaussianFlights, LatticeFlights
 from dkrun.solvers.processes.motion.gaussian import GaussianMotion
 from dkrun.solvers.processes.motion.lattice import LatticeMotion
@@ -85,11 +87,13 @@ class FiniteVolume(HoppingSolver):
         GENERAL_TERMS,
         ALL_WALLS,
         clashes=field_clashes,
+        currents=ANY_CURRENT,
     )
     kinds = (
         GaussianMotion,
         GaussianSwimming,
         GaussianFlights,
+        ChangingCurrents,
         CellReactions,
         NewHeadings,
         TimeDependence,
@@ -128,6 +132,7 @@ class PublishedDifferences(FiniteVolume):
         dict.fromkeys(("dk", "deterministic"), ("published",)),
         LOCAL_TERMS,
         CLOSED_WALLS,
+        currents=ANY_CURRENT,
     )
     takes_shot_noise = False
 
@@ -136,12 +141,18 @@ class Lattice(HoppingSolver):
     """The dk framework for few particles per cell. The cost per cell is bounded, whatever N."""
 
     abilities = Abilities(
-        "lattice", {"dk": ("auto", "lattice")}, GENERAL_TERMS, ALL_WALLS, clashes=field_clashes
+        "lattice",
+        {"dk": ("auto", "lattice")},
+        GENERAL_TERMS,
+        ALL_WALLS,
+        clashes=field_clashes,
+        currents=ANY_CURRENT,
     )
     kinds = (
         LatticeMotion,
         LatticeSwimming,
         LatticeFlights,
+        ChangingCurrents,
         CellReactions,
         NewHeadings,
         TimeDependence,

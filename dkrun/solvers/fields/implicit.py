@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dkrun.config.terms import POSITION
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import copy, inner, kernel
@@ -26,6 +27,7 @@ from dkrun.numerics.threads import Threads
 from dkrun.numerics.vectors import dot
 from dkrun.solvers.abilities import Abilities
 from dkrun.solvers.base import Solver
+from dkrun.solvers.discretisation.face_counts import FaceCounts
 from dkrun.solvers.sensing.cell_formula import refresh
 from dkrun.solvers.sensing.grid import GridSensor
 from dkrun.solvers.settings import Settings
@@ -95,6 +97,7 @@ def _solve(inverse: Array, w: Array, q: Array, carried: Array) -> None:
 def _sweep(
     rho: Array,
     D: Array,
+    crossed: Array,
     way: Array,
     room: Lines,
     key: int,
@@ -105,7 +108,7 @@ def _sweep(
     lo: int,
     hi: int,
 ) -> None:
-    """Step batches lo to hi of the lines along one axis."""
+    """Step batches lo to hi of the lines along one axis. Add J to `crossed`, if it has rows."""
     density, diagonal, w, q, noise, xi, first, carried = room
     stride, span, (n, lanes) = way[0], way[1], density.shape
     lines = rho.size // n
@@ -139,6 +142,10 @@ def _sweep(
             ahead = (i + 1) % n
             for j in range(lanes):
                 noise[i, j] += w[i, j] - w[ahead, j]
+            if len(crossed):
+                faces = crossed[axis][i * stride :]
+                for j in range(used):
+                    faces[first[j]] += noise[i, j]
         for i in range(n):
             behind, rho_layer = (i + n - 1) % n, rho[i * stride :]
             for j in range(lanes):
@@ -159,6 +166,7 @@ class ImplicitFiniteVolume(Solver):
         {"diffusivity": ("rho_G",), "kernel": ("r",)},
         ("periodic",),
         given_step=False,
+        currents=POSITION,
     )
 
     @classmethod
@@ -181,7 +189,11 @@ class ImplicitFiniteVolume(Solver):
             lanes = min(32, grid.size // n)
             spans = self._threads.split(math.ceil(grid.size / n / lanes))
             self._batches.append([(_room_for_lines(n, lanes), span) for span in spans])
-        self._state["density"] = self._sensor.total
+        counted = settings.counted
+        self.face_counts = FaceCounts(
+            equation, grid.cell_volume, counted.currents, flux=counted.flux
+        )
+        self._state |= {"density": self._sensor.total, **self.face_counts.state}
 
     def density(self) -> Array:
         return self._sensor.density()
@@ -203,7 +215,7 @@ class ImplicitFiniteVolume(Solver):
             return
         dt, fields = (
             clock.next_step(self.clock, until),
-            (self._sensor.total, self._diffusivity.values),
+            (self._sensor.total, self._diffusivity.values, self.face_counts.crossed[0]),
         )
         for axis, (parts, h) in enumerate(zip(self._batches, self.grid.spacing, strict=True)):
             sweep = functools.partial(_sweep, *fields, self._ways[2 * axis])

@@ -6,6 +6,7 @@ One species of soft repulsive cores holds half of each step's noise back until t
 scheme takes Euler's steps.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -17,6 +18,7 @@ from dkrun.numerics.buffers import Array
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.abilities import (
     ALL_WALLS,
+    ANY_CURRENT,
     CLOSED_WALLS,
     GENERAL_TERMS,
     PAPER_TERMS,
@@ -26,6 +28,7 @@ from dkrun.solvers.abilities import (
 from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.discretisation.responses import Responses
 from dkrun.solvers.processes.base import TimeDependence
+from dkrun.solvers.processes.counting.particles import ParticleCounting
 from dkrun.solvers.processes.flights.particles import ParticleFlights
 from dkrun.solvers.processes.motion.newborn import NewbornMotion
 from dkrun.solvers.processes.motion.particles import Correction, ParticleMotion, Removal
@@ -52,6 +55,7 @@ class Particles(SplitSolver):
         GENERAL_TERMS,
         ALL_WALLS,
         clashes=particle_clashes,
+        currents=ANY_CURRENT,
     )
     kinds = (
         Probes,
@@ -62,6 +66,7 @@ class Particles(SplitSolver):
         ParticleMotion,
         Correction,
         Reservoirs,
+        ParticleCounting,
         Removal,
         TimeDependence,
     )
@@ -110,14 +115,19 @@ class Particles(SplitSolver):
         self._state |= {"pair_rate": store.responses[:1], "kernel_gain": store.responses[1:]}
         self._steps_per_mesh = steps_per_mesh(equation, settings, on_mesh=store.on_mesh)
         self._probes = [each for each in self.processes if isinstance(each, Probes)]
-        first, *others = [p for p in self.processes if not isinstance(p, Probes | Correction)]
+        in_the_loop = Probes | Correction | ParticleCounting
+        first, *others = [p for p in self.processes if not isinstance(p, in_the_loop)]
         #: One species that only drifts and diffuses keeps its bounds for some steps.
         self._kept_steps = 1 if others else KEPT_STEPS
         #: On one thread it also has a compiled time loop, unless it must sense within a step.
         self._loop = None
         senses_again = store.method == "Heun" and equation.pair_potentials
         if isinstance(first, ParticleMotion) and not (others or senses_again):
-            self._loop = first.run if store.threads.parts == 1 else None
+            counters = (p.counter for p in self.processes if isinstance(p, ParticleCounting))
+            run = functools.partial(first.run, next(counters, None))
+            self._loop = run if store.threads.parts == 1 else None
+        if settings.counted.currents:
+            self._state["transported"] = store.transported
         #: The store's arrays that belong to the state, by their names there.
         self._kept = {"positions": "x"}
         if store.holds_noise:
@@ -178,6 +188,9 @@ class Particles(SplitSolver):
         moved = store.x + store.images * store.box.length[:, None] - store.origins
         squares = np.square(store.joined(moved + store.held if store.holds_noise else moved)).sum(0)
         return np.asarray(squares[~np.isnan(store.joined(store.origins)[0])])
+
+    def transported(self) -> Array:
+        return np.asarray(self.store.transported.sum(axis=0) / (self.settings.N or 1))
 
     def positions(self) -> Array:
         return np.ascontiguousarray(self.store.joined(self.store.x).T + self.grid.corner)
@@ -258,7 +271,11 @@ class PublishedParticles(Particles):
     """The paper's method."""
 
     abilities = Abilities(
-        "published, particles", {"particles": ("published",)}, PAPER_TERMS, CLOSED_WALLS
+        "published, particles",
+        {"particles": ("published",)},
+        PAPER_TERMS,
+        CLOSED_WALLS,
+        currents=ANY_CURRENT,
     )
 
     @classmethod

@@ -86,7 +86,7 @@ class TimeDependence(SharedProcess[Store]):
 
     @classmethod
     def acts_on(cls, store: Store, species: Species) -> bool:
-        return store.equation.changes_in_time
+        return store.equation.changes_in_time or bool(store.settings.counted.changing_terms)
 
     def bounds(self, until: float) -> Bounds:
         if self.store.settings.dt:

@@ -33,6 +33,7 @@ class Bounds(NamedTuple):
     flights: float = inf
     time_dependence: float = inf
     error_control: float = inf
+    currents: float = inf
 
 
 #: What can set a step, as users read it. From `stability` on, a name has its field's index.

@@ -15,6 +15,7 @@ from dkrun.numerics.vectors import total
 from dkrun.solvers.settings import Settings
 from dkrun.solvers.stepping import timescales
 from dkrun.solvers.stepping.bounds import INDEX, Bounds, bounds_in_kernel
+from dkrun.solvers.stepping.current_bounds import MoveLimits
 from dkrun.solvers.stepping.timescales import time_for
 
 Method = Literal["Euler", "Heun", "Leimkuhler-Matthews"]
@@ -71,10 +72,17 @@ class ParticleRule(NamedTuple):
     of_largest_D: float
     #: The D of particles that may appear during the step.
     entering: float
+    moves: MoveLimits
 
 
 def particle_rule(
-    equation: Equation, species: Species, settings: Settings, method: Method, *, on_mesh: bool
+    equation: Equation,
+    species: Species,
+    settings: Settings,
+    method: Method,
+    moves: MoveLimits,
+    *,
+    on_mesh: bool,
 ) -> ParticleRule:
     D = max(each.uniform_response[0] for each in equation.species)
     response = timescales.kernel_rate(equation) / D if D > 0 else 0.0
@@ -84,7 +92,7 @@ def particle_rule(
     return ParticleRule(
         cell_per_D=1 / (_CELL_STEP * min(equation.grid.spacing) ** 2) if species.local else 0.0,
         kernel_per_D=max(kernel_wavenumber(equation) ** 2 / _KERNEL_STEP, response / _HELD_TIME),
-        walls_per_D=1 / (_OPEN_STEP * _open_side(equation) ** 2),
+        walls_per_D=1 / (_OPEN_STEP * equation.open_side**2),
         per_pair_rate=1 / pair_step,
         most_per_pair_rate=1 / FIRST_ORDER,
         pair_k2=pair_k2 / _WEAK_PAIR_REACH if method == "Heun" else pair_k2,
@@ -92,6 +100,7 @@ def particle_rule(
         least_share=max(_growing_share(equation), 1 / _MOST_STRETCH) if stretches else 1.0,
         of_largest_D=1 / _MOST_SPREAD,
         entering=0.0 if equation.conserves_mass else species.uniform_response[0],
+        moves=moves,
     )
 
 
@@ -99,12 +108,6 @@ def kernel_wavenumber(equation: Equation) -> float:
     """That of the kernel, if any motion depends on it."""
     kernel = equation.kernel
     return kernel.wavenumber if kernel and kernel in equation.moving_interactions else 0.0
-
-
-def _open_side(equation: Equation) -> float:
-    """The shortest side of the box that ends in an open wall."""
-    axes = zip(equation.grid.length, equation.walls, strict=True)
-    return min((side for side, walls in axes if any(w.is_open for w in walls)), default=np.inf)
 
 
 def _growing_share(equation: Equation) -> float:
@@ -140,18 +143,26 @@ def has_full_gain(equation: Equation) -> bool:
 
 
 @inner
-def motion_bounds(rule: ParticleRule, responses: Array, D: Array, top: float) -> Bounds:
-    """From the pairs' rate and the kernel's gain, the particles' D, and its largest value."""
+def motion_bounds(
+    rule: ParticleRule, responses: Array, D: Array, top: float, speed: float
+) -> Bounds:
+    """From the pairs' rate and the kernel's gain, and the particles' D and its largest value.
+
+    `speed` is their root mean square drift, which matters only where `rule.moves` has a length.
+    """
     typical = max(total(D) / D.size, rule.of_largest_D * top) if D.size else 0.0
     typical, pair_rate = max(typical, rule.entering), responses[0]
     pairs = rule.per_pair_rate * max(pair_rate, rule.pair_k2 * typical)
     pairs = min(pairs, rule.most_per_pair_rate * pair_rate)
     pairs = min(pairs, max(rule.output_rate, rule.least_share * pairs))
+    per_length, per_force_rate = rule.moves
+    counting = max(2 * typical * per_length**2, speed * per_length, per_force_rate * pairs)
     return bounds_in_kernel(
         (INDEX.unstable_from, 2 / pair_rate),
         (INDEX.diffusion, 1 / (rule.cell_per_D * typical)),
         (INDEX.interactions, 1 / max(pairs, rule.kernel_per_D * typical * responses[1])),
         (INDEX.open_walls, 1 / (rule.walls_per_D * typical)),
+        (INDEX.currents, 1 / counting),
     )
 
 
@@ -163,7 +174,7 @@ def _finest(equation: Equation) -> float:
 
 def per_speed(equation: Equation) -> float:
     """1/dt over the speed of the fastest swimmer."""
-    return max(_finest(equation), 1 / _open_side(equation)) / _SWIMMING_STEP
+    return max(_finest(equation), 1 / equation.open_side) / _SWIMMING_STEP
 
 
 def swimming_bounds(equation: Equation, species: Species, rate: float) -> Bounds:

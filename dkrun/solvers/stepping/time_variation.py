@@ -9,6 +9,7 @@ import numpy as np
 
 from dkrun.formula.syntax import Expression, parts_in
 from dkrun.formula.term import values_of
+from dkrun.models.currents import Counted
 from dkrun.models.equation import Equation
 from dkrun.models.landmarks import landmarks
 from dkrun.numerics.buffers import Array
@@ -47,10 +48,14 @@ class TimeVariation:
     """`between` depends on its three times alone, so a resumed run takes the same steps.
 
     `second_order` holds the keys of the terms whose change within a step the solver allows for.
+    A counted current's vector is one of those, as it is taken at the middle of each step.
     """
 
-    def __init__(self, equation: Equation, second_order: Collection[str] = ()) -> None:
-        self._equation, self._second_order = equation, second_order
+    def __init__(
+        self, equation: Equation, counted: Counted, second_order: Collection[str] = ()
+    ) -> None:
+        self._equation, self._second_order = equation, {*second_order, "currents"}
+        self.terms = equation.changing_terms + counted.changing_terms
         self.between = functools.lru_cache(maxsize=4096)(self._scan)
 
     @functools.cached_property
@@ -60,7 +65,7 @@ class TimeVariation:
         Its parts of t alone are watched too, as they may act only elsewhere or at other densities.
         """
         grid, watched = self._equation.grid, []
-        for key, term in self._equation.changing_terms:
+        for key, term in self.terms:
             marks = dict(zip(AXES, landmarks(term.expression, grid), strict=False))
             points = [
                 {
@@ -76,7 +81,7 @@ class TimeVariation:
         return watched
 
     def _scan(self, start: float, begin: float, end: float) -> Scan:
-        if not (self._equation.changes_in_time and end > begin):
+        if not (self.terms and end > begin):
             return Scan([])
         start = begin if start == -math.inf else start
         moments = [

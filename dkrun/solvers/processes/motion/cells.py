@@ -38,6 +38,8 @@ class SpeciesCells(NamedTuple):
     ways: Array
     inverse_h2: Array
     rates: Array
+    #: The species' rows of `FaceCounts.crossed`. There are none unless currents are counted.
+    crossed: Array
     #: Four temporaries of a block's length for each thread's part.
     scratch: Array
 
@@ -109,6 +111,7 @@ class CellMotion(Process[CellStore]):
             ways=faces.ways,
             inverse_h2=faces.inverse_h2,
             rates=faces.rates,
+            crossed=store.face_counts.crossed[index],
             scratch=zeros(store.threads.parts, 4, ROW),
         )
         self.inputs = RateInputs(

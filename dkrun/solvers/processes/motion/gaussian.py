@@ -21,7 +21,9 @@ from dkrun.numerics.compiled import kernel
 from dkrun.numerics.random import gaussians, one_gaussian, philox
 from dkrun.numerics.stencil import close_walls, stretch
 from dkrun.numerics.streams import DIFFUSION, OPENINGS
+from dkrun.numerics.vectors import add_to
 from dkrun.solvers.discretisation.cell_store import CellStore
+from dkrun.solvers.discretisation.face_counts import count_entry
 from dkrun.solvers.discretisation.face_rates import FaceRates
 from dkrun.solvers.processes.motion.cells import CellMotion, RateInputs, SpeciesCells, begin_step
 from dkrun.solvers.stepping import clock
@@ -111,6 +113,8 @@ def _fluxes(
                 for i in range(n):
                     flux[i] += mean * noise[i]
             close_walls(flux, start, way)
+            if len(cells.crossed):
+                add_to(cells.crossed[axis][start:], 1.0, flux)
 
 
 @kernel
@@ -135,12 +139,16 @@ def _exchange(cells: SpeciesCells, faces: FaceRates, fluxes: Fluxes, key: int, d
     for face, cell in enumerate(walls.cell):
         scale = dt * cells.inverse_h2[walls.way[face] // 2]
         a, b = scale * fluxes.outflow[walls.way[face], cell], scale * faces.inflow[face]
-        cells.rho[cell] += b - a
+        entering = b - a
+        cells.rho[cell] += entering
         if fluxes.noise:
             first, second = philox(key, step, cells.stream + OPENINGS, face)
             half = np.sqrt(max(a + b, 0.0) * fluxes.particle) * one_gaussian(first, second) / 2
             cells.rho[cell] += half + fluxes.held_at_walls[face]
+            entering += half + fluxes.held_at_walls[face]
             fluxes.held_at_walls[face] = half
+        if len(cells.crossed):
+            count_entry(cells.crossed, cells.ways, walls.way[face], cell, cells.rho.size, entering)
 
 
 @kernel

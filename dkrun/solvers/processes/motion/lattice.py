@@ -13,7 +13,9 @@ from dkrun.numerics.binomial import MANY_TRIALS, binomials, room_for_draws, take
 from dkrun.numerics.buffers import BLOCK, Array
 from dkrun.numerics.compiled import kernel
 from dkrun.numerics.stencil import close_walls, neighbours
+from dkrun.numerics.vectors import add_to
 from dkrun.solvers.discretisation.cell_store import CellStore
+from dkrun.solvers.discretisation.face_counts import count_entry
 from dkrun.solvers.discretisation.face_rates import FaceRates
 from dkrun.solvers.processes.motion.cells import CellMotion, RateInputs, SpeciesCells, begin_step
 from dkrun.solvers.stepping import clock
@@ -65,9 +67,12 @@ def _settle(cells: SpeciesCells, hops: Hops, part: int, lo: int, hi: int) -> Non
             neighbours(arriving, hops.moves[way], start, cells.ways[way ^ 1])
             if hops.has_open_walls:
                 close_walls(arriving, start, cells.ways[way ^ 1])
-            leaving = hops.moves[way][start:]
+            leaving = hops.moves[way][start : start + n]
             for i in range(n):
                 counts[i] += arriving[i] - leaving[i]
+            if len(cells.crossed):
+                sign, ahead = (-1.0, arriving) if way % 2 else (1.0, leaving)
+                add_to(cells.crossed[way // 2][start:], sign, ahead)
         for i in range(n):
             rho[i] = counts[i] * hops.particle
 
@@ -88,6 +93,10 @@ def _enter(cells: SpeciesCells, faces: FaceRates, hops: Hops, key: int, dt: floa
             cell = walls.cell[start + i]
             hops.counts[cell] += entering[i]
             cells.rho[cell] = hops.counts[cell] * hops.particle
+            if len(cells.crossed):  # `_settle` has counted those that left by a high wall.
+                way = walls.way[start + i]
+                net = entering[i] - way % 2 * hops.moves[way, cell]
+                count_entry(cells.crossed, cells.ways, way, cell, cells.rho.size, net)
 
 
 @kernel

@@ -14,16 +14,19 @@ import numpy as np
 from dkrun.formula.program import Program, evaluate
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import BLOCK, Array
-from dkrun.numerics.compiled import inline, inner, kernel, thin_kernel
+from dkrun.numerics.compiled import copy, inline, inner, kernel, thin_kernel
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.numerics.streams import ABSORPTION, DIFFUSION
+from dkrun.numerics.vectors import add_to, dot
 from dkrun.solvers.discretisation.particle_store import (
+    ABSORBED,
     ParticleStore,
     SpeciesArrays,
     count_in_cells,
     sense_counts,
 )
 from dkrun.solvers.processes.base import Process, SharedProcess
+from dkrun.solvers.processes.counting.particles import Counter, count_currents, count_faces
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.particle_bounds import (
@@ -53,18 +56,27 @@ def evaluate_motion(particles: SpeciesArrays, programs: Programs, number: int) -
     return clock.check_diffusivity(particles.clock, D)
 
 
+@inner
+def _bounds(
+    particles: SpeciesArrays, rule: ParticleRule, responses: Array, number: int, top: float
+) -> Bounds:
+    squares = 0.0
+    if rule.moves.per_length:
+        for push in particles.push:
+            squares += dot(push[:number], push)
+        if particles.has_pair_force:
+            for slope in particles.pair_slope:
+                squares += dot(slope[:number], slope)
+    speed = np.sqrt(squares / max(number, 1))
+    return motion_bounds(rule, responses, particles.D[:number], top, speed)
+
+
 @kernel
 def _measure(
     particles: SpeciesArrays, programs: Programs, rule: ParticleRule, responses: Array, number: int
 ) -> Bounds:
     top = evaluate_motion(particles, programs, number)
-    return motion_bounds(rule, responses, particles.D[:number], top)
-
-
-@inline
-def _push(jump: Array, dt: float, force: Array) -> None:
-    for i in range(force.size):
-        jump[i] += dt * force[i]
+    return _bounds(particles, rule, responses, number, top)
 
 
 @inner
@@ -89,7 +101,7 @@ def _absorb(
             unit_interval(philox(key, step, particles.stream + ABSORPTION + axis, start + i)[0])
             > stays
         ):
-            particles.gone[start + i] = True
+            particles.gone[start + i] |= ABSORBED << (2 * axis + (near < far))
 
 
 @inner
@@ -103,6 +115,10 @@ def _shift(particles: SpeciesArrays, axis: int, start: int, jump: Array) -> None
         images = particles.images[axis][start:]
         for i in range(n):
             images[i] += np.floor((x[i] + jump[i]) * frequency)
+    if len(particles.start) and periodic:
+        began = particles.start[axis][start:]
+        for i in range(n):
+            began[i] -= period * np.floor((x[i] + jump[i]) * frequency)
     for i in range(n):
         moved = x[i] + jump[i]
         x[i] = max(moved - period * np.floor(moved * frequency), 0.0)
@@ -128,9 +144,9 @@ def _mirror(component: Array, x: Array, length: float) -> None:
 def _add_drift(particles: SpeciesArrays, axis: int, start: int, factor: float, out: Array) -> None:
     """out += factor·(push − ∇W∗ρ)."""
     if particles.has_pair_force:
-        _push(out, -factor, particles.pair_slope[axis][start : start + out.size])
+        add_to(out, -factor, particles.pair_slope[axis][start : start + out.size])
     if len(particles.push):
-        _push(out, factor, particles.push[axis][start : start + out.size])
+        add_to(out, factor, particles.push[axis][start : start + out.size])
 
 
 @kernel
@@ -167,8 +183,10 @@ def _move(particles: SpeciesArrays, key: int, dt: float, part: int, lo: int, hi:
                 _add_drift(particles, axis, start, 1.0, velocity)
             if len(particles.kick):
                 kick = particles.kick[axis][start : start + n]
-                _push(jump, dt, kick)
+                add_to(jump, dt, kick)
                 kick[:] = 0
+            if len(particles.start):
+                copy(particles.start[axis], start, particles.x[axis], start, n)
             if box.is_open[axis, 0] or box.is_open[axis, 1]:
                 _absorb(particles, key, axis, start, jump, amplitude)
             _shift(particles, axis, start, jump)
@@ -198,11 +216,12 @@ def _time_loop(
     responses: Array,
     number: int,
     probed: Bounds,
+    counter: Counter | None,
     key: int,
     until: float,
     last: int,
 ) -> None:
-    state, cell, D = particles.clock, particles.cell[:number], particles.D[:number]
+    state, cell = particles.clock, particles.cell[:number]
     zero: Any = np.intp(0)  # A literal 0 would compile a second copy of the kernel.
     while clock.is_running(state, until, last):
         if len(particles.local_rows):
@@ -210,13 +229,16 @@ def _time_loop(
             sense_counts(particles, number)
         top = evaluate_motion(particles, programs, number)
         if int(state[clock.STEP]) % KEPT_STEPS == 0:
-            clock.limit_step(state, (motion_bounds(rule, responses, D, top), probed))
+            clock.limit_step(state, (_bounds(particles, rule, responses, number, top), probed))
         if state[clock.FAULT]:
             break
         dt = clock.next_step(state, until)
         _move(particles, key, dt, zero, zero, number)
         if len(particles.first_velocity):
             _correct(particles, programs, dt)
+        if counter is not None:  # Numba compiles the loop for None without this branch.
+            count_currents(particles, counter, dt, zero, zero, number)
+            count_faces(particles, counter, number)
         clock.tick(state, until, dt)
 
 
@@ -226,7 +248,12 @@ class ParticleMotion(Process[ParticleStore]):
     def __init__(self, store: ParticleStore, index: int) -> None:
         super().__init__(store, index)
         self._rule = particle_rule(
-            store.equation, self.species, store.settings, store.method, on_mesh=store.on_mesh
+            store.equation,
+            self.species,
+            store.settings,
+            store.method,
+            store.move_limits[index],
+            on_mesh=store.on_mesh,
         )
 
     def _arguments(self) -> tuple[Any, ...]:
@@ -241,9 +268,11 @@ class ParticleMotion(Process[ParticleStore]):
     def step(self, key: int, dt: float) -> None:
         self.store.each(self.index, _move, key, dt)
 
-    def run(self, probed: Bounds, key: int, until: float, last: int) -> None:
-        """The compiled time loop, with the `Correction`, for a run in which nothing else acts."""
-        self.store.call(_time_loop, *self._arguments(), probed, key, until, last)
+    def run(
+        self, counter: Counter | None, probed: Bounds, key: int, until: float, last: int
+    ) -> None:
+        """The compiled time loop, with the `Correction` and the counting, if nothing else acts."""
+        self.store.call(_time_loop, *self._arguments(), probed, counter, key, until, last)
 
 
 class Correction(SharedProcess[ParticleStore]):

@@ -90,7 +90,8 @@ class Probes(Process[ParticleStore]):
                 self._measure()
         unstable, D, velocity, speed, rate = kept[_RESULTS:].tolist()
         found = {"diffusion": D, self._velocity: velocity, "swimming": speed, "reactions": rate}
-        return Bounds(unstable_from=unstable, **found)
+        counting = time_for(velocity, self.store.move_limits[self.index].per_force_rate)
+        return Bounds(unstable_from=unstable, currents=counting, **found)
 
     def step(self, key: int, dt: float) -> None:
         if self._follows_time:

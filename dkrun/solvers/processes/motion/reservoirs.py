@@ -10,7 +10,7 @@ from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.discretisation.coefficients import TermsOnCells, sense_open_faces
-from dkrun.solvers.discretisation.particle_store import ParticleStore
+from dkrun.solvers.discretisation.particle_store import ParticleStore, just_outside
 from dkrun.solvers.processes.base import Process
 from dkrun.solvers.sensing.cell_formula import refresh
 from dkrun.solvers.stepping import clock
@@ -35,6 +35,8 @@ class Reservoirs(Process[ParticleStore]):
         walls = self._terms.coefficients.open_faces
         self._spacing, self._length = np.array(grid.spacing), np.array(grid.length)
         self._axis, self._is_low = walls.way // 2, walls.way % 2 == 1
+        sides = np.array([[just_outside(L, high) for high in (True, False)] for L in self._length])
+        self._outside = sides.ravel()[walls.way]
         self._corners = np.array(np.unravel_index(walls.cell, grid.shape)) * self._spacing[:, None]
         self._per_depth = N * walls.outside * grid.cell_volume / self._spacing[self._axis]
         self._open = [
@@ -61,10 +63,10 @@ class Reservoirs(Process[ParticleStore]):
     def step(self, key: int, dt: float) -> None:
         store = self.store
         generator = store.generator(key, self.index, streams.ENTRIES)
-        store.add(self.index, self._entering(dt, generator))
+        store.add(self.index, *self._entering(dt, generator))
 
-    def _entering(self, dt: float, generator: np.random.Generator) -> Array:
-        """The positions of the particles that enter, with a row for each axis."""
+    def _entering(self, dt: float, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Where the new particles come through their walls, and where they end, a row an axis."""
         D, backward = self._D, self._backward
         deviation, shift = np.sqrt(2 * dt * np.maximum(D, 1e-300)), dt * backward
         depth = np.clip(_DEPTH * deviation - shift, 0, self._length[self._axis])
@@ -88,7 +90,11 @@ class Reservoirs(Process[ParticleStore]):
             own |= touches & (normal[0] == axis) & (is_low != is_high)
             touched += touches
         # In a corner, each wall that the path touches has an equal claim to it.
-        return np.asarray(x[:, own & (generator.random(face.size) * touched < 1)])
+        kept = own & (generator.random(face.size) * touched < 1)
+        x, face = x[:, kept], face[kept]
+        start = x.copy()
+        start[self._axis[face], np.arange(face.size)] = self._outside[face]
+        return start, x
 
     def _motion(self, time: float) -> tuple[Array, Array]:
         """D at each face, and the inward velocity of paths that run backwards.

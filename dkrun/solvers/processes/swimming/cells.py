@@ -12,9 +12,9 @@ import numpy as np
 from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array, Record
-from dkrun.numerics.compiled import kernel
+from dkrun.numerics.compiled import inline, kernel
 from dkrun.numerics.grid import Grid
-from dkrun.numerics.vectors import largest
+from dkrun.numerics.vectors import add_to, largest
 from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.face_rates import update_rises
 from dkrun.solvers.processes.base import Process
@@ -54,6 +54,18 @@ def swimming_diffusivity(speed: float, persistence: tuple[float, float]) -> floa
     `persistence` holds 1/(d·γ), and the box's side over d.
     """
     return abs(speed) * min(abs(speed) * persistence[0], persistence[1])
+
+
+@inline
+def count_hops(fields: HeadingFields, way: int, start: int, moved: Array) -> None:
+    """Count what leaves a block of cells this way. At a wall it stays in its cell."""
+    crossed, beside = fields.cells.crossed[way // 2], fields.beside[way][start:]
+    if way % 2:
+        for i in range(moved.size):
+            if beside[i] != start + i:
+                crossed[beside[i]] -= moved[i]
+    else:  # `FaceCounts` ignores the faces in a reflecting wall.
+        add_to(crossed[start:], 1.0, moved)
 
 
 def _neighbours(grid: Grid, directions: Array) -> tuple[Array, Array]:

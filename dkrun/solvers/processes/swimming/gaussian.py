@@ -26,17 +26,23 @@ from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.face_rates import FaceRates
 from dkrun.solvers.processes.base import AddedDiffusion
 from dkrun.solvers.processes.motion.cells import measure_rates
-from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields, swimming_diffusivity
+from dkrun.solvers.processes.swimming.cells import (
+    CellSwimming,
+    HeadingFields,
+    count_hops,
+    swimming_diffusivity,
+)
 from dkrun.solvers.sensing.stiffness import feedback
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.field_bounds import Velocities
 
-#: For each stage, the weight of the step's start and that of the second noise.
+#: For each stage: the weight of the step's start, that of the second noise, and the stage's share
+#: in the whole step. With those shares, the second noise cancels from what crosses a face.
 _STAGES = (
-    (0.0, (2 * 2**0.5 + 3**0.5) / 5),
-    (3 / 4, (3 * 3**0.5 - 4 * 2**0.5) / 5),
-    (1 / 3, (2**0.5 - 2 * 3**0.5) / 10),
+    (0.0, (2 * 2**0.5 + 3**0.5) / 5, 1 / 6),
+    (3 / 4, (3 * 3**0.5 - 4 * 2**0.5) / 5, 1 / 6),
+    (1 / 3, (2**0.5 - 2 * 3**0.5) / 10, 2 / 3),
 )
 #: The kinds of hop, each of which has a stream for its noise. Those through the faces follow.
 _TUMBLE, _TURN, _FIRST_WAY, _KINDS = 0, 1, 2, 8
@@ -169,10 +175,14 @@ def _noise(
                     way = kind - _FIRST_WAY
                     weight, ahead = scale * cells.inverse_h2[way // 2], fields.ahead[way, m]
                     rates = cells.rates[min(way, len(cells.rates) - 1)]
+                    hops = cells.scratch[0, 1][: stop - start]
                     for c in range(start, stop):
                         moved = np.sqrt(weight * rates[c] * max(rho[m, c], 0.0)) * xi[c - start]
                         own[c] -= moved
                         flat[ahead[c]] += moved
+                        hops[c - start] = moved
+                    if len(cells.crossed) and which == 0:
+                        count_hops(fields, way, start, hops)
         if kind == _TUMBLE:  # A tumble keeps a particle in its cell.
             _average(out, means)
             for m in range(count):
@@ -187,13 +197,12 @@ def _stage(
     now: Array,
     noises: Array,
     dt: float,
-    keep: float,
-    second: float,
+    weights: tuple[float, float, float],
     out: Array,
 ) -> None:
     """out = keep·start + (1 − keep)·(now + dt·∂ρ/∂t + noises[0] + second·noises[1])."""
     cells, flat, v, means = fields.cells, now.reshape(-1), fields.speed, transport.means
-    count, size = now.shape
+    (count, size), (keep, second, share) = now.shape, weights
     _average(now, means)
     for m in range(count):
         rho, rate, left, right = now[m], out[m], now[(m + count - 1) % count], now[(m + 1) % count]
@@ -208,13 +217,15 @@ def _stage(
                 transport.returning[way],
             )
             drift, own_weight = transport.drift[way], transport.own_weight[way]
+            is_counted = len(cells.crossed) > 0 and way % 2 == 0
             for c in range(size):
                 there = flat[ahead[c]]
                 near, far = own_weight[c] * rho[c], (2 - own_weight[c]) * there
                 carried = e * (v[c] * near + v[beside[c]] * far) + drift[c] * (near + far)
-                rate[c] += (
-                    inverse_h2 * (returning[c] * there - leaving[c] * rho[c]) - half * carried
-                )
+                gain = inverse_h2 * (returning[c] * there - leaving[c] * rho[c]) - half * carried
+                rate[c] += gain
+                if is_counted:
+                    cells.crossed[way // 2, c] -= share * dt * gain
         start = fields.amounts[m]
         for c in range(size):
             rate[c] = rho[c] + dt * rate[c]
@@ -268,11 +279,11 @@ class GaussianSwimming(CellSwimming):
             for which, noise in enumerate(self._noises):
                 call(_noise, fields, key, dt, which, self._has_rates, transport.means, noise)
         now = fields.amounts
-        for number, (keep, second) in enumerate(_STAGES):
+        for number, weights in enumerate(_STAGES):
             if number and self._senses_itself:
                 self._follow_stage(now)
             out = self._stage_values[number % 2]
-            call(_stage, fields, transport, now, self._noises, dt, keep, second, out)
+            call(_stage, fields, transport, now, self._noises, dt, weights, out)
             now = out
         fields.amounts[:] = now
 

@@ -17,7 +17,7 @@ from dkrun.solvers.discretisation.cell_store import CellStore
 from dkrun.solvers.discretisation.face_rates import FaceRates, fit_rates, rise_along
 from dkrun.solvers.processes.base import AddedDiffusion
 from dkrun.solvers.processes.motion.cells import measure_rates
-from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields
+from dkrun.solvers.processes.swimming.cells import CellSwimming, HeadingFields, count_hops
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.field_bounds import Velocities
@@ -81,6 +81,8 @@ def _hop(
                     ahead = fields.ahead[way, m][start:]
                     for i in range(n):
                         flat[ahead[i]] += taken[i]
+                    if len(cells.crossed):
+                        count_hops(fields, way, start, taken)
                 else:
                     turned = (m + (1 if way == ways else count - 1)) % count
                     target = change[turned][start:] if way < ways + 2 else tumblers[0:]

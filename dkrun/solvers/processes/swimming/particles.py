@@ -18,6 +18,7 @@ from dkrun.solvers.processes.base import Process
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
 from dkrun.solvers.stepping.particle_bounds import per_speed, swimming_bounds
+from dkrun.solvers.stepping.timescales import time_for
 
 
 @inline
@@ -167,7 +168,9 @@ class ParticleSwimming(Process[ParticleStore]):
     def bounds(self, until: float) -> Bounds:
         if not math.isfinite(top := self._set_speeds()):
             self.store.clock[clock.FAULT] = clock.NOT_FINITE
-        return swimming_bounds(self.store.equation, self.species, top * self._per_speed)
+        bounds = swimming_bounds(self.store.equation, self.species, top * self._per_speed)
+        per_length = self.store.move_limits[self.index].per_length
+        return bounds._replace(currents=time_for(1, top * per_length)) if per_length else bounds
 
     def step(self, key: int, dt: float) -> None:
         store, s = self.store, self.index

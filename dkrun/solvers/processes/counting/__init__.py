@@ -1,0 +1,1 @@
+"""Counting currents. These processes move nothing, but watch what the others move."""
