@@ -53,6 +53,13 @@ class Counted:
         """What asks for the counting, in the config's words."""
         yield from ["output.currents"] * bool(self.currents) + ["output.measure: flux"] * self.flux
 
+    def looks_along(self, axis: int) -> bool:
+        """Whether it matters how far a particle moves along an axis."""
+        return self.flux or any(
+            axis in c.along or AXES[axis] in c.variables or (c.across and c.across.axis == axis)
+            for c in self.currents
+        )
+
     @property
     def changing_terms(self) -> list[tuple[str, Term]]:
         """The components that depend on t, in the form of `Equation.changing_terms`."""

@@ -7,7 +7,17 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-from scripts.bench import fields, paper, particles, patterns, populations, running, scaling, steps
+from scripts.bench import (
+    currents,
+    fields,
+    paper,
+    particles,
+    patterns,
+    populations,
+    running,
+    scaling,
+    steps,
+)
 from scripts.bench.measure import Row, one_core
 
 
@@ -41,6 +51,7 @@ ON_ONE_CORE = [
     populations.reactions_and_swimmers,
     populations.species,
     populations.tenfold,
+    currents.one_current,
     patterns.reaction_diffusion,
     steps.automatic_steps,
     avx2,

@@ -43,6 +43,8 @@ class Box(NamedTuple):
     periodic: Array
     #: For each axis, whether its low and its high wall are open.
     is_open: Array
+    #: For each axis, whether any current needs the moves along it.
+    is_counted: Array
     #: The output grid, and the density of one particle in its cells.
     shape: Array
     particle: float
@@ -57,8 +59,8 @@ class SpeciesArrays(NamedTuple):
     box: Box
     #: This and the other vectors have a row for each axis.
     x: Array
-    #: Where this step's move began, in the periodic image in which it ends. It has no rows unless
-    #: currents are counted.
+    #: Where this step's move began, in the periodic image in which it ends. It is kept only along
+    #: the axes that the box counts.
     start: Array
     #: Marks those that are to be removed at the end of the step.
     gone: Array
@@ -215,6 +217,7 @@ class ParticleStore(Store):
             np.array(grid.length, float),
             np.array(grid.periodic),
             np.array([[wall.is_open for wall in pair] for pair in equation.walls]),
+            np.array([settings.counted.looks_along(axis) for axis in range(grid.dimension)]),
             np.array(grid.shape),
             grid.size / (N * float(np.prod(grid.length))),
         )

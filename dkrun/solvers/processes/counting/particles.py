@@ -91,6 +91,8 @@ def _net_crossings(start: Array, end: Array, distance: float, period: float) -> 
 @inline
 def _set_middles(particles: SpeciesArrays, first: int, n: int, middles: Array) -> None:
     for axis in range(len(particles.x)):
+        if not particles.box.is_counted[axis]:
+            continue
         start, end, middle = particles.start[axis][first:], particles.x[axis][first:], middles[axis]
         length = particles.box.length[axis]
         frequency = particles.box.periodic[axis] / length

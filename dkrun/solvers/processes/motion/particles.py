@@ -14,7 +14,7 @@ import numpy as np
 from dkrun.formula.program import Program, evaluate
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import BLOCK, Array
-from dkrun.numerics.compiled import copy, inline, inner, kernel, thin_kernel
+from dkrun.numerics.compiled import inline, inner, kernel, thin_kernel
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.numerics.streams import ABSORPTION, DIFFUSION
 from dkrun.numerics.vectors import add_to, dot
@@ -105,8 +105,11 @@ def _absorb(
 
 
 @inner
-def _shift(particles: SpeciesArrays, axis: int, start: int, jump: Array) -> None:
-    """x += jump, and then back into the box. A wall mirrors a particle's vectors with it."""
+def _shift(particles: SpeciesArrays, axis: int, start: int, jump: Array, is_first: bool) -> None:
+    """x += jump, and then back into the box. A wall mirrors a particle's vectors with it.
+
+    The first shift of a step notes where the move began.
+    """
     x, length = particles.x[axis][start:], particles.box.length[axis]
     periodic, n = particles.box.periodic[axis], jump.size
     period = length if periodic else 2 * length
@@ -115,10 +118,11 @@ def _shift(particles: SpeciesArrays, axis: int, start: int, jump: Array) -> None
         images = particles.images[axis][start:]
         for i in range(n):
             images[i] += np.floor((x[i] + jump[i]) * frequency)
-    if len(particles.start) and periodic:
-        began = particles.start[axis][start:]
+    if particles.box.is_counted[axis]:
+        began, wrap = particles.start[axis][start:], period * periodic
         for i in range(n):
-            began[i] -= period * np.floor((x[i] + jump[i]) * frequency)
+            turns = np.floor((x[i] + jump[i]) * frequency)
+            began[i] = (x[i] if is_first else began[i]) - wrap * turns
     for i in range(n):
         moved = x[i] + jump[i]
         x[i] = max(moved - period * np.floor(moved * frequency), 0.0)
@@ -185,11 +189,9 @@ def _move(particles: SpeciesArrays, key: int, dt: float, part: int, lo: int, hi:
                 kick = particles.kick[axis][start : start + n]
                 add_to(jump, dt, kick)
                 kick[:] = 0
-            if len(particles.start):
-                copy(particles.start[axis], start, particles.x[axis], start, n)
             if box.is_open[axis, 0] or box.is_open[axis, 1]:
                 _absorb(particles, key, axis, start, jump, amplitude)
-            _shift(particles, axis, start, jump)
+            _shift(particles, axis, start, jump, True)
 
 
 @kernel
@@ -205,7 +207,7 @@ def _correct(particles: SpeciesArrays, programs: Programs, dt: float) -> None:
             for i in range(jump.size):
                 jump[i] = -dt / 2 * first[i]
             _add_drift(particles, axis, start, dt / 2, jump)
-            _shift(particles, axis, start, jump)
+            _shift(particles, axis, start, jump, False)
 
 
 @kernel
