@@ -13,6 +13,7 @@ from dkrun.solvers.processes.motion import probes
 from dkrun.solvers.stepping import (
     bounds,
     clock,
+    current_bounds,
     field_bounds,
     particle_bounds,
     reaction_bounds,
@@ -20,8 +21,8 @@ from dkrun.solvers.stepping import (
     time_variation,
     trial_jumps,
 )
+from tests.physics import current_checks, particle_checks
 from tests.physics import field_checks as run
-from tests.physics import particle_checks
 
 
 def pulse(half_width, duration):
@@ -114,6 +115,10 @@ CHECKS = {
     (particle_bounds, "_MOST_STRETCH"): (10, particle_checks.repelling_gas),
     (particle_bounds, "_OPEN_STEP"): (10, particle_checks.source_between_open_walls),
     (particle_bounds, "_HELD_TIME"): (10, particle_checks.kernel_gas),
+    (current_bounds, "_OF_VECTOR"): (10, current_checks.along_a_wave),
+    (current_bounds, "_OF_CELL"): (10, current_checks.flow_along_a_wall),
+    (current_bounds, "_OF_OPEN_SIDE"): (10, current_checks.through_a_slab),
+    (current_bounds, "_WITH_CURL"): (10, current_checks.round_a_trap),
 }
 SLOW = {
     *("_KERNEL_STEP", "FULL_GAIN", "_HELD_TIME", "_MARGIN", "FINEST_CELL"),

@@ -5,14 +5,16 @@ current depends on the path in between.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from dkrun.formula.syntax import parts_in
+from dkrun.formula.term import Term
 from dkrun.models.cell_values import on_cells
-from dkrun.models.currents import Counted, Current
+from dkrun.models.currents import Counted
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, IRRATIONALS, Grid
@@ -26,8 +28,10 @@ _OF_OPEN_SIDE = 0.2
 #: A straight line misses the area that a path sweeps, which misstates a vector's circulation by
 #: the share k·dt in a trap of stiffness k. The bounds from forces are then this much shorter.
 _WITH_CURL = 1 / 12
-#: A vector is looked at on at least this many cells along an axis, by dimension, and so many times.
-_CELLS, _TIMES = (256, 128, 32), 5
+#: A vector is looked at on at least this many cells along an axis, by dimension.
+_CELLS = (256, 128, 32)
+#: One that depends on t is looked at after these shares of the run.
+_MOMENTS = np.arange(1, 9) * IRRATIONALS[0] % 1
 
 
 class MoveLimits(NamedTuple):
@@ -44,27 +48,37 @@ def move_limits(equation: Equation, counted: Counted, species: int) -> MoveLimit
         lengths.append(_OF_CELL * min(grid.spacing) if grid.dimension > 1 else grid.length[0])
     if counted.flux or currents:
         lengths.append(_OF_OPEN_SIDE * equation.open_side)
-    for current in currents:
-        for f, fine in _looks(current, grid, counted.span):
-            slopes = np.array([[_slope(row, fine, a) for a in range(len(f))] for row in f])
-            steepness, spread = np.square(slopes).sum(), sum(row.var() * row.size for row in f)
-            if spread > 1e-20 * np.square(f).sum():
-                lengths.append(_OF_VECTOR * math.sqrt(spread / steepness))
-                has_curl |= _has_curl(f, fine)
+    fine = replace(grid, shape=tuple(max(n, _CELLS[grid.dimension - 1]) for n in grid.shape))
+    for current in (each for each in currents if each.variables.intersection(AXES)):
+        start, end = counted.span
+        times = start + (end - start) * _MOMENTS[: None if "t" in current.variables else 1]
+        looks = [_on_grid(current.along, fine, time) for time in times]
+        if not (looks := [f for f in looks if _length(f, fine) < math.inf]):
+            # It is uniform at all those times. At others it may be as rough as any of its parts.
+            terms = (f for f in current.along.values() if "t" in f.variables)
+            parts = [replace(f, expression=e) for f in terms for e in parts_in(f.expression, AXES)]
+            lengths += [_length(_on_grid({0: part}, fine, start), fine) for part in parts]
+            has_curl |= bool(parts) and grid.dimension > 1
+        lengths += [_length(f, fine) for f in looks]
+        has_curl |= any(_has_curl(f, fine) for f in looks)
     return MoveLimits(1 / min(lengths), has_curl / _WITH_CURL)
 
 
-def _looks(current: Current, grid: Grid, span: tuple[float, float]) -> Iterator[tuple[Array, Grid]]:
-    """f with the axes (component, x…) on a fine grid, at a few times; nothing if it is uniform."""
-    if current.variables.isdisjoint(AXES):
-        return
-    fine = replace(grid, shape=tuple(max(n, _CELLS[grid.dimension - 1]) for n in grid.shape))
-    shares = np.arange(1, 1 + (_TIMES if "t" in current.variables else 1)) * IRRATIONALS[0] % 1
-    for time in span[0] + (span[1] - span[0]) * shares:
-        f = np.zeros((grid.dimension, *fine.shape))
-        for axis, term in current.along.items():
-            f[axis] = np.nan_to_num(on_cells(term, fine, t=time), posinf=0, neginf=0)
-        yield f, fine
+def _on_grid(components: Mapping[int, Term], grid: Grid, time: float) -> Array:
+    """A vector, with the axes (component, x…)."""
+    f = np.zeros((grid.dimension, *grid.shape))
+    for axis, term in components.items():
+        f[axis] = np.nan_to_num(on_cells(term, grid, t=time), posinf=0, neginf=0)
+    return f
+
+
+def _length(f: Array, grid: Grid) -> float:
+    """The longest move under a vector whose wavenumber is k = √(⟨|∇f|²⟩/Var f)."""
+    spread = sum(row.var() for row in f)
+    if spread <= 1e-20 * np.square(f).mean():
+        return math.inf
+    slopes = (_slope(row, grid, axis) for row in f for axis in range(grid.dimension))
+    return _OF_VECTOR * math.sqrt(spread / sum(np.square(each).mean() for each in slopes))
 
 
 def _slope(values: Array, grid: Grid, axis: int) -> Array:

@@ -1,0 +1,240 @@
+"""Currents against exact results, and against solutions that share no code with the solvers."""
+
+import numpy as np
+import pytest
+from scipy import linalg, special
+
+from tests.physics import current_checks
+from tests.systems import (
+    FRAMEWORKS,
+    NOISY,
+    WRONG,
+    agrees,
+    configure,
+    custom,
+    ensemble,
+    finished,
+    formula,
+    mixture,
+    series,
+    slow,
+    started,
+    with_wrong_noise,
+    within_error,
+)
+
+
+def rates(solver, interval, count, skip=1):
+    """Each current's mean over successive intervals, after some that are left out."""
+    times = solver.time + interval * np.arange(skip, skip + count + 1)
+    return np.diff(series(solver, times, lambda solver: solver.transported()), axis=0) / interval
+
+
+def washboard_velocity(D, height, tilt):
+    """Stratonovich's formula, for U = height·sin(2πx) − tilt·x."""
+    x, y = np.meshgrid(*[(np.arange(400) + 0.5) / 400] * 2)
+    rise = height * (np.sin(2 * np.pi * (x + y)) - np.sin(2 * np.pi * x)) - tilt * y
+    return -D * np.expm1(-tilt / D) / np.exp(rise / D).mean()
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_the_velocity_in_a_tilted_washboard(framework):
+    model = custom("0.4", external_potential="0.5*sin(2*pi*x)", drift=["2"])
+    currents = {"gate": {"across": {"x": 0.3}}, "velocity": 1}
+    config = configure(model, [48], N=20_000, output={"currents": currents})
+    found = rates(started(config, framework), 0.25, 20, skip=4)
+    assert agrees(found, washboard_velocity(0.4, 0.5, 2), bias=0.01)
+    assert not agrees(found, washboard_velocity(0.4 * WRONG**2, 0.5, 2), bias=0.01)
+
+
+def ratchet_velocity(D, period):
+    """Under U = sin(2πx) + sin(4πx)/4 for half of each period, from Fourier modes of ρ."""
+    n = np.arange(-40, 41)
+    k, U = 2 * np.pi * n, np.zeros(161, complex)
+    U[[81, 79, 82, 78]] = np.array([1, -1, 1 / 4, -1 / 4]) / 2j
+    force = (-2j * np.pi * np.arange(-80, 81) * U)[80 + n[:, None] - n]
+    # A last row integrates the mean velocity, which is the mode k = 0 of force·ρ.
+    off, on = np.zeros((2, 82, 82), complex)
+    off[:81, :81] = on[:81, :81] = np.diag(-D * k**2)
+    on[:81, :81] -= 1j * k[:, None] * force
+    on[81, :81] = force[40]
+    cycle = linalg.expm(off * period / 2) @ linalg.expm(on * period / 2)
+    settled = np.linalg.matrix_power(cycle, 100)[:, 40]
+    return (cycle @ settled - settled)[81].real / period
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_a_flashing_ratchets_current(framework):
+    potential = "(sin(2*pi*x) + sin(4*pi*x)/4)*(sin(2*pi*t/0.4) > 0)"
+    N = 20_000 if framework == "particles" else 10**6
+    config = configure(
+        custom("0.4", external_potential=potential), [96], N=N, output={"currents": {"J": 1}}
+    )
+    found = rates(started(config, framework), 0.4, 20, skip=3)
+    assert agrees(found, ratchet_velocity(0.4, 0.4), bias=0.015)
+    assert not agrees(found, ratchet_velocity(0.4 * WRONG**2, 0.4), bias=0.015)
+
+
+def between_reservoirs(**keys):
+    """D = 0.7, L = 2, and the densities are 3 and 1."""
+    currents = {"average": 0.5, "low": {"across": {"x": -1}}, "middle": {"across": {"x": 0.1}}}
+    return configure(
+        custom("0.7"),
+        [8],
+        length=2,
+        origin=-1,
+        boundary=[[{"reservoir": 3}, {"reservoir": 1}]],
+        initial=formula("2 - x", amounts="as_written"),
+        output={"currents": currents, "samples": 3, "snapshots": 2},
+        N=100,
+        **keys,
+    )
+
+
+@pytest.mark.parametrize("framework", slow(NOISY, "particles"))
+def test_the_current_and_its_variance_between_reservoirs(framework):
+    """Beside D(a + b)/L·t, a plane's variance has a constant of at most 2·∫ρ·(1 − x/L)² dx."""
+    config, interval = between_reservoirs(), 20 if framework == "particles" else 60
+    mean, variance = 0.7 * (3 - 1) / 2, 0.7 * (3 + 1) / 2
+    constants = np.array([0, 10 / 3, 2 / 3])
+    for each, right in (config, True), (with_wrong_noise(config), False):
+        found = rates(started(each, framework), interval, 1000)
+        assert agrees(found, mean)
+        squares = config.N * interval * (found - mean) ** 2 - constants / interval
+        assert [agrees(column, variance) for column in squares.T] == [right] * 3
+
+
+@pytest.mark.parametrize("framework", NOISY)
+def test_the_summary_has_the_current_and_its_variance_with_errors(framework, tmp_path):
+    keys = (
+        {"framework": "dk", "scheme": framework}
+        if framework == "lattice"
+        else {"framework": framework}
+    )
+    config = between_reservoirs(end=1, realizations=1000, **keys)
+    with finished(config, tmp_path) as result:
+        (row,) = result.summary()
+    assert within_error(row["current_average"], 0.7, row["current_average_error"])
+    assert row["current_average_error"] == pytest.approx((1.4 / 100 / 0.5 / 1000) ** 0.5, rel=0.1)
+    error = row["current_average_variance_error"]
+    assert within_error(row["current_average_variance"], 1.4, error)
+    assert not within_error(row["current_average_variance"], 1.4 * WRONG**2, error)
+
+
+@pytest.mark.parametrize("framework", NOISY)
+def test_what_crosses_a_point_of_an_ideal_gas_spreads_as_the_root_of_time(framework):
+    planes = {f"J{i}": {"across": {"x": i}} for i in range(8)}
+    config = configure(custom(), [400], length=8, N=8000, end=0.02, output={"currents": planes})
+    for each, right in (config, True), (with_wrong_noise(config), False):
+        found = ensemble(each, framework, 250, lambda solver: solver.transported()).ravel()
+        assert agrees(config.N * found**2, 2 / 8 * np.sqrt(0.02 / np.pi), bias=0.01) is right
+
+
+@pytest.mark.parametrize("framework", NOISY)
+def test_the_current_of_swimmers_fluctuates_with_their_effective_diffusivity(framework):
+    """The lattice adds a diffusivity of its own, here 1% of the whole."""
+    model = custom("0.1", speed="1", tumble_rate="5", drift=["0.3"])
+    config = configure(model, [8], length=0.8, N=400, output={"currents": {"J": 1}})
+    expected = 2 * (0.1 + (1 + np.expm1(-5) / 5) / 5)
+    for each, right in (config, True), (with_wrong_noise(config), False):
+        found = rates(started(each, framework), 1.0, 800)
+        assert agrees(found, 0.3)
+        assert agrees(config.N * (found - 0.3) ** 2, expected, bias=0.03) is right
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_what_a_source_makes_flows_out_or_decays(framework):
+    """With ρ″ − 4ρ + 1 = 0 between absorbing walls, each of them takes tanh(1)/2."""
+    model = custom(reactions={"0 -> A": "1", "A -> 0": "4"})
+    currents = {"high": {"across": {"x": 1}}, "low": {"across": {"x": 0}}, "spread": "x - 0.5"}
+    config = configure(model, [32], N=50_000, boundary="absorbing", output={"currents": currents})
+    mass = (1 - np.tanh(1)) / 4
+    found = rates(started(config, framework), 0.25, 20, skip=5)
+    assert agrees(found, [np.tanh(1) / 2, -np.tanh(1) / 2, mass], bias=0.01)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_the_work_of_a_force_that_changes_in_time(framework):
+    """The force b = 3·cos(5t) dissipates ⟨b²⟩, and does no work along sin(5t)."""
+    currents = {"idle": "sin(5*t)", "work": "3*cos(5*t)"}
+    config = configure(custom("0.1", drift=["3*cos(5*t)"]), [32], output={"currents": currents})
+    idle, work = rates(started(config, framework), 2 * np.pi / 5, 20).T
+    assert agrees(work, 4.5, bias=0.01)
+    assert agrees(idle + 1.5, 1.5, bias=0.01)
+
+
+def test_a_vector_that_is_switched_on_late_still_shortens_the_moves():
+    assert current_checks.along_a_wave("t > 0.95", 0.95)
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_the_flux_of_a_flow_through_a_boltzmann_profile(framework):
+    """A shear along x leaves ρ(y) as it is, so j = (ρ·b, 0)."""
+    model = custom("0.5", external_potential="0.4*cos(pi*y)", drift=["1 + y", "0"])
+    config = configure(
+        model,
+        [3, 16],
+        length=[1.5, 1],
+        boundary=["periodic", "reflecting"],
+        N=20_000,
+        output={"measure": "flux"},
+    )
+    solver = started(config, framework)
+    found = np.diff(
+        series(solver, np.arange(1, 6.1, 0.25), lambda s: s.integrated_flux()[0]), axis=0
+    )
+    y = solver.grid.centres()[1]
+    along = (1 + y) * np.exp(-0.8 * np.cos(np.pi * y)) / special.i0(0.8) / 1.5
+    assert agrees(found[:, 0].mean(axis=1) / 0.25, along, bias=0.015)
+    assert np.abs(found[:, 1].mean(axis=0) / 0.25).max() < 0.03 * along.max()
+
+
+def ion_slowdown(shape, field, charge):
+    """N·(v − E) in Démery and Dean's linear theory, from each mode's Lyapunov equation."""
+    total = 0.0
+    for mode in list(np.ndindex(*shape))[1:]:
+        k = 2 * np.pi * np.where(np.multiply(mode, 2) < shape, mode, np.subtract(mode, shape))
+        k2, W = k @ k, charge * np.exp(-(0.05**2) * (k @ k)) / (k @ k)
+        L = -k2 * (np.eye(2) + W / 2 * np.array([[1, -1], [-1, 1]]))
+        S = linalg.solve_continuous_lyapunov(
+            L - 1j * field * k[0] * np.diag([1, -1]), -k2 * np.eye(2)
+        )
+        total += (2j * k[0] * W * S[1, 0]).real
+    return total
+
+
+def electrolyte(shape, charge, N, dt):
+    W, rest = f"{charge}*exp(-(0.05*k)**2)/k**2", [0] * (len(shape) - 1)
+    species = {
+        name: {"drift": [12 * sign, *rest], "pair_transform": {name: W, other: f"-{W}"}}
+        for name, other, sign in (("A", "B", 1), ("B", "A", -1))
+    }
+    currents = {name: {"along": [1, *rest], "species": name} for name in species}
+    output, start = {"currents": currents}, {"perturbation": 0}
+    return configure(mixture(**species), shape, N=N, dt=dt, output=output, initial=start)
+
+
+def test_the_linear_theory_of_ions_has_its_published_size():
+    assert ion_slowdown([16] * 3, 12, 144) == pytest.approx(-31.3, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("framework", "shape", "N", "count"),
+    [
+        ("particles", [64], 1000, 60),
+        ("dk", [64], 10**7, 100),
+        pytest.param("particles", [12] * 3, 1000, 40, marks=pytest.mark.validate),
+        pytest.param("dk", [24] * 3, 10**8, 60, marks=pytest.mark.validate),
+    ],
+)
+def test_each_ion_is_slowed_by_its_deformed_cloud(framework, shape, N, count):
+    """Uncharged ions with the same seed take the same random kicks, which then cancel."""
+    dt = 1e-4 if framework == "dk" else 2e-4
+    dt /= 4 if framework == "dk" and len(shape) == 1 else 1
+    charged, free = (
+        rates(started(electrolyte(shape, charge, N, dt), framework), 0.1, count) @ [1, -1]
+        for charge in (144, 0)
+    )
+    expected = ion_slowdown(shape, 12, 144)
+    assert agrees(N * (charged - free), expected, bias=0.02)
+    assert not agrees(N * (charged - free), expected * WRONG**2, bias=0.02)
