@@ -16,13 +16,8 @@ from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
 from dkrun.numerics.compiled import inline, inner, kernel, summed
 from dkrun.numerics.stencil import layout
 from dkrun.solvers.discretisation.face_counts import low_wall_column
-from dkrun.solvers.discretisation.particle_store import (
-    ABSORBED,
-    Box,
-    ParticleStore,
-    SpeciesArrays,
-    just_outside,
-)
+from dkrun.solvers.discretisation.particle_arrays import ABSORBED, Box, SpeciesArrays, just_outside
+from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.base import Process
 from dkrun.solvers.stepping import clock
 

@@ -18,13 +18,13 @@ from dkrun.numerics.compiled import inline, inner, kernel, thin_kernel
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.numerics.streams import ABSORPTION, DIFFUSION
 from dkrun.numerics.vectors import add_to, dot
-from dkrun.solvers.discretisation.particle_store import (
+from dkrun.solvers.discretisation.particle_arrays import (
     ABSORBED,
-    ParticleStore,
     SpeciesArrays,
     count_in_cells,
     sense_counts,
 )
+from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.base import Process, SharedProcess
 from dkrun.solvers.processes.counting.particles import Counter, count_currents, count_faces
 from dkrun.solvers.stepping import clock

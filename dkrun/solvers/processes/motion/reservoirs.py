@@ -10,7 +10,8 @@ from dkrun.models.species import Species
 from dkrun.numerics import streams
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.discretisation.coefficients import TermsOnCells, sense_open_faces
-from dkrun.solvers.discretisation.particle_store import ParticleStore, just_outside
+from dkrun.solvers.discretisation.particle_arrays import just_outside
+from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.base import Process
 from dkrun.solvers.sensing.cell_formula import refresh
 from dkrun.solvers.stepping import clock

@@ -17,7 +17,8 @@ from dkrun.numerics.buffers import Array, zeros
 from dkrun.numerics.compiled import inline, inner, kernel
 from dkrun.numerics.random import philox, unit_interval
 from dkrun.numerics.streams import REACTIONS
-from dkrun.solvers.discretisation.particle_store import Box, ParticleStore
+from dkrun.solvers.discretisation.particle_arrays import Box
+from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.reactions.base import Reactions
 from dkrun.solvers.processes.reactions.network import Network, weigh_rates
 from dkrun.solvers.processes.reactions.rates import (

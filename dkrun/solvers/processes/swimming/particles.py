@@ -13,7 +13,8 @@ from dkrun.numerics.elementary import on_circle, sin_turns
 from dkrun.numerics.random import gaussians, philox, unit_interval
 from dkrun.numerics.streams import HEADINGS, NEW_HEADINGS
 from dkrun.numerics.vectors import largest
-from dkrun.solvers.discretisation.particle_store import ParticleStore, SpeciesArrays
+from dkrun.solvers.discretisation.particle_arrays import SpeciesArrays
+from dkrun.solvers.discretisation.particle_store import ParticleStore
 from dkrun.solvers.processes.base import Process
 from dkrun.solvers.stepping import clock
 from dkrun.solvers.stepping.bounds import Bounds
