@@ -189,6 +189,20 @@ def test_the_flux_of_a_flow_through_a_boltzmann_profile(framework):
     assert np.abs(found[:, 1].mean(axis=0) / 0.25).max() < 0.03 * along.max()
 
 
+@pytest.mark.parametrize("swims", [False, True])
+@pytest.mark.parametrize("walls", ["periodic", "reflecting"])
+def test_a_lone_particle_on_the_lattice_is_not_pushed_by_its_own_potential(swims, walls):
+    """It makes the very hops that it would make without the potential."""
+    terms = {"speed": "4", "tumble_rate": "2"} if swims else {"drift": ["5", "0"]}
+    box = {"length": [1, 2], "boundary": ["periodic", walls], "N": 1, "dt": 2e-4}
+    found = []
+    for W in {"pair_potential": "5*exp(-(r/0.2)**2)"}, {}:
+        config = configure(custom(**terms, **W), [10, 8], output={"currents": {"J": [1, 1]}}, **box)
+        found.append(rates(started(config, "lattice"), 0.1, 20))
+    assert found[1].std() > 1
+    np.testing.assert_allclose(*found, atol=1e-9)
+
+
 def ion_slowdown(shape, field, charge):
     """N·(v − E) in Démery and Dean's linear theory, from each mode's Lyapunov equation."""
     total = 0.0
@@ -218,23 +232,28 @@ def test_the_linear_theory_of_ions_has_its_published_size():
     assert ion_slowdown([16] * 3, 12, 144) == pytest.approx(-31.3, abs=0.05)
 
 
-@pytest.mark.parametrize(
-    ("framework", "shape", "N", "count"),
-    [
-        ("particles", [64], 1000, 60),
-        ("dk", [64], 10**7, 100),
-        pytest.param("particles", [12] * 3, 1000, 40, marks=pytest.mark.validate),
-        pytest.param("dk", [24] * 3, 10**8, 60, marks=pytest.mark.validate),
-    ],
-)
-def test_each_ion_is_slowed_by_its_deformed_cloud(framework, shape, N, count):
+def measured_slowdown(framework, shape, N, dt, count):
     """Uncharged ions with the same seed take the same random kicks, which then cancel."""
-    dt = 1e-4 if framework == "dk" else 2e-4
-    dt /= 4 if framework == "dk" and len(shape) == 1 else 1
     charged, free = (
         rates(started(electrolyte(shape, charge, N, dt), framework), 0.1, count) @ [1, -1]
         for charge in (144, 0)
     )
+    return N * (charged - free)
+
+
+@pytest.mark.parametrize("shape", [[64], pytest.param([16] * 3, marks=pytest.mark.validate)])
+def test_each_ion_is_slowed_by_its_deformed_cloud(shape):
+    """Linear theory leaves out a few per cent at N = 1000."""
+    found = measured_slowdown("particles", shape, 1000, 5e-4, 100)
     expected = ion_slowdown(shape, 12, 144)
-    assert agrees(N * (charged - free), expected, bias=0.02)
-    assert not agrees(N * (charged - free), expected * WRONG**2, bias=0.02)
+    assert agrees(found, expected, bias=0.02)
+    assert not agrees(found, expected * WRONG**2, bias=0.02)
+
+
+def test_a_field_of_ions_is_slowed_alike_but_for_an_error_of_order_h_squared():
+    """An ion that felt its own potential would be slowed by a fifth as much on the coarse grid."""
+    coarse, fine = (measured_slowdown("dk", [n, n], 10**8, 0.15 / n**2, 100) for n in (16, 32))
+    expected = ion_slowdown([32, 32], 12, 144)
+    assert agrees(coarse, expected, bias=0.25)
+    assert agrees((4 * fine - coarse) / 3, expected)
+    assert not agrees((4 * fine - coarse) / 3, expected * WRONG**2)

@@ -111,8 +111,11 @@ def test_each_cell_and_each_slab_gains_what_crosses_its_faces(name, framework):
             assert found[f"{x}1"] - found[f"{x}{middle}"] == pytest.approx(slab, abs=1e-12)
 
 
-@pytest.mark.parametrize(("name", "framework"), RUNS)
+@pytest.mark.parametrize(
+    ("name", "framework"), [run for run in RUNS if run not in (("ions", "dk"), ("ions", "lattice"))]
+)
 def test_counting_across_a_plane_changes_no_bit_of_the_state(name, framework):
+    """Noisy fields of driven ions are left out, as counting takes their own potential off."""
     plain = case(name).updated(
         {"time.dt": 1e-5, "time.end": 2e-4, "scheme": CASES[name][2].get("scheme", "finite_volume")}
     )

@@ -14,6 +14,11 @@ two is constant at the rate
 
 which is exact for any Φ and D that vary alike, however steeply. An open wall is such a neighbour,
 half a cell away.
+
+Φ on the cells includes the hopping particle's own pair potential, which it slides down whichever
+way it goes. That makes it too mobile by a share of order h²·∇²W(0)/(N·D). Under a drive, the extra
+velocity has the order 1/N of the true effect of fluctuations, and on a coarse grid exceeds it. So
+where a driven species' current is counted, its `own_rise` is taken off Δ.
 """
 
 from typing import NamedTuple
@@ -21,11 +26,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dkrun.config.terms import is_local
+from dkrun.models.interaction import Interaction
 from dkrun.models.species import Species
 from dkrun.numerics.buffers import BLOCK, ROW, Array, zeros
 from dkrun.numerics.compiled import inner, thin_kernel
 from dkrun.numerics.elementary import bernoulli, logarithmic_mean
-from dkrun.numerics.grid import AXES
+from dkrun.numerics.grid import AXES, Grid
 from dkrun.numerics.stencil import close_walls, layout, neighbours
 from dkrun.numerics.vectors import largest
 from dkrun.solvers.discretisation.coefficients import CellCoefficients, sense_open_faces
@@ -51,6 +57,8 @@ class FaceRates(NamedTuple):
     #: For each axis, Δ to the next cell along it; 0 at a wall. Only swimmers have it
     #: under `only_diffuses`.
     rise: Array
+    #: For each axis, the part of Δ that is not felt, as it is due to the hopping particle itself.
+    own_rise: Array
     #: For each way, h² times the rate. With `only_diffuses` all ways share one row, which is D.
     rates: Array
     #: For each open face, h² times the density that enters through it in unit time.
@@ -59,7 +67,14 @@ class FaceRates(NamedTuple):
     scratch: Array
 
 
-def face_rates(species: Species, terms: CellCoefficients) -> FaceRates:
+def own_rise(W: Interaction, grid: Grid, mass: float) -> Array:
+    """mass·(W(h) − W(0)) along each axis, for W as the grid's convolution has it."""
+    torus, axes = grid.padded, range(grid.dimension)
+    values = np.fft.irfftn(W.on_modes(torus), torus.shape, axes) * (mass / grid.cell_volume)
+    return np.asarray(values[*np.eye(grid.dimension, dtype=int)] - values.flat[0])
+
+
+def face_rates(species: Species, terms: CellCoefficients, own: Array | None) -> FaceRates:
     grid, variables = species.grid, species.diffusivity.variables
     only_diffuses, D = (
         not (species.has_drift or terms.open_faces.cell.size),
@@ -73,6 +88,7 @@ def face_rates(species: Species, terms: CellCoefficients) -> FaceRates:
         uniform=not variables,
         graded=not (variables.isdisjoint(AXES) or any(map(is_local, variables))),
         rise=zeros(0 if only_diffuses and not species.speed else grid.dimension, grid.size),
+        own_rise=zeros(grid.dimension) if own is None else own,
         rates=D.reshape(1, -1) if only_diffuses else zeros(2 * grid.dimension, grid.size),
         inflow=zeros(terms.open_faces.cell.size),
         scratch=zeros(3, ROW),
@@ -115,6 +131,11 @@ def rise_along(faces: FaceRates, way: int, start: int, out: Array) -> None:
         rise = faces.rise[way // 2][start:]
         for i in range(out.size):
             out[i] = rise[i]
+    own = faces.own_rise[way // 2]
+    if own:
+        for i in range(out.size):
+            out[i] -= own
+        close_walls(out, start, faces.ways[way])
 
 
 @inner
@@ -163,7 +184,8 @@ def _inner_rates(faces: FaceRates) -> float:
         for way in range(1, len(faces.rates), 2):
             rates = faces.rates[way][start:]
             rise_along(faces, way, start, rise)
-            if faces.uniform:  # B(z) = B(−z) − z saves an exponential.
+            if faces.uniform and not faces.own_rise[way // 2]:
+                # B(z) = B(−z) − z saves an exponential.
                 neighbours(opposite, faces.rates[way - 1], start, faces.ways[way])
                 for i in range(n):
                     rates[i] = max(opposite[i] - rise[i], 0.0)

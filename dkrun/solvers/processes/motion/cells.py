@@ -16,6 +16,7 @@ from dkrun.solvers.discretisation.face_rates import (
     FaceRates,
     face_rates,
     numerical_diffusion,
+    own_rise,
     update_rates,
     update_rises,
 )
@@ -103,7 +104,7 @@ class CellMotion(Process[CellStore]):
         super().__init__(store, index)
         equation, species, sensor = store.equation, self.species, store.sensor
         self.terms = TermsOnCells(equation, index, sensor)
-        self.faces = faces = face_rates(species, self.terms.coefficients)
+        self.faces = faces = face_rates(species, self.terms.coefficients, self._own_rise())
         self.cells = SpeciesCells(
             clock=store.clock,
             stream=index * streams.PER_SPECIES,
@@ -135,6 +136,15 @@ class CellMotion(Process[CellStore]):
     def acts_on(cls, store: CellStore, species: Species) -> bool:
         """A swimmer's drift and diffusion are part of its swimming."""
         return not species.speed
+
+    def _own_rise(self) -> Array | None:
+        """A field of swimmers needs none, as it carries its drift in a centred flux."""
+        store, species = self.store, self.species
+        W = species.pair_potentials[self.index] if species.pair_potentials else None
+        is_driven = store.whole_particles if species.speed else species.is_pushed
+        if not (W and is_driven and store.settings.N and store.settings.counted):
+            return None
+        return own_rise(W, store.grid, 1 / store.settings.N)
 
     def _nudge_room(self, rows: int) -> Array:
         return self.store.temporary("nudges", rows, self.store.grid.size)
