@@ -40,6 +40,12 @@ FIGURES = {
     "waiting_time": (["waiting_time"], "--kind sweep"),
 }
 
+#: Examples that are single runs, each with its pictures and their options.
+EXAMPLES = {
+    "lanes": {"lanes": "--kind density", "lanes_map": "--kind structure_map"},
+    "ratchet": {"ratchet": "--kind flux", "ratchet_transported": "--kind observed"},
+}
+
 _P, _D = "sweep.parameters.model.p", "sweep.parameters.model.D_tilde"
 _COARSE = "grid.shape=64x64"
 _SHORT_III = "time.end=0.04 output.average_from=0.03"
@@ -84,9 +90,8 @@ def run_sweep(name: str, settings: str, results: Path) -> bool:
     return done
 
 
-def draw(name: str, results: Path, pictures: Path | None) -> bool:
+def draw(name: str, sources: list[str], options: str, results: Path, pictures: Path | None) -> bool:
     """Draw a figure beside its results, and put a small copy among the pictures."""
-    sources, options = FIGURES[name]
     figure = results / f"{name}.png"
     files = [results / f"{source}.h5" for source in sources]
     if not dkrun("plot", *files, "-o", figure, "--dpi", "130", *options.split()):
@@ -99,6 +104,14 @@ def draw(name: str, results: Path, pictures: Path | None) -> bool:
     return True
 
 
+def draw_example(name: str, results: Path, pictures: Path) -> bool:
+    config, output = ROOT / "configs" / f"{name}.yaml", results / f"{name}.h5"
+    return dkrun("simulate", config, "-o", output, "--resume") and all(
+        draw(figure, [name], options, results, pictures)
+        for figure, options in EXAMPLES[name].items()
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="reduced figures; docs/ is left alone")
@@ -106,15 +119,16 @@ def main() -> None:
     results = ROOT / "results" / "paper-quick" if quick else validation.RESULTS
     results.mkdir(parents=True, exist_ok=True)
     waiting = QUICK.copy() if quick else dict.fromkeys(CONFIGS, "")
-    done = {}
-    for figure, (sources, _) in FIGURES.items():
+    done, pictures = {}, ROOT / "docs" / "figures"
+    for figure, (sources, options) in FIGURES.items():
         for name in sources:
             if name in waiting:
                 done[name] = run_sweep(name, waiting.pop(name), results)
-        done[figure] = draw(figure, results, None if quick else ROOT / "docs" / "figures")
+        done[figure] = draw(figure, sources, options, results, None if quick else pictures)
     for name, settings in waiting.items():
         done[name] = run_sweep(name, settings, results)
     if not quick:
+        done |= {name: draw_example(name, results, pictures) for name in EXAMPLES}
         validation.update_page(results, validation.PAGE)
     if failed := [name for name in done if not done[name]]:
         sys.exit(f"these did not finish cleanly; see their messages above: {', '.join(failed)}")

@@ -9,7 +9,7 @@ from scipy import special
 
 from dkrun.numerics.buffers import Array
 
-Verdict = Literal["converged", "too noisy to tell", "not converged"]
+Verdict = Literal["converged", "too noisy to tell", "not converged", "cannot be told from 0"]
 #: How sure it must be that an error is below the tolerance, and that it is above.
 _SURE_BELOW, _SURE_ABOVE = 0.95, 0.995
 #: A change of more than this share is too large for an order to hold.
@@ -117,6 +117,13 @@ class Judge(NamedTuple):
         value, refined, limit = values
         found = change, change_error, error, limit, verdict, more
         return Comparison(self.framework, what, factor, name, value, refined, *found)
+
+
+def bound_if_zero(given: Array, refined: Array) -> float | None:
+    """The largest size that a number can have, if its batches cannot tell it from 0."""
+    both = (given + refined) / 2
+    size, doubt = abs(float(both.mean())), _quantile(len(both), _SURE_ABOVE) * _error_of_mean(both)
+    return size + doubt if size < doubt else None
 
 
 def _error_of_mean(values: Array) -> float:

@@ -9,6 +9,7 @@ from dkrun.config import Config
 from dkrun.config.terms import is_smoothed
 from dkrun.formula.term import Term
 from dkrun.models.amounts import written_formulas
+from dkrun.models.building import build_observer
 from dkrun.models.equation import Equation
 from dkrun.models.long_range import GivenTransform
 from dkrun.numerics.buffers import Array
@@ -47,6 +48,9 @@ def grid_uses(config: Config, equation: Equation) -> Iterator[GridUse]:
         yield GridUse("a source reads the densities on the cells", kernel)
     if any(products_of(rate.expression, equation.grid) is None for rate in sources):
         yield GridUse("a source is averaged on a few points in each cell", [])
+    if observed := build_observer(config, equation).densities_used.values():
+        kernels = [kernel.term for quantity in observed for kernel in quantity.kernels]
+        yield GridUse("output.observe reads the densities on the cells", kernels)
     if _has_shaped_start(config, equation):
         # A file and a perturbation have no values between those of their cells.
         tied = config.initial.kind == "file" or bool(config.initial.perturbation)

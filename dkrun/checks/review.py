@@ -16,6 +16,7 @@ from dkrun.checks.step import check_step
 from dkrun.checks.swimmers import check_swimmers
 from dkrun.checks.terms import check_terms
 from dkrun.config import Config, Framework
+from dkrun.models.building import build_observer
 from dkrun.numerics.buffers import Array
 from dkrun.solvers.choice import Choice, choose
 from dkrun.solvers.sensing.summation import summation
@@ -35,6 +36,8 @@ def review(
     if framework == "particles":
         check_pair_forces(equation)
     warnings += check_ranges(equation, uses)
+    if equation.kernel is None:
+        warnings += check_ranges(build_observer(config, equation), None)
     if uses is not None:
         warnings += check_measured_scales(config, equation, uses)
     if kind.pointwise_forces and framework != "particles":

@@ -220,9 +220,9 @@ def plot(
         Option(
             "--kind",
             metavar="KIND",
-            help="density, profile, kymograph, front, structure, growth, peak, sweep, observed, "
-            "histogram, clusters, correlation, msd, survival, mass, health or animation. "
-            "Default: the one that suits the file.",
+            help="density, profile, flux, kymograph, front, structure, structure_map, growth, "
+            "peak, sweep, observed, histogram, clusters, correlation, msd, survival, mass, "
+            "health or animation. Default: the one that suits the file.",
         ),
     ] = None,
     at: Points = None,
@@ -236,7 +236,7 @@ def plot(
     ] = None,
     quantity: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="What to show: peak, power, an observed name, … Repeatable."),
+        Option(metavar="NAME", help="What to show: peak, an observable, a current, … Repeatable."),
     ] = None,
     view: Annotated[str, Option(metavar="NAME", help="In 3D: slice or projection.")] = "slice",
     dpi: Annotated[int, Option(metavar="N", help="Resolution in dots per inch.")] = 200,

@@ -10,9 +10,11 @@ from dkrun.models.building import build_equation
 from dkrun.models.equation import Equation
 from dkrun.models.family import families
 from dkrun.numerics.buffers import Array
+from dkrun.numerics.shells import shells_of
 from dkrun.runner.estimate import CheckReport
 from dkrun.runner.planning.resources import format_bytes
 from dkrun.theory import kinetics, linear, scope
+from dkrun.theory.directions import Drifts
 from dkrun.theory.threshold import find_threshold
 from dkrun.theory.uniform import uniform_state
 
@@ -91,28 +93,36 @@ def _uniform_state(equation: Equation) -> Iterator[Row]:
         if equation.homogeneous and scope.covers(scope.LINEAR, equation):
             if equation.reactions:
                 yield _steady_densities(equation, kinetics.steady_densities(equation))
-            if not scope.has_common_drift(equation):
-                yield "leading wave", "not worked out for species with different drifts"
+            if obstacle := Drifts(equation).obstacle:
+                yield "leading wave", f"not worked out for {obstacle}"
         return
     if equation.reactions:
         yield _steady_densities(equation, state.densities)
-    # The mode k = 0 matters only where reactions can change it.
-    k = np.unique(equation.grid.padded.wavenumbers())[0 if equation.reactions else 1 :]
-    rates = state.eigenvalue(k := k[:2000])
-    if (top := rates[best := int(rates.real.argmax())]).real > 0 or top.imag:
+    wave, top = linear.leading_wave(state)
+    if top.real > 0 or top.imag:
         verb = "grows" if top.real > 0 else "decays" if top.real else "stays"
+        parts = ", ".join(f"{part:.4g}" for part in wave)
+        which = f"({parts})" if len(wave) > 1 else parts
         yield (
             "leading wave",
-            f"k = {k[best]:.4g} {verb} at the rate {abs(top.real):.4g}{_oscillation(top.imag)}",
+            f"k = {which} {verb} at the rate {abs(top.real):.4g}{_oscillation(top.imag)}",
         )
-    if top.real <= 0 and np.isfinite(S := state.partial_structure(1, k[k > 0][0])).all():
+    if top.real > 0:
+        return
+    if state.drifts.anisotropic:
+        k, where = shells_of(equation.grid).k[0], "averaged over the first shell"
+        S = np.asarray(linear.partial_structure_on_shells(equation, 1))[0]
+    else:
+        k, where = np.unique(equation.grid.padded.wavenumbers())[1], "for the longest wave"
+        S = state.partial_structure(1, k).real
+    if np.isfinite(S).all():
         names = equation.names
         pairs = [
             f"{a}-{b} {round(S[i, i + j], 9) + 0.0:.4g}"
             for i, a in enumerate(names)
             for j, b in enumerate(names[i:])
         ]
-        yield "N·s(k)", f"{', '.join(pairs[:10])} for the longest wave, k = {k[k > 0][0]:.4g}"
+        yield "N·s(k)", f"{', '.join(pairs[:10])} {where}, k = {k:.4g}"
 
 
 def _steady_densities(equation: Equation, densities: Array | None) -> Row:

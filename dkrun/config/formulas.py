@@ -8,7 +8,7 @@ from dkrun.config.model import Custom, Model, Written
 from dkrun.config.output import Output
 from dkrun.config.section import Problem
 from dkrun.config.sections import Grid, Initial, Time
-from dkrun.config.terms import DENSITIES, POSITION, RUN_CONSTANTS, with_species
+from dkrun.config.terms import DENSITIES, POSITION, RUN_CONSTANTS, is_smoothed, with_species
 from dkrun.config.values import suggestion
 from dkrun.config.walls import reservoir_formulas
 from dkrun.formula.syntax import check_name, names_in, parse
@@ -50,10 +50,14 @@ def observed_terms(config: Sections, constants: Mapping[str, float]) -> dict[str
     }
 
 
-def output_formulas(config: Sections) -> Iterator[Written]:
-    """Those of the observables and the currents."""
+def _observed_formulas(config: Sections) -> Iterator[Written]:
     for name, observed in config.output.observe.items():
         yield Written(("output", "observe", name), observed.of, observed_variables(config))
+
+
+def output_formulas(config: Sections) -> Iterator[Written]:
+    """Those of the observables and the currents."""
+    yield from _observed_formulas(config)
     variables = [*POSITION[: len(config.grid.shape)], "t"]
     for name, current in config.output.currents.items():
         for text in current.along or ():
@@ -136,6 +140,28 @@ def problems(config: Sections) -> Iterator[Problem]:
             yield Problem(("output", "first_time"), "needs output.spacing: log")
         elif not time.start < first < (*time.extended_from, time.end)[0]:
             yield Problem(("output", "first_time"), "must lie between time.start and time.end")
+
+
+def kernel_problems(config: Sections) -> Iterator[Problem]:
+    """A kernel and a formula that reads it need each other. All formulas must be valid."""
+    model = config.model.written_out(len(config.grid.shape), 1.0)
+    readers = [("model", *each.path) for each in model.written() if model.reads_kernel(each)]
+    constants = config.model.constants()
+    for path, text, variables in _observed_formulas(config):
+        names = names_in(parse(text, [*variables, *constants, *RUN_CONSTANTS]))
+        if any(map(is_smoothed, names - constants.keys())):
+            readers.append(path)
+    if readers and model.kernel is None:
+        remedy = 'add one, such as model.kernel: "r <= 0.1"'
+        if not isinstance(config.model, Custom):
+            remedy = "this model has none, so write it out as model.name: custom, and add one"
+        yield Problem(readers[0], f"rho_G needs a kernel; {remedy}")
+    if model.kernel is not None and not readers:
+        yield Problem(
+            ("model", "kernel"),
+            "acts only through the rho_G of a diffusivity, speed, rate or observable; "
+            "use rho_G there, or remove the kernel",
+        )
 
 
 def _misfit_currents(output: Output, dimension: int) -> Iterator[Problem]:

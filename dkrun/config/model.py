@@ -183,6 +183,10 @@ class Custom(Terms, _Parameters):
         """The variables and parameters that it mentions."""
         return names_in(parse(formula.text, [*formula.variables, *self.parameters, *RUN_CONSTANTS]))
 
+    def reads_kernel(self, formula: Written) -> bool:
+        """Whether it mentions a density under the kernel."""
+        return any(map(is_smoothed, self.names_in(formula) - self.parameters.keys()))
+
     @field_validator("species")
     @classmethod
     def _check_species(cls, species: dict[str, OwnTerms]) -> dict[str, OwnTerms] | None:
@@ -244,15 +248,6 @@ class Custom(Terms, _Parameters):
 
     def _conflicts(self) -> Iterator[Problem]:
         used = {f.path: self.names_in(f) - self.parameters.keys() for f in self.written()}
-        smoothed = [path for path, variables in used.items() if any(map(is_smoothed, variables))]
-        if smoothed and self.kernel is None:
-            yield Problem(smoothed[0], 'rho_G needs a kernel; add one, such as kernel: "r <= 0.1"')
-        if self.kernel is not None and not smoothed:
-            remedy = "use rho_G there, or remove the kernel"
-            yield Problem(
-                ("kernel",),
-                f"acts only through the rho_G of a diffusivity, speed or rate; {remedy}",
-            )
         merged = {name: self.terms_of(name) for name in self.shares()}
         for path, section in self.sections():
             takers = [merged[path[1]]] if path else list(merged.values())

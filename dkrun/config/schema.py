@@ -213,6 +213,7 @@ class Config(Section):
         config = handler(data)
         config._only_swept = tuple(stand_ins)
         refuse(*formulas.problems(config._sections()))
+        refuse(*formulas.kernel_problems(config._sections()))
         if config.N is None and config.formulas_use_N:
             refuse(Problem(("N",), "is missing, but a formula uses it"))
         refuse(*config._idle_sweeps(), *config._ambiguous_constants())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 
 from dkrun.config import Config
@@ -64,7 +65,9 @@ def build_equation(config: Config) -> Equation:
             name, masses[name], grid, terms, pairs, convention, uniform, config.time.start
         )
 
-    kernel = interaction("kernel", model, "")
+    # A kernel that only `output.observe` reads is no part of the equation.
+    is_felt = model.kernel is not None and any(map(model.reads_kernel, model.written()))
+    kernel = interaction("kernel", model, "") if is_felt else None
     walls = tuple(
         (build_wall(low, shares, constants), build_wall(high, shares, constants))
         for low, high in config.grid.sides
@@ -80,6 +83,20 @@ def build_equation(config: Config) -> Equation:
         note("reactions", rate.variables)
     headings = config.grid.heading_count
     return Equation(grid, walls, everyone, kernel, tuple(reactions), headings, uses)
+
+
+def build_observer(config: Config, equation: Equation) -> Equation:
+    """The config's equation, reduced to sensing the densities that `output.observe` reads."""
+    grid, kernel = equation.grid, equation.kernel
+    model = config.model.written_out(grid.dimension, grid.volume)
+    if kernel is None and model.kernel is not None:
+        constants = config.constants() | model.parameters
+        term = Term.parse("kernel", model.kernel, VARIABLES["kernel"], constants)
+        kernel = _interaction("kernel", term, grid, bool(model.nearest_image))
+    read = frozenset[str]().union(*(term.variables for term in config.observed_terms().values()))
+    unpaired = (None,) * len(equation.species)
+    species = tuple(replace(each, pair_potentials=unpaired) for each in equation.species)
+    return replace(equation, species=species, kernel=kernel, reactions=(), uses={"observe": read})
 
 
 def _own_terms(

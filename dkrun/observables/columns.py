@@ -1,4 +1,4 @@
-"""The names under which the summary lists each species' mass."""
+"""The names under which the summary lists a number for each species, such as its mass."""
 
 from collections.abc import Collection, Iterator
 
@@ -6,17 +6,22 @@ from collections.abc import Collection, Iterator
 _ENDINGS = ("error", "drift")
 
 
-def mass_column(name: str, names: Collection[str]) -> str:
-    """`mass_of_NAME`, or `mass_of_(NAME)` where that would be, say, another species' error."""
+def species_column(quantity: str, name: str, names: Collection[str]) -> str:
+    """`QUANTITY_of_NAME`, with NAME in brackets where it would be, say, another species' error."""
     stem, _, ending = name.rpartition("_")
-    return f"mass_of_({name})" if ending in _ENDINGS and stem in names else f"mass_of_{name}"
+    return f"{quantity}_of_" + (f"({name})" if ending in _ENDINGS and stem in names else name)
 
 
-def check_mass_columns(names: Collection[str]) -> Iterator[str]:
+def mass_column(name: str, names: Collection[str]) -> str:
+    return species_column("mass", name, names)
+
+
+def check_species_columns(quantity: str, names: Collection[str]) -> Iterator[str]:
     for name in names:
-        if (column := mass_column(name, names)) != f"mass_of_{name}":
+        if (column := species_column(quantity, name, names)) != (plain := f"{quantity}_of_{name}"):
             stem, _, ending = name.rpartition("_")
             yield (
-                f"the mass of {name} is called {column} in tables and plots, as mass_of_{name} "
-                f"would be the {ending} of the mass of {stem}. Rename the species to avoid this"
+                f"the {quantity} of {name} is called {column} in tables and plots, as {plain} "
+                f"would be the {ending} of the {quantity} of {stem}. "
+                "Rename the species to avoid this"
             )

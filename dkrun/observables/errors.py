@@ -43,9 +43,17 @@ def uniform_rates(observable: Observable, measured: Measured) -> Array | None:
         return None
     s = linear.structure_function(subject.equation, subject.N, grid)
     found = observable.in_window(measured, "structure").mean(axis=0)
-    expected = shells_of(grid).average(np.nan_to_num(np.asarray(s)))
+    compared = [(found, shells_of(grid).average(np.nan_to_num(np.asarray(s))))]
+    if linear.has_different_drifts(subject.equation):
+        # Lanes form where every wave is stable, and they hardly show in the total density.
+        partial = Moments.unpack(measured.total("partial_structure")).mean
+        theory = np.asarray(linear.partial_structure_on_shells(subject.equation, subject.N))
+        if not partial.ndim:
+            return None
+        compared += [(partial[a, a], theory[:, a, a]) for a in range(len(partial))]
     # A pattern, or a start that has not decayed, has many times a uniform state's power.
-    return -rates if np.all(found < 3 * np.maximum(expected, expected.max() / 2)) else None
+    uniform = all(np.all(one < 3 * np.maximum(other, other.max() / 2)) for one, other in compared)
+    return -rates if uniform else None
 
 
 def slowest_rate(observable: Observable, measured: Measured) -> float:

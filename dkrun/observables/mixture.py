@@ -13,7 +13,7 @@ from dkrun.numerics.grid import AXES
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.shells import shells_of
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Summary
-from dkrun.observables.columns import check_mass_columns, mass_column
+from dkrun.observables.columns import check_species_columns, mass_column
 from dkrun.observables.defects import can_hold_defects
 from dkrun.observables.errors import mean_with_error
 from dkrun.observables.mean_density import MeanDensity
@@ -32,7 +32,7 @@ class SpeciesMass(Observable):
 
     def check(self) -> Iterator[str]:
         if not self.subject.equation.conserves_mass:
-            yield from check_mass_columns(self.subject.equation.names)
+            yield from check_species_columns("mass", self.subject.equation.names)
 
     def applies(self) -> bool:
         return self.subject.equation.is_mixture
@@ -89,6 +89,19 @@ class SpeciesDensity(MeanDensity):
             yield Piece("species_density_variance", axes, moments.variance)
 
 
+def species_waves(samples: Samples, *, exact: bool) -> Iterator[list[Array]]:
+    """Each sample's ρ̂ of each species, from the particles' `exact` positions or else from cells.
+
+    A mode's phase is off by a fixed angle, which is the same for all species.
+    """
+    spectrum = samples.spectrum
+    for each in samples.positions_by_species if exact else samples.by_species:
+        found = (
+            spectrum.of_positions(x, samples.N) if exact else spectrum.of_density(x) for x in each
+        )
+        yield [a.values * np.sqrt(a.scale) for a in found]
+
+
 class PartialStructure(Observable):
     name = averaged = "partial_structure"
     needs_positions = True
@@ -97,19 +110,8 @@ class PartialStructure(Observable):
         return self.subject.equation.is_mixture and bool(self.grid.periodic_axes)
 
     def measure(self, samples: Samples) -> Record:
-        spectrum = samples.spectrum
-        if samples.positions:
-            waves = (
-                [spectrum.of_positions(x, samples.N) for x in each]
-                for each in samples.positions_by_species
-            )
-        else:
-            waves = ([spectrum.of_density(rho) for rho in each] for each in samples.by_species)
-        return {
-            self.name: np.array(
-                [self._pairs([a.values * np.sqrt(a.scale) for a in each]) for each in waves]
-            )
-        }
+        waves = species_waves(samples, exact=bool(samples.positions))
+        return {self.name: np.array([self._pairs(each) for each in waves])}
 
     def _pairs(self, waves: list[Array]) -> Array:
         shells = shells_of(self.grid)

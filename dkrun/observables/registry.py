@@ -23,6 +23,7 @@ from dkrun.observables.passage import Passage
 from dkrun.observables.pattern import Pattern
 from dkrun.observables.resolution import Resolution
 from dkrun.observables.structure import Structure
+from dkrun.observables.structure_map import StructureMap
 
 OBSERVABLES: tuple[type[Observable], ...] = (
     Pattern,
@@ -42,6 +43,7 @@ OBSERVABLES: tuple[type[Observable], ...] = (
     MeanDensity,
     SpeciesDensity,
     PartialStructure,
+    StructureMap,
     Starvation,
     Resolution,
 )

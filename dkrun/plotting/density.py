@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,22 +12,14 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from dkrun.numerics.buffers import Array
-from dkrun.plotting import labels, layout
+from dkrun.plotting import labels, layout, tiles
 from dkrun.plotting.runs import Options, Run
+from dkrun.plotting.tiles import Tile
 
 _COLOURS = colormaps["magma"]
-_NAMES = {"particles": "particles", "dk": "Dean-Kawasaki field", "deterministic": "deterministic"}
 _MOST_DOTS, _ARROWS = 100_000, 16
 #: With more particles than this in a typical one's cell, and this many, dots would be a blot.
 _CROWDED, _MANY = 30, 50_000
-
-
-class Tile(NamedTuple):
-    """One picture: a run at a time (None for the last), and what sets its row apart."""
-
-    run: Run
-    time: float | None
-    note: str
 
 
 def fits(run: Run) -> bool:
@@ -47,19 +39,9 @@ class Board:
 
     def __init__(self, runs: Sequence[Run], options: Options, *, animated: bool = False) -> None:
         self._view = options.view
-        rows = _rows(runs, options.times or (None,))
-        columns = max(map(len, rows))
-        if columns == 1:
-            rows = [[tile for row in rows for tile in row]]
-        sides = runs[0].config.grid.length
-        size = (3.0, 0.65 + 2.35 * min(max(sides[1] / sides[0], 0.3), 1.6))
-        width = max(map(len, rows))
-        self.figure, slots = layout.grid(len(rows) * width, columns if columns > 1 else None, size)
+        self.figure, rows = tiles.arrange(runs, options.times or (None,))
         self._tiles: list[tuple[Tile, Axes, Callable[[int], None]]] = []
-        for number, row in enumerate(rows):
-            places = slots[number * width : (number + 1) * width]
-            for unused in places[len(row) :]:
-                unused.set_axis_off()
+        for row, places in rows:
             scale = self._add_scale(row, places, animated)
             for tile, axes in zip(row, places, strict=False):
                 paint = self._add_tile(tile.run, axes, scale)
@@ -77,10 +59,7 @@ class Board:
         common = stamps[0] if len(set(stamps)) == 1 else ""
         for (tile, axes, paint), (index, _), stamp in zip(self._tiles, shots, stamps, strict=True):
             paint(index)
-            name = _NAMES[tile.run.framework] + labels.status(tile.run)
-            detail = labels.join(tile.note, self._remark(tile.run), "" if common else stamp)
-            first_column = axes.get_subplotspec().is_first_col()  # type: ignore[union-attr]
-            layout.annotate(axes, f"{name}\n{detail}".strip(), "x", "y" if first_column else "")
+            tiles.annotate(axes, tile, labels.join(self._remark(tile.run), "" if common else stamp))
         panels = [axes for _, axes, _ in self._tiles]
         layout.finish(self.figure, panels, labels.join(self._heading, common))
 
@@ -102,10 +81,8 @@ class Board:
 
     def _add_tile(self, run: Run, axes: Axes, scale: Normalize) -> Callable[[int], None]:
         """Set up a tile, and return what paints a snapshot on it."""
-        width, height = run.config.grid.length[:2]
-        left, bottom = run.equation.grid.corner[:2]
-        axes.set(xlim=(left, left + width), ylim=(bottom, bottom + height), facecolor=_COLOURS(0.0))
-        axes.set_box_aspect(min(max(height / width, 0.1), 4))
+        extent = tiles.frame_box(axes, run)
+        axes.set_facecolor(_COLOURS(0.0))
         if _has_dots(run):
             count = max(len(self._dots(run, run.snapshot()[0])), 1)
             diameter = min(max(110 / math.sqrt(count), 0.45), 3)
@@ -114,18 +91,12 @@ class Board:
                 [], [], "o", color=_COLOURS(0.9), snap=False, rasterized=True, **look
             )
             return lambda index: dots.set_data(*self._dots(run, index).T)
-        extent = (left, left + width, bottom, bottom + height)
         image = axes.imshow([[0]], _COLOURS, scale, aspect="auto", origin="lower", extent=extent)
         return lambda index: image.set_data(self._plane(run, index).T)
 
     def _plane(self, run: Run, index: int) -> Array:
-        """ρ/ρ₀ over x and y. ρ₀ is the start's mean density, or 1/volume for an empty start."""
-        mean = (run.equation.mass or 1) / run.equation.grid.volume
-        density = run.series.frame("density", index) / mean
-        if run.dimension == 2:
-            return np.asarray(density)
-        middle = density.shape[2] // 2
-        return np.asarray(density[..., middle] if self._view == "slice" else density.mean(axis=2))
+        """ρ/ρ₀ over x and y."""
+        return tiles.plane(run.series.frame("density", index) / tiles.density_unit(run), self._view)
 
     def _dots(self, run: Run, index: int) -> Array:
         """x and y of the particles; in a slice, of those in the fields' layer of cells."""
@@ -142,23 +113,7 @@ class Board:
         thinned = f"1 in {every} shown" if every > 1 else ""
         if run.dimension == 2:
             return labels.join(thinned, "arrows: polarisation" * run.has("polarisation"))
-        z = run.equation.grid.centres()[2]
-        plane = f"z = {z[len(z) // 2]:.3g}" if self._view == "slice" else "projected along z"
-        return labels.join(plane, thinned)
-
-
-def _rows(runs: Sequence[Run], times: Sequence[float | None]) -> list[list[Tile]]:
-    """Files share a row unless that would put a framework in it twice."""
-    rows = []
-    for panel in layout.split(runs):
-        notes = dict(zip(panel.runs, labels.distinctions(panel.runs), strict=True))
-        repeats = len({run.framework for run in panel.runs}) < len(panel.runs)
-        for path in dict.fromkeys(run.path for run in panel.runs) if repeats else [None]:
-            members = [run for run in panel.runs if path in (None, run.path)]
-            members.sort(key=lambda run: list(_NAMES).index(run.framework))
-            for time in times:
-                rows.append([Tile(r, time, labels.join(panel.title, notes[r])) for r in members])
-    return rows
+        return labels.join(tiles.plane_name(run, self._view), thinned)
 
 
 def _with_arrows(run: Run, axes: Axes, paint: Callable[[int], None]) -> Callable[[int], None]:

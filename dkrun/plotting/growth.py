@@ -40,7 +40,8 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
         for curve in style.curves(panel.runs):
             if state := uniform_state(_equation(curve.run)):
                 rate = state.eigenvalue(fine)
-                style.draw_theory(axes, fine, rate.real, "linear theory")
+                note = "in the least stable direction" * state.drifts.anisotropic
+                style.draw_theory(axes, fine, rate.real, labels.join("linear theory", note))
                 if rate.imag.any():
                     label = "its angular frequency"
                     axes.plot(fine, rate.imag, ":", color=style.THEORY, label=label)

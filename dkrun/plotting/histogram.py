@@ -1,29 +1,38 @@
-"""Kind `histogram`: how an observable is distributed, over the window or at a time."""
+"""Kind `histogram`: how an observable or a current is distributed, in the window or at a time."""
 
-import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from dkrun.config.timeline import build_timeline
 from dkrun.numerics.buffers import Array
-from dkrun.plotting import labels, layout, observed, style
+from dkrun.plotting import labels, layout, named, style
+from dkrun.plotting.named import Named
 from dkrun.plotting.runs import Options, Run
 
-fits = observed.fits
+fits = named.fits
 #: Values that differ by less than this share, as those of a conserved mass do, go into one bin.
 _ROUNDING = 1e-12
+#: Fewer realizations than this have too few mean currents for a histogram.
+_FEW = 10
+
+
+class _Sample(NamedTuple):
+    """Some values of one run, and how they were taken."""
+
+    values: Array
+    when: str
 
 
 def draw(runs: Sequence[Run], options: Options) -> Figure:
-    panels, names = layout.split(runs), observed.names_shown(runs, options)
-    figure, slots = layout.grid(len(panels) * len(names), len(panels) if panels[1:] else None)
-    for (name, panel), axes in zip(itertools.product(names, panels), slots, strict=True):
-        curves = style.curves([run for run in panel.runs if run.has(f"observed_{name}")])
-        found = [_values(curve.run, name, options) for curve in curves]
-        edges = _edges([values for values, _ in found])
-        for curve, (values, _) in zip(curves, found, strict=True):
+    figure, cells = named.grid(runs, options)
+    for axes, quantity, panel in cells:
+        curves, (label, found) = style.curves(panel.runs), _samples(panel.runs, quantity, options)
+        finite = [values[np.isfinite(values)] for values, _ in found]
+        edges = _edges([v if c.run.noisy else v[:0] for c, v in zip(curves, finite, strict=True)])
+        for curve, values in zip(curves, finite, strict=True):
             look = {key: curve.look[key] for key in ("color", "linestyle")}
             if curve.run.noisy and values.size > 1:
                 heights = np.histogram(values, edges, density=True)[0]
@@ -31,19 +40,49 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
             elif values.size:
                 axes.axvline(values.mean(), label=curve.label, **look)
         title = labels.join(panel.title, *dict.fromkeys(when for _, when in found))
-        layout.annotate(axes, title, name, "probability density")
-    return layout.finish(figure, slots, labels.heading(runs))
+        layout.annotate(axes, title, label, "probability density")
+    return layout.finish(figure, [axes for axes, *_ in cells], labels.heading(runs))
 
 
-def _values(run: Run, name: str, options: Options) -> tuple[Array, str]:
+def _samples(runs: Sequence[Run], quantity: Named, options: Options) -> tuple[str, list[_Sample]]:
+    """What the x axis shows, and each run's values."""
+    if not quantity.is_current:
+        return quantity.label, [_of_observable(run, quantity, options) for run in runs]
+    steps = [np.diff(run.series["time"][_opening(run) :]) for run in runs]
+    if options.times or not all(map(len, steps)):
+        return quantity.label, [_at_a_time(run, quantity, options) for run in runs]
+    few = any(run.noisy and run.series.length("realization") < _FEW for run in runs)
+    if few and np.allclose(pooled := np.concatenate(steps), pooled[0], atol=0):
+        when = f"over each interval of {pooled[0]:.3g} between the window's samples"
+        rates = (np.diff(run.series[quantity.dataset][:, _opening(run) :]) for run in runs)
+        return quantity.mean_label, [_Sample(each / pooled[0], when) for each in rates]
+    return quantity.mean_label, [_window_means(run, quantity) for run in runs]
+
+
+def _opening(run: Run) -> int:
+    return build_timeline(run.config).window
+
+
+def _of_observable(run: Run, quantity: Named, options: Options) -> _Sample:
     """Over the window where the observable has settled; otherwise the realizations at one time."""
-    time, values = run.series["time"], run.series[f"observed_{name}"]
-    if options.times or (run.series.attrs.get(f"observed_{name}_drift") and len(values) > 1):
-        index = int(np.abs(time - max(options.times, default=time[-1])).argmin())
-        values, when = values[:, index], labels.times([time[index]])
-    else:
-        values, when = values[:, build_timeline(run.config).window :], "averaging window"
-    return values[np.isfinite(values)], when
+    drifts = run.series.attrs.get(f"{quantity.column}_drift")
+    if options.times or (drifts and run.series.length("realization") > 1):
+        return _at_a_time(run, quantity, options)
+    return _Sample(run.series[quantity.dataset][:, _opening(run) :], "averaging window")
+
+
+def _at_a_time(run: Run, quantity: Named, options: Options) -> _Sample:
+    time = run.series["time"]
+    index = int(np.abs(time - max(options.times, default=time[-1])).argmin())
+    return _Sample(run.series[quantity.dataset][:, index], labels.times([time[index]]))
+
+
+def _window_means(run: Run, current: Named) -> _Sample:
+    """What each realization has transported within the window, over the window's length."""
+    time, transported, first = run.series["time"], run.series[current.dataset], _opening(run)
+    means = (transported[:, -1] - transported[:, first]) / (time[-1] - time[first])
+    which = "each realization" + " that ran to the end" * bool(np.isnan(means).any())
+    return _Sample(means, f"mean of {which}, t = {time[first]:.4g} to {time[-1]:.4g}")
 
 
 def _edges(samples: Sequence[Array]) -> Array:

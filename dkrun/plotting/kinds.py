@@ -13,6 +13,7 @@ from dkrun.plotting import (
     clusters,
     correlation,
     density,
+    flux,
     front,
     growth,
     health,
@@ -26,6 +27,7 @@ from dkrun.plotting import (
     profile,
     scan,
     structure,
+    structure_map,
     style,
     survival,
     sweep,
@@ -36,9 +38,11 @@ from dkrun.plotting.species import by_species
 _STILLS = {
     "density": density,
     "profile": profile,
+    "flux": flux,
     "kymograph": kymograph,
     "front": front,
     "structure": structure,
+    "structure_map": structure_map,
     "growth": growth,
     "peak": peak,
     "sweep": sweep,
@@ -119,6 +123,8 @@ def _default(runs: Sequence[Run], options: Options) -> str:
         )
     if swept and not options.times and _scans_something(runs):
         return "sweep"
+    if not options.times and _suits("flux", runs):
+        return "flux"
     if not options.times and any(
         survival.fits(run) and run.config.realizations > 1 for run in runs
     ):

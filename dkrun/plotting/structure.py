@@ -6,9 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from dkrun.models.equation import Equation
+from dkrun.numerics.buffers import Array
 from dkrun.plotting import labels, layout, style
 from dkrun.plotting.runs import Options, Run
 from dkrun.theory import linear
+
+_THEORY = "linear theory of the uniform state"
 
 
 def fits(run: Run) -> bool:
@@ -38,15 +42,28 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
                     s = series.frame("structure_history", index)
                     curve.draw(axes, k, s, labels.times([time[index]]), alpha=0.55**order)
                     equations.append(curve.run.measured_at(index))
-            fine = np.linspace(k[0], k[-1], 600)
-            for equation in equations if curve.run.has_one_noisy_state else ():
-                expected = linear.structure_function(equation, curve.run.config.N or 1, fine)
-                # Past the threshold there is no uniform state for the theory to describe.
-                if expected is not None and np.isfinite(expected).all():
-                    style.draw_theory(axes, fine, expected, "linear theory of the uniform state")
+            for equation in equations:
+                if theory := _theory(curve.run, equation, 600):
+                    style.draw_theory(axes, theory[0], theory[1].sum(axis=(1, 2)), _THEORY)
         style.use_log_scale(axes, panel.runs)
         layout.annotate(axes, panel.title, "k", "s(k)")
     return layout.finish(figure, slots, labels.heading(runs))
+
+
+def _theory(run: Run, equation: Equation, points: int) -> tuple[Array, Array] | None:
+    """Wavenumbers, and s(k) there with two last axes for the species.
+
+    They are a fine range of points, or the run's own shells where a wave's direction matters.
+    """
+    if not run.has_one_noisy_state:
+        return None
+    k, N = run.series["k"], run.config.N or 1
+    if linear.is_anisotropic(equation):
+        expected = linear.partial_structure_on_shells(equation, N)
+    else:
+        expected = linear.partial_structure(equation, N, k := np.linspace(k[0], k[-1], points))
+    # Past the threshold there is no uniform state for the theory to describe.
+    return (k, expected) if expected is not None and np.isfinite(expected).all() else None
 
 
 def _draw_partial(runs: Sequence[Run]) -> Figure:
@@ -59,12 +76,8 @@ def _draw_partial(runs: Sequence[Run]) -> Figure:
         for curve in style.curves(panel.runs):
             run, k = curve.run, curve.run.series["k"]
             curve.draw(axes, k, run.series["partial_structure_function"][a, b])
-            fine = np.linspace(k[0], k[-1], 300)
-            expected = linear.partial_structure(run.measured, run.config.N or 1, fine)
-            if run.has_one_noisy_state and expected is not None and np.isfinite(expected).all():
-                style.draw_theory(
-                    axes, fine, expected[:, a, b], "linear theory of the uniform state"
-                )
+            if theory := _theory(run, run.measured, 300):
+                style.draw_theory(axes, theory[0], theory[1][:, a, b], _THEORY)
         if a == b:
             style.use_log_scale(axes, panel.runs)
         layout.annotate(axes, labels.join(panel.title, f"{names[a]} with {names[b]}"), "k", "s(k)")

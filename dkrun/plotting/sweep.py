@@ -1,6 +1,6 @@
 """Kind `sweep`: numbers of the summary against the swept parameter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,11 @@ from dkrun.errors import InputError
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.fits import fit_power_law
 from dkrun.observables.columns import mass_column
+from dkrun.observables.displacement import msd_columns
 from dkrun.observables.front import at_wall, front_position
 from dkrun.observables.registry import readings_of
 from dkrun.plotting import labels, layout, scan, style
+from dkrun.plotting.named import named_in
 from dkrun.plotting.runs import Options, Run
 from dkrun.storage.masses import thresholds_along
 from dkrun.storage.result import summary_row
@@ -34,6 +36,8 @@ class Quantity(NamedTuple):
     #: The attribute that says whether it is still drifting.
     drift: str = ""
     logarithmic: bool = False
+    #: Its name in the summary, if it has one.
+    column: str = ""
 
 
 def _column(name: str, label: str, drift: str = "") -> Quantity:
@@ -41,7 +45,7 @@ def _column(name: str, label: str, drift: str = "") -> Quantity:
         attrs = run.series.attrs
         return (attrs[name], attrs.get(f"{name}_error", 0.0)) if name in attrs else None
 
-    return Quantity(label, read, drift=drift or f"{name}_drift")
+    return Quantity(label, read, drift=drift or f"{name}_drift", column=name)
 
 
 def _diffusivity(run: Run, _: Sequence[Run]) -> Reading | None:
@@ -84,11 +88,13 @@ _MEASURED = {
 
 def _quantities(runs: Sequence[Run]) -> dict[str, Quantity]:
     """The quantities that can be drawn, with the preferred default first."""
-    observed = dict.fromkeys(name for run in runs for name in run.config.output.observe)
     passage = _column("first_passage_time", "mean first-passage time")._replace(logarithmic=True)
     quantities = QUANTITIES | {name: _column(name, label) for name, label in _MEASURED.items()}
     for names in (run.equation.names for run in runs if run.equation.is_mixture):
         columns = {mass_column(name, names): f"mass of {name}" for name in names}
+        columns |= {
+            column: f"msd of {name} in the window" for name, column in msd_columns(names).items()
+        }
         quantities |= {column: _column(column, label) for column, label in columns.items()}
     first = {
         "first_passage_time": passage,
@@ -102,9 +108,19 @@ def _quantities(runs: Sequence[Run]) -> dict[str, Quantity]:
     summaries = [run.series.attrs for run in runs]
     if any("passed_share" in each and "first_passage_time" not in each for each in summaries):
         first["first_passage_time"] = first.pop("first_passage_time")
-    taken = first | quantities
-    own = {f"observed_{n}" if n in taken else n: _column(f"observed_{n}", n) for n in observed}
-    return first | own | quantities
+    return first | _named(runs, taken=first | quantities) | quantities
+
+
+def _named(runs: Sequence[Run], taken: Collection[str]) -> dict[str, Quantity]:
+    """The currents and then the observables, each by its name or, if that is taken, its column."""
+    own = {}
+    for each in sorted(named_in(runs), key=lambda each: not each.is_current):
+        key = each.column if each.name in taken or each.name in own else each.name
+        own[key] = _column(each.column, each.mean_label)
+        if each.is_current:
+            variance = f"{each.column}_variance"
+            own[variance] = _column(variance, f"N·variance/t of {each.name}")
+    return own
 
 
 def fits(run: Run) -> bool:
@@ -185,7 +201,8 @@ def _read(runs: Sequence[Run], wanted: str | None) -> tuple[Quantity, dict[Run, 
     }
     available = [name for name in found if found[name]]
     if wanted is not None and wanted not in quantities:
-        name = wanted.removeprefix("observed_").replace("pattern_", "").replace("structure_", "")
+        keys = {quantity.column: key for key, quantity in quantities.items()}
+        name = keys.get(wanted) or wanted.replace("pattern_", "").replace("structure_", "")
         wanted = name if name in quantities else spelled(name, quantities) or wanted
     if not available or wanted not in (None, *available):
         remedy = f"use {', '.join(available)}" if available else "they need noisy frameworks"

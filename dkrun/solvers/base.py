@@ -193,9 +193,13 @@ class Solver(abc.ABC):
         """What a snapshot holds beside the density."""
         return {"species_density": self.densities()} if self.equation.is_mixture else {}
 
+    def square_displacements_by_species(self) -> list[Array]:
+        """|x(t) − x(start)|² of the particles there from the start, by their present species."""
+        raise NotImplementedError("only tracked particles have a displacement")
+
     def square_displacements(self) -> Array:
         """|x(t) − x(start)|² of each particle that has been there from the start."""
-        raise NotImplementedError("only tracked particles have a displacement")
+        return np.concatenate(self.square_displacements_by_species())
 
     def mean_square_displacement(self) -> float:
         """The mean of `square_displacements`, or NaN if there are none."""

@@ -23,6 +23,14 @@ def survivors_displacement(equation: Equation, masses: Array, time: Array) -> Ar
     return free
 
 
+def free_species(equation: Equation, s: int, time: Array) -> Array | None:
+    """The free displacement of species s, unless particles can change into it or out of it."""
+    fates = (fate for reaction in equation.reactions for fate in _fates(reaction))
+    if any(s in (old, new) for old, new in fates if new is not None):
+        return None
+    return survivors_displacement(equation, np.eye(len(equation.species))[s], time)
+
+
 def _fates(reaction: Reaction) -> list[tuple[int, int | None]]:
     """The species of each used-up reactant, and the species that it turns into; None if it goes."""
     used = [s for s, gone in zip(reaction.reactants, reaction.consumed, strict=True) if gone]

@@ -44,8 +44,13 @@ def pattern_wavenumber(equation: Equation) -> float | None:
 
     That is the mode with the lowest softness. Under attraction it is always the longest wave, so
     where that wave is unstable, the fastest growing mode is taken.
+
+    Species with different drifts get none. Their stripes and lanes are often far from the least
+    stable mode, and lanes form where every mode is stable, so their k* is the measured one.
     """
     grid = equation.grid
+    if linear.has_different_drifts(equation):
+        return None
     if not (
         grid.periodic_axes and linear.can_pattern(equation) and (state := uniform_state(equation))
     ):
@@ -80,7 +85,7 @@ def uniform_level(equation: Equation, wavenumber: float, average: Average) -> Le
     if average.N is None:
         return Level(FAINTEST_PATTERN * scale, margin)
     modes, power, N = grid.periodic_part.mode_weights()[ring], 1.0, average.N * mass
-    linear_s = state.partial_structure(average.N, grid)[ring].sum(axis=(-2, -1))
+    linear_s = state.structure(average.N, grid)[ring]
     epsilon = np.nan_to_num(mass**2 / np.maximum(N * linear_s, 1e-100))
     for _ in range(60):
         s = 1 / (N * (epsilon + power / 4))

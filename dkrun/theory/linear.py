@@ -7,6 +7,8 @@ import numpy as np
 
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
+from dkrun.numerics.shells import shells_of
+from dkrun.theory.directions import Wavevectors
 from dkrun.theory.uniform import (
     SAME_RATE,
     UniformState,
@@ -22,6 +24,18 @@ def applies(equation: Equation) -> bool:
     return uniform_state(equation) is not None
 
 
+def has_different_drifts(equation: Equation) -> bool:
+    """Whether linear theory applies, and the species do not share one drift."""
+    if len(equation.species) == 1 or "drift" not in equation.uses:
+        return False
+    return bool((state := uniform_state(equation)) and state.drifts.rank)
+
+
+def is_anisotropic(equation: Equation) -> bool:
+    """Whether linear theory applies, and tells apart the directions of waves with one |k|."""
+    return equation.grid.dimension > 1 and has_different_drifts(equation)
+
+
 def can_pattern(equation: Equation) -> bool:
     """Whether linear theory applies, and there is a coupling that could make a pattern.
 
@@ -30,6 +44,7 @@ def can_pattern(equation: Equation) -> bool:
     """
     named = any(len(d.sources) < len(equation.species) for d in equation.densities_used.values())
     differ = len({each.diffusivity.expression for each in equation.species}) > 1
+    differ = differ or has_different_drifts(equation)
     coupled = len(equation.species) > 1 and (equation.reactions or named or differ)
     sensing = any(each.speed and each.speed.variables for each in equation.species)
     return (
@@ -69,15 +84,26 @@ def fastest_growth(equation: Equation) -> float:
 
 
 def partial_structure(equation: Equation, N: int, waves: Waves) -> Array | None:
-    """s(k) of the uniform state, with two last axes for the species; NaN where it is unstable."""
+    """Re⟨ρ̂_a·ρ̂_b*⟩ of the uniform state, with two last axes for the species.
+
+    It is NaN where the state is unstable, and None for waves that lack a direction which matters.
+    """
     state = uniform_state(equation)
-    return state.partial_structure(N, waves) if state else None
+    return state.partial_structure(N, waves).real if state and state.specifies(waves) else None
 
 
 def structure_function(equation: Equation, N: int, waves: Waves) -> Array | None:
-    """s(k) of the total density in the uniform state; NaN where it is unstable."""
+    """s(k) of the total density: the sum of `partial_structure` over the pairs of species."""
     partial = partial_structure(equation, N, waves)
     return None if partial is None else np.asarray(partial.sum(axis=(-2, -1)))
+
+
+def partial_structure_on_shells(equation: Equation, N: int) -> Array | None:
+    """`partial_structure` averaged over the box's modes in each shell, as a run measures it."""
+    if (modes := partial_structure(equation, N, equation.grid)) is None:
+        return None
+    flat = modes.reshape(-1, *modes.shape[-2:])
+    return np.apply_along_axis(shells_of(equation.grid).average, 0, flat)
 
 
 def _scale(equation: Equation) -> float:
@@ -112,21 +138,46 @@ def softest_in_box(state: UniformState, near: float = 0.0) -> tuple[float, float
     Between walls the modes are cosines. Waves far shorter than both the interactions' range and
     the wave with the wavenumber `near` are left out.
     """
-    equation = state.equation
-    waves: Waves = equation.grid
-    if has_infinite_limit(equation):
-        every = np.unique(equation.grid.padded.wavenumbers())
-        waves = every[: max(np.count_nonzero(every <= max(4 * _scale(equation), 2 * near)), 2)]
+    waves = _box_waves(state, max(4 * _scale(state.equation), 2 * near))
     k, values = wavenumbers(waves).ravel(), state.softness(waves).ravel()
     best = 1 + int(np.argmin(values[1:]))
     return float(k[best]), float(values[best])
+
+
+def _box_waves(state: UniformState, highest: float = math.inf) -> Waves:
+    """The box's modes, k = 0 first. Those beyond the `highest` wavenumber may be left out."""
+    torus = state.equation.grid.padded
+    if not has_infinite_limit(state.equation):
+        return state.equation.grid
+    every = np.unique(k := torus.wavenumbers())
+    highest = max(highest, every[1])
+    if state.drifts.anisotropic:
+        return Wavevectors(Wavevectors.of(torus).components[k <= highest])
+    return every[every <= highest]
+
+
+def leading_wave(state: UniformState) -> tuple[Array, complex]:
+    """The box's least stable mode and its eigenvalue. k = 0 counts only if there are reactions.
+
+    The mode is given as its wavevector where the direction matters, and else as [|k|].
+    """
+    torus, first = state.equation.grid.padded, 0 if state.equation.reactions else 1
+    if state.drifts.anisotropic:
+        modes = Wavevectors.of(torus).components.reshape(-1, torus.dimension)
+        rates = state.eigenvalue(_box_waves(state)).ravel()
+    else:
+        modes = np.unique(torus.wavenumbers())[: first + 2000, None]
+        rates = state.eigenvalue(modes[:, 0])
+    best = first + int(rates.real[first:].argmax())
+    return modes[best], complex(rates[best])
 
 
 def pattern_wavelength(equation: Equation) -> float | None:
     """The wavelength that turns unstable first.
 
     Under attraction that is far longer than the box and the interactions' range. Then the fastest
-    growing wavelength is given instead, if there is one.
+    growing wavelength is given instead, if there is one. So it is past the threshold of species
+    with different drifts, where the softest wave can be twice as long as their stripes.
     """
     if not (can_pattern(equation) and (state := uniform_state(equation))):
         return None
@@ -134,7 +185,8 @@ def pattern_wavelength(equation: Equation) -> float | None:
     k, lowest = softest_mode(state)
     if lowest >= 1 - SAME_RATE:
         return None
-    if k > max(1e-3 * scale, min(0.02 * scale, 1 / max(equation.grid.length))):
+    selected = k > max(1e-3 * scale, min(0.02 * scale, 1 / max(equation.grid.length)))
+    if selected and not (state.drifts.rank and lowest < 0):
         return 2 * math.pi / k
     if lowest >= 0:
         return None

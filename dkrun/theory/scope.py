@@ -55,12 +55,6 @@ def covers(known: KnownTerms, equation: Equation) -> bool:
     return not any(equation.terms_beyond(known))
 
 
-def has_common_drift(equation: Equation) -> bool:
-    """Whether the species share one `drift`. If not, a wave's growth depends on its direction."""
-    drifts = {tuple((a, b.expression) for a, b in each.drift.items()) for each in equation.species}
-    return len(drifts) == 1
-
-
 def is_closed(equation: Equation) -> bool:
     """Whether every side of the box is periodic or reflects."""
     return equation.wall_kinds <= {"periodic", "reflecting"}

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dkrun.models.family import Family
-from dkrun.theory.linear import can_pattern, has_infinite_limit, softest_in_box, softest_mode
+from dkrun.theory.linear import (
+    can_pattern,
+    has_infinite_limit,
+    leading_wave,
+    softest_in_box,
+    softest_mode,
+)
 from dkrun.theory.measured import is_near
 from dkrun.theory.uniform import UniformState, uniform_state
 
@@ -45,9 +51,12 @@ def _threshold_in(family: Family, masses: tuple[float, ...] | None) -> Threshold
     def at(value: float) -> UniformState | None:
         if (equation := family.at(value)) is None:
             return None
-        state = uniform_state(equation.with_masses(masses) if masses else equation)
-        moves = state and state.diffusivities.min() >= 0 and state.free_diffusivity(np.ones(1)) > 0
-        return state if moves else None
+        # The search goes far from the given value, where a D such as ρ^p can overflow.
+        with np.errstate(over="ignore", invalid="ignore"):
+            state = uniform_state(equation.with_masses(masses) if masses else equation)
+            if not (state and np.isfinite(D := state.diffusivities).all() and D.min() >= 0):
+                return None
+        return state if state.free_diffusivity(np.ones(1)) > 0 else None
 
     def margin(value: float) -> float:
         return softest_mode(state)[1] if (state := at(value)) else math.nan
@@ -68,13 +77,17 @@ def _threshold_in(family: Family, masses: tuple[float, ...] | None) -> Threshold
     if not (found and critical and can_pattern(critical.equation)):
         return None
     wavenumber = near if infinite else softest_in_box(critical)[0]
+    unbounded = infinite and has_infinite_limit(critical.equation)
+    # The least stable direction need not be that of one of the box's modes.
+    in_box = critical.drifts.anisotropic and not unbounded
+    eigenvalue = leading_wave(critical)[1] if in_box else critical.eigenvalue(wavenumber)
     return Threshold(
         family.key,
-        found[0] if infinite and has_infinite_limit(critical.equation) else None,
+        found[0] if unbounded else None,
         box[0] if box else None,
         wavenumber,
         found[1],
-        float(critical.eigenvalue(wavenumber).imag),
+        float(eigenvalue.imag),
     )
 
 
@@ -88,11 +101,12 @@ def _root(
     """
     from scipy.optimize import brentq
 
-    factors = 2.0 ** np.array([0.1, 0.5, 1, 2, 3, 5, 8, 12])
     if start:
+        factors = 2.0 ** np.array([0.1, 0.5, 1, 2, 3, 5, 8, 12])
         outward = [start * factors, start / factors]
     else:
-        outward = [factors**2 / 1e4, -(factors**2) / 1e4]
+        sizes = 2.0 ** np.array([0.2, 1, 2, 4, 6, 10, 16, 18, 20, 24]) / 1e4
+        outward = [sizes, -sizes]
     ends = [(start, margin(start))] * 2
     for values in zip(*outward, strict=True):
         for side, value in enumerate(values):

@@ -1,9 +1,12 @@
 """The equation, linearised about its uniform steady state.
 
 Small waves obey da/dt = L·a + noise of covariance Q/N, so they grow at the eigenvalues of L, and
-S = N·s solves the Lyapunov equation L·S + S·Lᵀ + Q = 0. The amplitudes a are each species' density,
+S = N·s solves the Lyapunov equation L·S + S·L† + Q = 0. The amplitudes a are each species' density,
 and for an active species also the moments of its heading along k, in orthonormal polynomials of
 cos θ. The "bare" equation has no reactions and no interactions at a distance.
+
+A drift b adds −ik·b to its species' diagonal of L. Where the drifts differ, L and S = N·⟨a·a†⟩ are
+therefore complex, and depend on the direction of k.
 """
 
 import functools
@@ -19,9 +22,10 @@ from dkrun.models.interaction import Interaction
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, Grid
 from dkrun.theory import kinetics, scope
+from dkrun.theory.directions import Drifts, Wavevectors
 
-#: Wavenumbers, or a grid, which stands for the half spectrum of its periodic axes.
-Waves = Array | float | Grid
+#: Wavenumbers, wavevectors, or a grid, which stands for the half spectrum of its periodic axes.
+Waves = Array | float | Wavevectors | Grid
 
 #: How many moments of the heading are kept in 2D and 3D.
 _MOMENTS = 14
@@ -29,16 +33,24 @@ _MOMENTS = 14
 SAME_RATE = 1e-6
 #: A wave is near its threshold if it decays at less than this fraction of free particles' rate.
 _MARGINAL = 1e-3
+#: Waves are worked out in batches whose matrices have about this many entries.
+_BATCH = 2**17
+#: Up to this size, the Lyapunov equations of complex matrices are solved together.
+_SMALL = 5
 
 
 def wavenumbers(waves: Waves) -> Array:
+    if isinstance(waves, Wavevectors):
+        return np.asarray(np.linalg.norm(waves.components, axis=-1))
     return (
         waves.periodic_part.wavenumbers() if isinstance(waves, Grid) else np.asarray(waves, float)
     )
 
 
 def _transform(function: Interaction, waves: Waves) -> Array:
-    return function.on_modes(waves.padded) if isinstance(waves, Grid) else function.transform(waves)
+    if isinstance(waves, Grid):
+        return function.on_modes(waves.padded)
+    return function.transform(wavenumbers(waves))
 
 
 def collective_diffusivity(equation: Equation, waves: Waves) -> Array:
@@ -64,10 +76,15 @@ class Linearised(NamedTuple):
 
 
 class UniformState:
-    """The linear theory about these densities. Each method gives a value for each wave."""
+    """The linear theory about these densities. Each method gives a value for each wave.
+
+    Where a wave's direction matters, a mere wavenumber stands for the least stable direction in
+    `eigenvalue` and `softness`. The methods for fluctuations refuse it.
+    """
 
     def __init__(self, equation: Equation, densities: Array) -> None:
         self.equation, self.densities = equation, densities
+        self.drifts = Drifts(equation)
         d = equation.grid.dimension
         self._sizes = [(2 if d == 1 else _MOMENTS) if s.speed else 1 for s in equation.species]
         #: The number of amplitudes of a wave.
@@ -83,6 +100,10 @@ class UniformState:
     def diffusivities(self) -> Array:
         """D of each species."""
         return self._D.value
+
+    def specifies(self, waves: Waves) -> bool:
+        """Whether the waves have a direction, or need none."""
+        return isinstance(waves, Grid | Wavevectors) or not self.drifts.anisotropic
 
     def scan(self, scale: float) -> Array:
         """The wavenumbers up to 8·scale among which a search for the softest wave starts."""
@@ -102,13 +123,14 @@ class UniformState:
     def eigenvalue(self, waves: Waves) -> Array:
         """The eigenvalue of L with the largest real part, and with an imaginary part ≥ 0."""
 
-        def leading(k: Array, L: Array, Q: Array) -> Array:
+        def leading(k: Array, L: Array, Q: Array, shifts: Array) -> Array:
             values = self._eigenvalues(L)
             top = np.take_along_axis(values, values.real.argmax(axis=1)[:, None], 1)[:, 0]
             frequency = np.where(np.abs(top.imag) > 1e-6 * np.abs(top), np.abs(top.imag), 0)
             return np.asarray(top.real + 1j * frequency)
 
-        return self._for_each(waves, leading)
+        directed = self._directed(waves, lambda each: -self.eigenvalue(each).real)
+        return self._for_each(directed, leading)
 
     def softness(self, waves: Waves) -> Array:
         """The slowest decay rate over that of the bare equation; negative where a wave grows.
@@ -119,15 +141,17 @@ class UniformState:
         They would hide what the interactions do to the density.
         """
 
-        def ratio(k: Array, L: Array, Q: Array) -> Array:
-            full, bare = self._eigenvalues(L), self._eigenvalues(self._bare_matrix(k))
+        def ratio(k: Array, L: Array, Q: Array, shifts: Array) -> Array:
+            full, bare = self._eigenvalues(L), self._eigenvalues(self._bare_matrix(k, shifts))
             floor = _MARGINAL * k**2 * self.free_diffusivity(k)
             rows, (in_full, in_bare) = np.arange(len(k)), np.ones((2, *full.shape), bool)
             for mode, value in enumerate(bare.T):
                 gaps = np.where(in_full, np.abs(full - value[:, None]), np.inf)
                 twin = gaps.argmin(axis=1)
-                same = gaps[rows, twin] <= SAME_RATE * np.abs(value)
-                shared = same & ((value.real < -floor) | (value == 0))
+                # The frequency of a drift can dwarf the decay rate, and says nothing about it.
+                size = value.real if self.drifts.rank else value
+                same = gaps[rows, twin] <= SAME_RATE * np.abs(size)
+                shared = same & ((value.real < -floor) | (size == 0))
                 in_full[rows[shared], twin[shared]] = in_bare[shared, mode] = False
             all_shared = ~in_full.any(axis=1, keepdims=True)
             rate, bare_rate = (
@@ -136,25 +160,32 @@ class UniformState:
             )
             return _relative(rate, bare_rate, floor)
 
-        return self._for_each(waves, ratio)
+        return self._for_each(self._directed(waves, self.softness), ratio)
 
     def partial_structure(self, N: int, waves: Waves) -> Array:
-        """s(k), with two last axes for the species; NaN where the wave does not decay."""
-        S = self._for_each(waves, lambda _, L, Q: self._lyapunov(L, Q))
-        return np.asarray(S[..., self._first[:, None], self._first] / N)
+        """⟨ρ̂_a·ρ̂_b*⟩, with two last axes for the species; NaN where the wave does not decay.
+
+        It is complex if the species' drifts differ.
+        """
+        among = (slice(None), self._first[:, None], self._first)
+        return self._for_each(waves, lambda k, L, Q, shifts: self._lyapunov(L, Q)[among]) / N
+
+    def structure(self, N: int, waves: Waves) -> Array:
+        """s(k) of the total density; NaN where the wave does not decay."""
+        return np.asarray(self.partial_structure(N, waves).real.sum(axis=(-2, -1)))
 
     def correlation_rate(self, waves: Waves) -> Array:
-        """The γ with ∫F(k, τ)² dτ = s(k)²/(2γ), where F is the total density's autocorrelation.
+        """The γ with ∫|F(k, τ)|² dτ = s(k)²/(2γ), where F is the total density's autocorrelation.
 
         For F = s·exp(−γτ) that is its decay rate. It is NaN where the wave does not decay.
         """
         total = np.isin(np.arange(self.size), self._first).astype(float)
 
-        def rate(k: Array, L: Array, Q: Array) -> Array:
+        def rate(k: Array, L: Array, Q: Array, shifts: Array) -> Array:
             start = self._lyapunov(L, Q) @ total
-            squares = self._lyapunov(L, start[:, :, None] * start[:, None, :])
+            squares = self._lyapunov(L, start[:, :, None] * start[:, None, :].conj()).real
             with np.errstate(all="ignore"):
-                return np.asarray((start @ total) ** 2 / (2 * squares @ total @ total))
+                return np.asarray((start.real @ total) ** 2 / (2 * squares @ total @ total))
 
         return self._for_each(waves, rate)
 
@@ -186,24 +217,51 @@ class UniformState:
             smoothed.append((function(rho, up) - function(rho, down)) / (up[s] - down[s]))
         return Linearised(function(rho, rho), np.transpose(local), np.transpose(smoothed))
 
-    def _for_each(self, waves: Waves, function: Callable[[Array, Array, Array], Array]) -> Array:
-        """A function of k, L and Q, evaluated once for waves with the same |k| and transforms."""
-        equation, k = self.equation, wavenumbers(waves)
+    def _directed(self, waves: Waves, function: Callable[[Wavevectors], Array]) -> Waves:
+        """The waves, each turned to where the function is lowest if it lacks a needed direction."""
+        return waves if self.specifies(waves) else self.drifts.lowest(wavenumbers(waves), function)
+
+    def _shifts(self, waves: Waves) -> Array:
+        """k·b with the axes (wave, species). Where all share one drift, it has no columns."""
+        if not self.drifts.rank:
+            return np.zeros((wavenumbers(waves).size, 0))
+        if isinstance(waves, Grid):
+            waves = Wavevectors.of(waves)
+        if isinstance(waves, Wavevectors):
+            vectors = waves.components.reshape(-1, self.equation.grid.dimension)
+        elif self.drifts.anisotropic:
+            raise ValueError("with different drifts, a wavenumber alone does not specify a wave")
+        else:
+            vectors = wavenumbers(waves).reshape(-1, 1)
+        return np.asarray(vectors @ self.drifts.velocities.T)
+
+    def _for_each(
+        self, waves: Waves, function: Callable[[Array, Array, Array, Array], Array]
+    ) -> Array:
+        """A function of |k|, L, Q and k·b, evaluated once for waves that have the same L."""
+        equation, k, shifts = self.equation, wavenumbers(waves), self._shifts(waves)
         known = {each: _transform(each, waves).ravel() for each in equation.interactions}
-        columns = np.column_stack([k.ravel(), *known.values()]).astype(np.float32)
-        _, chosen, which = np.unique(columns, return_index=True, return_inverse=True, axis=0)
+        columns = np.column_stack([k.ravel(), *known.values(), shifts]).astype(np.float32)
+        _, distinct, which = np.unique(columns, return_index=True, return_inverse=True, axis=0)
         functions = [equation.kernel, *(W for s in equation.species for W in s.pair_potentials)]
-        G, *W = (known[f][chosen] if f else np.zeros(len(chosen)) for f in functions)
-        pairs = np.transpose(W).reshape(len(chosen), *self.densities.shape * 2)
-        distinct = k.ravel()[chosen]
-        values = function(distinct, *self._matrices(distinct, G, pairs))
+
+        def batch(chosen: Array) -> Array:
+            G, *W = (known[f][chosen] if f else np.zeros(len(chosen)) for f in functions)
+            pairs = np.transpose(W).reshape(len(chosen), *self.densities.shape * 2)
+            own_k, own_shifts = k.ravel()[chosen], shifts[chosen]
+            return function(own_k, *self._matrices(own_k, own_shifts, G, pairs), own_shifts)
+
+        batches = np.array_split(distinct, 1 + len(distinct) * self.size**2 // _BATCH)
+        values = np.concatenate([batch(chosen) for chosen in batches])
         return values[which.ravel()].reshape(k.shape + values.shape[1:])
 
-    def _bare_matrix(self, k: Array) -> Array:
-        return self._matrices(k, 0 * k, np.zeros(1), react=False)[0]
+    def _bare_matrix(self, k: Array, shifts: Array) -> Array:
+        return self._matrices(k, shifts, 0 * k, np.zeros(1), react=False)[0]
 
-    def _matrices(self, k: Array, G: Array, W: Array, *, react: bool = True) -> tuple[Array, Array]:
-        """L and Q for each k, from the transforms Ĝ[k] and Ŵ[k, species, other species]."""
+    def _matrices(
+        self, k: Array, shifts: Array, G: Array, W: Array, *, react: bool = True
+    ) -> tuple[Array, Array]:
+        """L and Q for each |k|, from k·b and the transforms Ĝ[k] and Ŵ[k, species, other]."""
         equation, rho, first = self.equation, self.densities, self._first
         L, Q = np.zeros((2, len(k), self.size, self.size))
         d, nu, flux = equation.grid.dimension, kinetics.stoichiometry(equation), self._flux
@@ -235,6 +293,8 @@ class UniformState:
                 L[:, own[:-1], own[1:]] -= streaming
                 slopes = self._v.local[s] + G[:, 0] * self._v.smoothed[s]
                 L[:, own[1], first] += (k * links[0] * rho[s])[:, None] * slopes
+        if self.drifts.rank:
+            L = L - 1j * np.repeat(shifts, self._sizes, axis=1)[:, None] * np.eye(self.size)
         return L, Q
 
     def _eigenvalues(self, L: Array) -> Array:
@@ -245,12 +305,21 @@ class UniformState:
         return np.where(np.isfinite(np.abs(L).max(axis=(1, 2)))[:, None], values, np.nan)
 
     def _lyapunov(self, L: Array, Q: Array) -> Array:
-        """The S with L·S + S·Lᵀ + Q = 0 for each wave; NaN where the wave does not decay."""
+        """The S with L·S + S·L† + Q = 0 for each wave; NaN where the wave does not decay."""
         from scipy.linalg import solve_continuous_lyapunov
 
-        S = np.full(L.shape, np.nan)
-        for index in np.flatnonzero(self._eigenvalues(L).real.max(axis=1) < 0):
-            S[index] = solve_continuous_lyapunov(L[index], -Q[index])
+        S = np.full(L.shape, np.nan, L.dtype)
+        stable, n = np.flatnonzero(self._eigenvalues(L).real.max(axis=1) < 0), self.size
+        if self.drifts.rank and n <= _SMALL:  # Few waves share their L, so a loop would be slow.
+            A, one = L[stable], np.eye(n)
+            system = np.einsum("wac,bd->wabcd", A, one) + np.einsum("ac,wbd->wabcd", one, A.conj())
+            found = np.linalg.solve(
+                system.reshape(-1, n * n, n * n), -Q[stable].reshape(-1, n * n, 1)
+            )
+            S[stable] = found.reshape(-1, n, n)
+            return S
+        for index in stable:
+            S[index] = solve_continuous_lyapunov(L[index], -Q[index].astype(L.dtype))
         return S
 
 
@@ -314,10 +383,10 @@ def local_state(
 def uniform_state(equation: Equation) -> UniformState | None:
     """The equation's linear theory.
 
-    None if a term is beyond `scope.LINEAR`, if there is no uniform steady state, or if the species
-    have different drifts, under which a wave's growth depends on its direction.
+    None if a term is beyond `scope.LINEAR`, if the drifts have an `obstacle`, or if there is no
+    uniform steady state.
     """
-    if not (kinetics.has_rate_equations(equation) and scope.has_common_drift(equation)):
+    if not kinetics.has_rate_equations(equation) or Drifts(equation).obstacle:
         return None
     if (densities := kinetics.steady_densities(equation)) is None:
         return None

@@ -66,6 +66,7 @@ class Author:
         #: What the sections so far have: a speed, a kernel, a pair or an external potential, and
         #: a source or a reservoir.
         self.swims = self.smooths = self.pairs = self.has_potential = self.fills = False
+        self.flies = False
         self.parameters = {}
         #: The keys that this config could sweep, each with its values.
         self.sweepable = {"seed": [1, 2], "N": [20, 60], "realizations": [1, 3]}
@@ -108,14 +109,14 @@ class Author:
             model=(model := self.custom_model() if self.custom else self.named_model()),
             framework=self.listed(self.frameworks),
             N=self.pick(1, 7, 50, 200, 200, "3e2", None if self.noiseless else 100),
-            grid=self.grid(),
+            grid=(grid := self.grid()),
             initial=self.initial(),
             scheme=self.scheme(model),
             interactions=self.maybe(0.2, "auto", "mesh", "direct"),
             realizations=self.maybe(0.5, 1, 2, 3, 9),
             seed=self.chance.randrange(1000),
-            output=(output := self.output()),
-            time=self.time(list(output.get("observe", ()))),
+            output=(output := self.output(grid)),
+            time=self.time([*output.get("observe", ()), *output.get("currents", ())]),
             began_in_format=self.maybe(0.03, 1),
         )
         if self.parameters:
@@ -204,6 +205,7 @@ class Author:
                 rotational_diffusivity=self.term(0.6 * (len(self.axes) > 1), 0, 2),
             )
         if self.periodic and self.happens(0.1 * often):
+            self.flies = True
             terms["levy"] = {"index": self.pick(0.7, 1.5), "coefficient": self.formula(0.01, "{a}")}
         return terms
 
@@ -347,14 +349,37 @@ class Author:
         self.case.arrays[name] = array
         return name
 
-    def output(self):
-        observe = {}
-        for name in self.some(["centre", "φ", "m₂"], 0, 2):
-            of = self.formula(1, 0, "{x}", "{x} > 0.5", "rho", "log(rho)", "N*{x}", "t/volume")
-            observe[name] = self.pick(of, {"of": of, "species": self.pick(*self.names)})
+    def observed(self):
+        options = [1, 0, "{x}", "{x} > 0.5", "rho", "log(rho)", "N*{x}", "t/volume"]
+        options += ["rho_{A}", "{x}*rho_{A}**2", "exp(-rho_{A})"]
+        options += ["rho_G", "rho_G_{A}"] * self.smooths
+        of = self.formula(*options)
+        return self.pick(of, {"of": of, "species": self.pick(*self.names)})
+
+    def current(self, grid):
+        if self.happens(0.5):
+            parts = [0, 1, 1, "-{a}", "cos(2*pi*{x})", "{x} < 0.5", "1 + t", "N/volume"]
+            keys = {"along": [self.formula(*parts) for _ in self.axes]}
+            if self.happens(0.3):
+                return keys["along"]
+        else:
+            axis, length = self.chance.randrange(len(self.axes)), grid.get("length", 1)
+            side = length[axis] if isinstance(length, list) else length
+            place = f"{grid.get('origin', 0)} + {self.pick(0, 0.37, 0.5, 1)}*{side}"
+            keys = {"across": {self.axes[axis]: place if self.happens(0.9) else 0.5}}
+        return keys | present(species=self.maybe(0.4, *self.names))
+
+    def output(self, grid):
+        observe = {name: self.observed() for name in self.some(["centre", "φ", "m₂"], 0, 2)}
+        # Flights have no current, and are refused with one.
+        counts = self.happens(0.05 if self.flies else 0.5)
+        currents = {
+            name: self.current(grid) for name in self.some(["J", "gate", "ι"], 0, 2 * counts)
+        }
         logarithmic = self.happens(0.15)
         measures = ["clusters", *["bond_order"] * (len(self.axes) == 2)]
         measures += ["correlation"] if self.periodic and not logarithmic else []
+        measures += ["flux"] * 3 * counts + ["structure_map"] * self.periodic
         measure = self.some(measures + ["msd"] * 2 * ("particles" in self.frameworks), 0, 3)
         return present(
             snapshots=self.pick(2, 3),
@@ -362,6 +387,7 @@ class Author:
             spacing="log" if logarithmic else self.maybe(0.05, "linear"),
             first_time=self.maybe(0.5 * logarithmic, self.start + self.span / 20),
             observe=observe or None,
+            currents=currents or None,
             measure=self.listed(dict.fromkeys(measure)) if measure else None,
             lags=self.maybe(0.6 * ("correlation" in measure), 2, 5),
             cluster_smoothing=self.maybe(0.4 * ("clusters" in measure), 0.05, 0.3),

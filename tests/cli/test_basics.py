@@ -147,4 +147,4 @@ def test_check_gives_the_uniform_state_of_species_with_different_drifts(dkrun, r
     )
     out = dkrun("check drifts.yaml").out
     assert f"uniform state  {state}" in out
-    assert "not worked out for species with different drifts" in out
+    assert ("leading wave" in out or "N·s(k)" in out) == (state != "none")

@@ -181,6 +181,14 @@ def test_an_observable_that_stops_being_finite_ends_the_run_with_its_name(tmp_pa
         finished(config, tmp_path)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_infinities_of_both_signs_give_only_the_message(tmp_path):
+    observe = {"late": "(x - 0.5)/(t < 0.5)"}
+    config = configure(custom(), [8], framework="deterministic", output={"observe": observe})
+    with pytest.raises(RunError, match=r"observable late.* is not finite at t = 0\.5"):
+        finished(config, tmp_path)
+
+
 def test_log_spacing_finer_than_the_step_is_warned_of(tmp_path, caplog):
     config = configure(custom(), [8], dt=1e-3, framework="dk", output={"spacing": "log"})
     finished(config, tmp_path).close()

@@ -126,3 +126,10 @@ def test_a_threshold_is_a_value_that_the_model_allows():
     assert find_threshold(families(configure(model_iii(0), [64, 64]))).infinite == pytest.approx(
         7.5598, rel=1e-4
     )
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_search_for_a_threshold_passes_over_a_diffusivity_that_overflows():
+    """The mass does not move model III's threshold, but (𝒱·ρ_G)^p overflows at a large p."""
+    found = find_threshold(families(configure(model_iii(0), [64, 64])), masses=(4.0,))
+    assert found.infinite == pytest.approx(7.5598, rel=1e-4)

@@ -182,12 +182,13 @@ class Particles(SplitSolver):
         )
         return {"heading": heading, "polarisation": self._as_density(sums)}
 
-    def square_displacements(self) -> Array:
+    def square_displacements_by_species(self) -> list[Array]:
         """The held half of the noise counts, or the first steps would fall short of 2·d·D·t."""
         store = self.store
         moved = store.x + store.images * store.box.length[:, None] - store.origins
         squares = np.square(store.joined(moved + store.held if store.holds_noise else moved)).sum(0)
-        return np.asarray(squares[~np.isnan(store.joined(store.origins)[0])])
+        by_species = store.by_species(np.array([squares, store.joined(store.origins)[0]]))
+        return [each[~np.isnan(origins)] for each, origins in by_species]
 
     def transported(self) -> Array:
         return np.asarray(self.store.transported.sum(axis=0) / (self.settings.N or 1))
