@@ -100,7 +100,10 @@ class _Pair:
         found, reason = self._judge.numbers(key, before, after, size, 0), ""
         if found.verdict != "converged" and len(given) == 1 and self._tends_to_zero(name, found):
             cause = self._judge.refinement.what
-            reason = f"{key} tends to 0 as the {cause} is refined, so its value is that error alone"
+            reason = (
+                f"{key} tends to 0 as the {cause} is refined, so its value may be that error "
+                "alone. If you expect a small current, refine further"
+            )
         elif found.verdict != "converged" and (bound := bound_if_zero(before, after)):
             found = self._judge.numbers(key, before, after, bound, 0)
             if found.verdict != "not converged":

@@ -7,7 +7,16 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from dkrun.config.section import NonNegative, Positive, Real, Section
 from dkrun.config.terms import POSITION, Formula, Vector
-from dkrun.config.values import WHOLE, by_plain_name, fold, names, one_of, plain_digits, shown
+from dkrun.config.values import (
+    WHOLE,
+    by_plain_name,
+    fold,
+    names,
+    one_of,
+    plain_digits,
+    shown,
+    spelled,
+)
 
 MAX_FRAMES = 10**6
 
@@ -63,6 +72,13 @@ def _read_current(value: Any) -> Any:
     return value if isinstance(value, Mapping | Current) else {"along": value}
 
 
+def _no_dataset(value: Any) -> Any:
+    """The closest spelling to this dataset's name is another measurement."""
+    if spelled(value, ["pair_correlation"]):
+        raise ValueError("pair_correlation comes with structure_map; write that instead")
+    return value
+
+
 class Output(Section):
     """What is recorded, and when."""
 
@@ -85,7 +101,8 @@ class Output(Section):
     ] = Field(default_factory=dict)
     """Names, each with a current that is counted in every step."""
     measure: Annotated[
-        tuple[Annotated[Measurement, one_of(Measurement)], ...], BeforeValidator(names)
+        tuple[Annotated[Measurement, one_of(Measurement), BeforeValidator(_no_dataset)], ...],
+        BeforeValidator(names),
     ] = ()
     """Further measurements."""
     lags: Annotated[int, Field(ge=2, le=10**4), WHOLE] = 32

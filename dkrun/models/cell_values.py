@@ -1,6 +1,7 @@
 """A formula's value for each cell of a grid."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,11 +9,13 @@ from dkrun.errors import InputError
 from dkrun.formula.syntax import steps_in
 from dkrun.formula.term import Term, values_of
 from dkrun.numerics.buffers import Array
-from dkrun.numerics.grid import Grid
+from dkrun.numerics.grid import AXES, Grid
 from dkrun.numerics.jumps import find_fault
 
 #: A cell with a step in it is averaged over this many points along an axis, by dimension.
 _POINTS = (64, 16, 6)
+#: A close look takes about this many points, by the number of axes that a formula depends on.
+_CLOSE_LOOK = (1, 2**14, 2**20, 2**20)
 
 
 def on_cells(term: Term, grid: Grid, **others: Array | float) -> Array:
@@ -36,9 +39,27 @@ def on_cells(term: Term, grid: Grid, **others: Array | float) -> Array:
     return values
 
 
+def averaged_on_cells(term: Term, grid: Grid, power: int = 1, **others: float) -> Array:
+    """Each cell's mean of a formula, or of a power of it, with features far thinner than a cell."""
+    varies = [x in term.variables for x in AXES[: grid.dimension]]
+    cells = replace(grid, shape=tuple(np.where(varies, grid.shape, 1).tolist()))
+    parts = max(int((_CLOSE_LOOK[sum(varies)] / cells.size) ** (1 / max(sum(varies), 1))), 1)
+    fine = replace(grid, shape=tuple(np.where(varies, np.multiply(grid.shape, parts), 1).tolist()))
+    means = cell_means(on_cells(term, fine, **others) ** power, cells)
+    return np.broadcast_to(means, grid.shape).copy()
+
+
+def resolved_share(term: Term, grid: Grid, **others: float) -> float:
+    """How much of a formula's mean square its means on the cells keep; 0 if it is 0 everywhere."""
+    means, squares = (averaged_on_cells(term, grid, power, **others) for power in (1, 2))
+    return float(np.square(means).sum() / squares.sum()) if squares.any() else 0.0
+
+
 def require_finite(key: str, term: Term, grid: Grid, **others: float) -> None:
     """An InputError that names the config's key, if the term has a pole or a gap in the box."""
     fault = find_fault(term.of_position(**others), grid.edges())
+    if fault and fault.is_pole:  # A peak between two edges looks the same.
+        fault = find_fault(term.of_position(**others), grid.refined().edges())
     if (fault and fault.is_pole) or not np.isfinite(on_cells(term, grid, **others)).all():
         where = f" at {fault}" if fault and fault.is_pole else ""
         raise InputError(

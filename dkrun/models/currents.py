@@ -1,18 +1,21 @@
 """What a run counts of the current j in ∂ρ/∂t = −∇·j + reactions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from dkrun.config import Config
 from dkrun.config.terms import POSITION, TIME
 from dkrun.errors import InputError
+from dkrun.formula.syntax import names_in, steps_in
 from dkrun.formula.term import Term
 from dkrun.models.equation import Equation
 from dkrun.numerics.grid import AXES, Grid
 
 #: A plane that is closer to the edge of the box than this share of its side lies on that edge.
 _ON_THE_EDGE = 1e-9
+#: A vector is resolved on at least this many cells along an axis, by dimension.
+_CELLS = (256, 128, 32)
 
 
 class Plane(NamedTuple):
@@ -34,6 +37,12 @@ class Current(NamedTuple):
     @property
     def variables(self) -> frozenset[str]:
         return frozenset[str]().union(*(f.variables for f in self.along.values()))
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether f has a step in space, such as x > 0.5."""
+        steps = (step for f in self.along.values() for step in steps_in(f.expression))
+        return any(names_in(step).intersection(AXES) for step in steps)
 
 
 @dataclass(frozen=True)
@@ -65,6 +74,11 @@ class Counted:
         """The components that depend on t, in the form of `Equation.changing_terms`."""
         terms = (f for current in self.currents for f in current.along.values())
         return [("currents", f) for f in terms if "t" in f.variables]
+
+
+def finest_cells(grid: Grid) -> Grid:
+    """The cells below whose size the features of a current's vector are not resolved."""
+    return replace(grid, shape=tuple(max(n, _CELLS[grid.dimension - 1]) for n in grid.shape))
 
 
 def build_counted(config: Config, equation: Equation) -> Counted:

@@ -15,10 +15,10 @@ import numpy as np
 from dkrun.config import Config
 from dkrun.errors import Diverged
 from dkrun.formula.term import Term
-from dkrun.models.cell_values import on_cells, require_finite
-from dkrun.models.currents import Current, build_counted
+from dkrun.models.cell_values import on_cells, require_finite, resolved_share
+from dkrun.models.currents import Current, build_counted, finest_cells
 from dkrun.numerics.buffers import Array, Record
-from dkrun.numerics.grid import IRRATIONALS
+from dkrun.numerics.grid import AXES, IRRATIONALS, Grid
 from dkrun.numerics.moments import Moments
 from dkrun.numerics.series import drift
 from dkrun.observables.base import Measured, Observable, Piece, Reading, Samples, Subject, Summary
@@ -30,6 +30,10 @@ from dkrun.observables.errors import mean_with_error, slowest_rate
 _ROUNDING, _NEGLIGIBLE = 1e-12, 1e-7
 #: A window of broken periods is warned of if that may change a mean by this share.
 _OF_THE_MEAN = 0.01
+#: A vector is thinner than a cell if its means on the cells keep less of its square than this.
+_RESOLVED = 0.6
+#: The share of a current's variance that a field may miss without a warning.
+_MOST_MISSED = 0.05
 
 
 class Currents(Observable):
@@ -63,7 +67,47 @@ class Currents(Observable):
                 yield f"{key} is always 0, as its plane is a reflecting wall"
             elif not (current.along or current.across):
                 yield f"{key} is always 0, as its vector is"
+            elif self._is_thin(current, finest_cells(self.grid)):
+                yield (
+                    f"{key}: its vector is thinner than a cell, or 0 everywhere, so the current "
+                    "and its variance are unreliable. Widen it, raise grid.shape, or use across"
+                )
+            elif self.subject.framework == "dk" and self.subject.realizations > 1:
+                yield from self._check_variance(key, current)
         yield from check_window(self.subject, "output.currents")
+
+    def _is_thin(self, current: Current, grid: Grid) -> bool:
+        fixed = [f for f in current.along.values() if f.variables and "t" not in f.variables]
+        return any(resolved_share(f, grid) < _RESOLVED for f in fixed)
+
+    def _check_variance(self, key: str, current: Current) -> Iterator[str]:
+        """A field knows only the cells, and so has too few crossings of a plane at short times.
+
+        For an ideal gas, N·Var/ρ of what crosses in a time T is 2√(DT/π) at first. It ends at L/2
+        between reflecting walls, and otherwise goes on as 2DT/L. A field misses h²/(8√(πDT)) of
+        that, and another 2φ(1 − φ)·h if the plane lies at the share φ of a cell.
+        """
+        equation, grid = self.subject.equation, self.grid
+        if current.across:
+            axis, distance = current.across
+            share = round(distance / grid.spacing[axis], 10) % 1
+        elif self._is_thin(current, grid):
+            axis, share = min(current.along), 0.5
+        else:
+            return
+        D = max(equation.species[s].uniform_response[0] for s in current.species)
+        if not (spread := D * float(np.ptp(self.subject.average.times))) > 0:
+            return
+        h, L = grid.spacing[axis], grid.length[axis]
+        passes = all(wall.kind != "reflecting" for wall in equation.walls[axis])
+        whole = max(min(2 * math.sqrt(spread / math.pi), L / 2), passes * 2 * spread / L)
+        missed = h**2 / (8 * math.sqrt(math.pi * spread)) + 2 * share * (1 - share) * h
+        if missed > _MOST_MISSED * whole:
+            remedy = "a grid.shape whose cells end at the plane" if current.across else "a wider f"
+            yield (
+                f"{key}: the cells are too wide along {AXES[axis]} for its variance, which a field "
+                f"gets too small. Its mean is right. Use a longer window, a finer grid, or {remedy}"
+            )
 
     def _is_at_closed_wall(self, current: Current) -> bool:
         if not current.across:
@@ -90,9 +134,12 @@ class Currents(Observable):
         subject, times = self.subject, self.subject.average.times
         if len(times) < 2:
             return {}
-        # Successive steps across a plane undo each other, so a time series overstates the error.
-        alone = subject.realizations == 1 and self.config.output.spacing == "linear"
-        rate = slowest_rate(self, measured) if alone else 0.0
+        rate = 0.0
+        # A time series overstates the error, as successive moves across a plane undo each other.
+        # So it is used only where there is no scatter between realizations to take instead.
+        if subject.realizations == 1 and self.config.output.spacing == "linear":
+            turning = (each.turning_rate for each in subject.equation.species if each.speed)
+            rate = min([slowest_rate(self, measured), *turning])
         defects, span = can_hold_defects(self, measured), float(np.ptp(times))
         summary: Summary = {}
         for current, row in zip(self._currents, self.each, strict=True):
@@ -128,34 +175,17 @@ class Currents(Observable):
         return [term for _, term in self.subject.equation.changing_terms] + own
 
     def warnings(self, measured: Measured) -> Iterator[str]:
-        times = self.subject.average.times
+        subject, times = self.subject, self.subject.average.times
         if len(times) < 3 or np.isfinite(measured.stop_times()).any():
             return
         summary = self.summarise(measured)
         for current, row in zip(self._currents, self.each, strict=True):
             key, history = f"current_{current.name}", self.in_window(measured, row)
-            if self._has_whole_periods(current):
-                continue
             swing = np.ptp(history - np.polynomial.Polynomial.fit(times, history, 1)(times))
             doubt, error = swing / np.ptp(times), summary[f"{key}_error"] or 0.0
             if doubt > max(_OF_THE_MEAN * summary[f"{key}_size"], 3 * error):
-                yield (
-                    f"the averaging window, t = {times[0]:g} to {times[-1]:g}, does not hold whole "
-                    f"periods of the terms of t. So the mean current {current.name} may be off by "
-                    f"up to {doubt:.2g} from its mean over a period. Set time.end and "
-                    "output.average_from to multiples of the period"
-                )
-
-    def _has_whole_periods(self, current: Current) -> bool:
-        """Whether the terms of t would do the same in the next window as they did in this one."""
-        times, equation = self.subject.average.times, self.subject.equation
-        moments = times[0] + np.ptp(times) * (np.arange(1, 65) * IRRATIONALS[0] % 1)[:, None]
-        others = {**equation.uniform, **self.grid.scattered(16)}
-        for term in self._forcing(current):
-            now, later = (term(**others, t=moments + shift) for shift in (0, np.ptp(times)))
-            if np.abs(later - now).mean() > 0.01 * np.abs(now - now.mean(axis=0)).mean() + 1e-300:
-                return False
-        return True
+                effect = f"the mean current {current.name} may differ by up to {doubt:.2g}"
+                yield from check_periods(subject, self._forcing(current), effect)
 
     def readings(self, summary: Mapping[str, Any]) -> Iterator[Reading]:
         for name in self.config.output.currents:
@@ -173,6 +203,23 @@ def check_window(subject: Subject, key: str) -> Iterator[str]:
             f"{key}: the averaging window holds only the last sample, so there is no mean. Lower "
             "output.average_from, or raise output.samples"
         )
+
+
+def check_periods(subject: Subject, terms: Sequence[Term], effect: str) -> Iterator[str]:
+    """Warn unless the terms of t would do the same in the next window as they did in this one."""
+    times, grid = subject.average.times, subject.equation.grid
+    moments = times[0] + np.ptp(times) * (np.arange(1, 65) * IRRATIONALS[0] % 1)[:, None]
+    others = {**subject.equation.uniform, **grid.scattered(16)}
+    for term in terms:
+        now, later = (term(**others, t=moments + shift) for shift in (0, np.ptp(times)))
+        if np.abs(later - now).mean() > 0.01 * np.abs(now - now.mean(axis=0)).mean() + 1e-300:
+            yield (
+                f"the terms of t do not repeat after the averaging window, which runs from the "
+                f"sample at t = {times[0]:g} to {times[-1]:g}. If they are periodic, {effect} from "
+                "its mean over a period. Choose time.end, output.average_from and output.samples "
+                "so that the window holds whole periods"
+            )
+            return
 
 
 def _variance_with_error(values: Array) -> tuple[float, float]:

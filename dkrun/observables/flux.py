@@ -9,7 +9,7 @@ from dkrun.numerics.buffers import Record
 from dkrun.numerics.grid import AXES
 from dkrun.numerics.moments import Moments
 from dkrun.observables.base import Measured, Observable, Piece, Samples
-from dkrun.observables.currents import check_window
+from dkrun.observables.currents import check_periods, check_window
 
 
 class Flux(Observable):
@@ -32,7 +32,10 @@ class Flux(Observable):
         return {"flux": np.array(samples.probed[self.name]), "flux_time": np.array(samples.times)}
 
     def accumulate(self, state: Record, rows: Record) -> Record:
-        """∫j dt and the time, at the window's first sample and at the latest one."""
+        """∫j dt and the time, at the window's first sample and at the latest one.
+
+        An unfinished run shows the first realization's window so far.
+        """
         first = state or {"first": rows["flux"][0].copy(), "first_time": rows["flux_time"][:1]}
         return first | {"last": rows["flux"][-1].copy(), "last_time": rows["flux_time"][-1:]}
 
@@ -49,3 +52,14 @@ class Flux(Observable):
             yield Piece("mean_flux", axes, moments.mean.sum(axis=0))
         if moments.count and self.subject.equation.is_mixture:
             yield Piece("species_mean_flux", ("species", *axes), moments.mean)
+
+    def warnings(self, measured: Measured) -> Iterator[str]:
+        stopped = np.isfinite(measured.stop_times())
+        if stopped.any() and not stopped.all():
+            yield (
+                f"mean_flux covers only the {(~stopped).sum()} of {stopped.size} realizations that "
+                "time.stop_when did not end. They are no fair sample, so it is not the mean flux"
+            )
+        elif not stopped.any() and not self.config.output.currents:
+            terms = [term for _, term in self.subject.equation.changing_terms]
+            yield from check_periods(self.subject, terms, "mean_flux may differ")

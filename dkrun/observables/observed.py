@@ -10,7 +10,7 @@ from dkrun.config import Config
 from dkrun.errors import Diverged
 from dkrun.formula.term import Term
 from dkrun.models.building import build_observer
-from dkrun.models.cell_values import on_cells, require_finite
+from dkrun.models.cell_values import averaged_on_cells, on_cells, require_finite
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, Record
 from dkrun.numerics.grid import AXES
@@ -99,8 +99,20 @@ class Observed(Observable):
         for row, term in self._terms.items():
             key = f"output.observe.{row.removeprefix('observed_')}"
             require_finite(key, term, self.grid, **others)
+            if self.subject.framework != "particles" and term.variables.intersection(AXES):
+                yield from self._check_width(key, term, others)
             if self.subject.framework == "dk":
                 yield from self._check_edge(row)
+
+    def _check_width(self, key: str, term: Term, others: dict[str, Any]) -> Iterator[str]:
+        """A field takes f at the cell centres, between which a thin feature can lie."""
+        means = averaged_on_cells(term, self.grid, **others)
+        missed = (on_cells(term, self.grid, **others) - means).sum()
+        if abs(missed) > _MOST_MISSED * np.abs(means).sum():
+            yield (
+                f"{key}: {term.text!r} has features that are thinner than a cell, and a field gets "
+                "their integral wrong. Raise grid.shape"
+            )
 
     def _check_edge(self, row: str) -> Iterator[str]:
         """Compare the changes of an ideal gas on this grid with those of its particles."""

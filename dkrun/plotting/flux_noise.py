@@ -41,10 +41,9 @@ class Noise:
     def __init__(self, run: Run) -> None:
         self._run, self._grid = run, run.equation.grid
         self._density = np.maximum(run.series["mean_density"], 0)
-        spans = _spans(run)
-        self._span = float(spans.mean())
-        #: 1/(N·n·T), for realizations whose windows may differ in length.
-        self._weight = run.noisy * float(np.mean(1 / spans)) / ((run.config.N or 1) * len(spans))
+        self._span, count = _window(run)
+        #: 1/(N·n·T).
+        self._weight = run.noisy / ((run.config.N or 1) * count * self._span)
         self._samples = len(run.series["time"]) - build_timeline(run.config).window
         self._D = self._diffusivity()
         self._mobility = self._D * self._density
@@ -108,17 +107,14 @@ class Noise:
         return np.asarray(np.nan_to_num(np.mean(values, axis=0), posinf=0).clip(min=0))
 
 
-def _spans(run: Run) -> Array:
-    """How long each realization that counts has spent in the window."""
-    timeline = build_timeline(run.config)
-    opening, end = timeline.samples[timeline.window], timeline.samples[-1]
-    done = run.series.attrs["realizations_done"]
-    ends = np.full(max(done, 1), end if done else run.series["time"][-1])
+def _window(run: Run) -> tuple[float, int]:
+    """The length of the window that the flux covers, and how many realizations ran through it."""
+    timeline, done = build_timeline(run.config), run.series.attrs["realizations_done"]
+    opening, second = timeline.samples[timeline.window : timeline.window + 2]
+    end = timeline.samples[-1] if done else run.series["time"][-1]
     if done and run.has("first_passage_time"):
-        ends = np.fmin(run.series["first_passage_time"][:done], end)
-    spans = ends[ends > opening] - opening
-    least = timeline.samples[timeline.window + 1] - opening
-    return np.asarray(np.maximum(spans, least) if spans.size else [least])
+        done = int(np.isnan(run.series["first_passage_time"][:done]).sum())
+    return float(max(end, second) - opening), max(done, 1)
 
 
 def resolve(flux: Array, variance: Array, floor: float, grid: Grid) -> Resolved:

@@ -47,7 +47,10 @@ def draw(runs: Sequence[Run], options: Options) -> Figure:
 def _samples(runs: Sequence[Run], quantity: Named, options: Options) -> tuple[str, list[_Sample]]:
     """What the x axis shows, and each run's values."""
     if not quantity.is_current:
-        return quantity.label, [_of_observable(run, quantity, options) for run in runs]
+        if options.times or any(_spreads_at_a_time(run, quantity) for run in runs):
+            return quantity.label, [_at_a_time(run, quantity, options) for run in runs]
+        windows = (run.series[quantity.dataset][:, _opening(run) :] for run in runs)
+        return quantity.label, [_Sample(each, "averaging window") for each in windows]
     steps = [np.diff(run.series["time"][_opening(run) :]) for run in runs]
     if options.times or not all(map(len, steps)):
         return quantity.label, [_at_a_time(run, quantity, options) for run in runs]
@@ -63,12 +66,10 @@ def _opening(run: Run) -> int:
     return build_timeline(run.config).window
 
 
-def _of_observable(run: Run, quantity: Named, options: Options) -> _Sample:
-    """Over the window where the observable has settled; otherwise the realizations at one time."""
-    drifts = run.series.attrs.get(f"{quantity.column}_drift")
-    if options.times or (drifts and run.series.length("realization") > 1):
-        return _at_a_time(run, quantity, options)
-    return _Sample(run.series[quantity.dataset][:, _opening(run) :], "averaging window")
+def _spreads_at_a_time(run: Run, observable: Named) -> bool:
+    """Whether it has not settled, and has several realizations to show in place of the window."""
+    drifts = run.series.attrs.get(f"{observable.column}_drift")
+    return bool(drifts and run.series.length("realization") > 1)
 
 
 def _at_a_time(run: Run, quantity: Named, options: Options) -> _Sample:

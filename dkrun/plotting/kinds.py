@@ -123,12 +123,12 @@ def _default(runs: Sequence[Run], options: Options) -> str:
         )
     if swept and not options.times and _scans_something(runs):
         return "sweep"
-    if not options.times and _suits("flux", runs):
-        return "flux"
     if not options.times and any(
         survival.fits(run) and run.config.realizations > 1 for run in runs
     ):
         return "survival"
+    if not options.times and _suits("flux", runs):
+        return "flux"
     if runs[0].dimension > 1:
         return "density"
     moves = runs[0].spreads or any("front_speed" in run.series.attrs for run in runs)

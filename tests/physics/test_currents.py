@@ -153,6 +153,55 @@ def test_what_a_source_makes_flows_out_or_decays(framework):
     assert agrees(found, [np.tanh(1) / 2, -np.tanh(1) / 2, mass], bias=0.01)
 
 
+@pytest.mark.parametrize(
+    ("walls", "terms", "mass"),
+    [
+        ("absorbing", {"reactions": {"0 -> A": 12}}, 1),
+        ([{"reservoir": 2}, "absorbing"], {}, 1),
+        ({"reservoir": 1.5}, {}, 1.5),
+    ],
+)
+def test_a_flow_along_open_walls_carries_the_mass_between_them(walls, terms, mass):
+    """Particles that come or go within a step have their share in it, and in its variance."""
+    output = {"currents": {"J": [1, 0], "gate": {"across": {"x": 0.5}}}}
+    box = {"boundary": ["periodic", walls], "N": 2000, "output": output}
+    driven, still = (configure(custom(drift=[v, 0], **terms), [8, 16], **box) for v in (10, 0))
+    assert agrees(rates(started(driven, "particles"), 0.5, 20), 10 * mass, bias=0.01)
+    squares = 100 * 0.1 * rates(started(still.updated({"N": 100}), "particles"), 0.1, 4000, 9) ** 2
+    assert agrees(squares[:, 0], 2 * mass, bias=0.01)
+
+
+def test_particles_flow_along_absorbing_walls_for_as_long_as_they_live():
+    """From a uniform start their mean lifetime is L²/12D."""
+    model, walls = custom(drift=[10, 0]), ["periodic", "absorbing"]
+    config = configure(model, [8, 16], boundary=walls, N=4000, output={"currents": {"J": [1, 0]}})
+    found = ensemble(config, "particles", 20, lambda solver: solver.transported()[0])
+    assert agrees(found, 10 / 12, bias=0.02)
+
+
+@pytest.mark.parametrize("width", [0.1, 0.01, 0.004])
+def test_a_thin_strip_in_a_uniform_flow_counts_as_a_plane(width):
+    strip = f"(abs(x - 0.3) < {width / 2})/{width}"
+    bell = f"exp(-((x - 0.52)/{width})**2)/({width}*sqrt(pi))"
+    currents = {"bell": [bell, 0], "part": [f"{strip}*(y < 0.3)/0.3", 0], "strip": [strip, 0]}
+    keys = {"output": {"currents": currents}, "initial": {"perturbation": 0}}
+    config = configure(custom("0.1", drift=[1, 0]), [16, 16], **keys)
+    np.testing.assert_allclose(rates(started(config, "deterministic"), 0.05, 1), 1, rtol=0.01)
+
+
+def test_a_thin_strip_adds_no_noise_to_the_particles_current():
+    """It transports the change of ∫f dx along each path, whatever lies between the ends."""
+    config = configure(custom("0.1"), [16], N=50, output={"currents": {"J": "abs(x - 0.5) < 0.01"}})
+    config = config.updated({"grid.boundary": "reflecting"})
+    found = series(
+        started(config, "particles"),
+        np.linspace(0, 1, 41),
+        lambda s: [s.transported()[0], np.clip(s.positions(), 0.49, 0.51).mean()],
+    )
+    counted, exact = np.diff(found, axis=0).T
+    assert (counted - exact).var() < 0.02 * exact.var()
+
+
 @pytest.mark.parametrize("framework", FRAMEWORKS)
 def test_the_work_of_a_force_that_changes_in_time(framework):
     """The force b = 3·cos(5t) dissipates ⟨b²⟩, and does no work along sin(5t)."""
@@ -187,6 +236,21 @@ def test_the_flux_of_a_flow_through_a_boltzmann_profile(framework):
     along = (1 + y) * np.exp(-0.8 * np.cos(np.pi * y)) / special.i0(0.8) / 1.5
     assert agrees(found[:, 0].mean(axis=1) / 0.25, along, bias=0.015)
     assert np.abs(found[:, 1].mean(axis=0) / 0.25).max() < 0.03 * along.max()
+
+
+def test_a_channel_between_reservoirs_is_driven_as_well():
+    """A drift that is too weak to matter must not change the current."""
+    keys = {
+        "boundary": [[{"reservoir": 1}, "absorbing"]],
+        "N": 10,
+        "output": {"currents": {"J": 1}},
+    }
+    found = [
+        rates(started(configure(model, [16], dt=1e-4, **keys), "lattice"), 0.1, 10)
+        for model in (custom(pair_potential="20*exp(-(r/0.2)**2)", drift=[v]) for v in (0, 1e-12))
+    ]
+    assert found[0].any()
+    np.testing.assert_allclose(*found)
 
 
 @pytest.mark.parametrize("swims", [False, True])

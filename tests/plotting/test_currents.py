@@ -150,6 +150,13 @@ def test_histograms_of_a_current(driven, figure, realizations, times, label, tit
     assert line(axes, "deterministic").get_xdata()[0] == pytest.approx(0.6 if times else 2)
 
 
+def test_a_histogram_of_a_drifting_observable_shows_all_runs_at_one_time(saved, figure):
+    model = custom(reactions={"A -> 0": 1})
+    path = saved(model, [8], output={"observe": {"left": 1}}, realizations=4)
+    (axes,) = figure("histogram", path).axes
+    assert line(axes, "deterministic").get_xdata()[0] == pytest.approx(np.exp(-1), rel=0.01)
+
+
 def test_a_sweep_shows_a_current_with_its_error_and_its_variance(driven, figure):
     path = driven(realizations=4, sweep={"parameters": {"model.parameters.v": [1, 3]}})
     with dkrun.open_result(path) as data:

@@ -92,11 +92,53 @@ def test_each_point_of_a_branch_counts_from_its_own_start(tmp_path):
         assert row["current_J_variance"] == ""
 
 
+@pytest.mark.parametrize(("currents", "measure"), [({"J": 1}, []), ({}, ["flux"])])
 @pytest.mark.parametrize(("end", "warns"), [(2, False), (2.5, True)])
-def test_a_window_of_broken_periods_is_warned_of(tmp_path, end, warns):
-    config = drifting({"J": 1}, "0.2 + sin(2*pi*t)", end=end, framework="deterministic")
+def test_a_window_of_broken_periods_is_warned_of(tmp_path, end, warns, currents, measure):
+    config = drifting(currents, "0.2 + sin(2*pi*t)", measure, end=end, framework="deterministic")
     with finished(config, tmp_path) as result:
         assert ("whole periods" in result["deterministic"].attrs.get("warnings", "")) is warns
+
+
+@pytest.mark.parametrize(
+    ("output", "end", "warning"),
+    [
+        ({"currents": {"J": {"across": {"x": 0.5}}}}, 0.04, "too wide"),
+        ({"currents": {"J": {"across": {"x": 0.5}}}}, 1, None),
+        ({"currents": {"J": {"across": {"x": 0.53}}}}, 1, "too wide"),
+        ({"currents": {"J": "abs(x - 0.3) < 0.005"}}, 1, "too wide"),
+        ({"currents": {"J": "abs(x - 0.3) < 1e-4"}}, 1, "thinner than a cell"),
+        ({"currents": {"J": "abs(x - 0.3) < 1e-9"}}, 1, "thinner than a cell"),
+        ({"currents": {"J": "exp(-((x - 0.52)/0.1)**2)"}}, 0.04, None),
+        ({"observe": {"a": "abs(x - 0.3) < 0.002"}}, 1, "thinner than a cell"),
+        ({"observe": {"a": "exp(-((x - 0.51)/0.01)**2)"}}, 1, "thinner than a cell"),
+    ],
+)
+def test_what_the_cells_cannot_resolve_is_warned_of(tmp_path, caplog, output, end, warning):
+    config = configure(custom("0.1"), [16], end=end, output=output, framework="dk", realizations=2)
+    finished(config, tmp_path).close()
+    assert warning in caplog.text if warning else "cell" not in caplog.text
+
+
+def test_the_flux_of_those_that_did_not_stop_is_warned_of(tmp_path):
+    config = drifting({"J": 1}, "0", ["flux"], framework="particles", realizations=20)
+    with finished(config, tmp_path, time__stop_when="J > 0.01") as result:
+        assert "no fair sample" in result["particles"].attrs["warnings"]
+
+
+@pytest.mark.parametrize(("turning", "has_error"), [(0.01, False), (20, True)])
+def test_one_realization_of_swimmers_has_an_error_once_headings_are_forgotten(
+    tmp_path, turning, has_error
+):
+    model, output = custom(speed=1, rotational_diffusivity=turning), {"currents": {"J": [1, 0]}}
+    config = configure(model, [8, 8], end=20, N=200, framework="particles", output=output)
+    with finished(config, tmp_path) as result:
+        assert (result.summary()[0]["current_J_error"] is not None) is has_error
+
+
+def test_the_pair_correlation_is_asked_for_as_structure_map():
+    with pytest.raises(InputError, match="comes with structure_map"):
+        drifting({}, measure=["pair_correlation"])
 
 
 @pytest.mark.parametrize(

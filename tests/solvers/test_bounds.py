@@ -31,6 +31,12 @@ CASES = [
     (SWIMMERS, "dk", {"scheme": "lattice"}, "turning"),
     (custom(0, levy={"index": 1, "coefficient": 2}), "dk", {}, "flights"),
     (custom("0.01*(1 + sin(50*t))"), "deterministic", {}, "time dependence"),
+    (
+        custom(),
+        "particles",
+        {"output": {"currents": {"J": "cos(2*pi*x)"}}},
+        "currents",
+    ),
     (model_iii(8), "deterministic", {"initial": {"perturbation": 0.3}}, "error control"),
 ]
 

@@ -13,7 +13,7 @@ from dkrun.config.terms import POSITION
 from dkrun.formula.program import compile_formula, evaluate
 from dkrun.formula.syntax import parts_in
 from dkrun.formula.term import Term
-from dkrun.models.cell_values import on_cells
+from dkrun.models.cell_values import averaged_on_cells
 from dkrun.models.currents import Current, Plane
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array, Record, zeros
@@ -146,7 +146,7 @@ class _OnHalfCells:
         self._program = compile_formula(f.expression, parts, {})
         self._parts = zeros(len(parts), self._halves.size)
         for row, part in zip(self._parts, parts, strict=True):
-            row[:] = on_cells(replace(f, expression=part), self._halves).ravel()
+            row[:] = averaged_on_cells(replace(f, expression=part), self._halves).ravel()
 
     def on_faces(self, time: float) -> Array:
         """∫f dx over the two half cells beside each face, with the axis first."""

@@ -13,8 +13,8 @@ import numpy as np
 
 from dkrun.formula.syntax import parts_in
 from dkrun.formula.term import Term
-from dkrun.models.cell_values import on_cells
-from dkrun.models.currents import Counted
+from dkrun.models.cell_values import averaged_on_cells
+from dkrun.models.currents import Counted, finest_cells
 from dkrun.models.equation import Equation
 from dkrun.numerics.buffers import Array
 from dkrun.numerics.grid import AXES, IRRATIONALS, Grid
@@ -28,9 +28,7 @@ _OF_OPEN_SIDE = 0.2
 #: A straight line misses the area that a path sweeps, which misstates a vector's circulation by
 #: the share k·dt in a trap of stiffness k. The bounds from forces are then this much shorter.
 _WITH_CURL = 1 / 12
-#: A vector is looked at on at least this many cells along an axis, by dimension.
-_CELLS = (256, 128, 32)
-#: One that depends on t is looked at after these shares of the run.
+#: A vector that depends on t is looked at after these shares of the run.
 _MOMENTS = np.arange(1, 9) * IRRATIONALS[0] % 1
 
 
@@ -48,7 +46,7 @@ def move_limits(equation: Equation, counted: Counted, species: int) -> MoveLimit
         lengths.append(_OF_CELL * min(grid.spacing) if grid.dimension > 1 else grid.length[0])
     if counted.flux or currents:
         lengths.append(_OF_OPEN_SIDE * equation.open_side)
-    fine = replace(grid, shape=tuple(max(n, _CELLS[grid.dimension - 1]) for n in grid.shape))
+    fine = finest_cells(grid)
     for current in (each for each in currents if each.variables.intersection(AXES)):
         start, end = counted.span
         times = start + (end - start) * _MOMENTS[: None if "t" in current.variables else 1]
@@ -68,7 +66,7 @@ def _on_grid(components: Mapping[int, Term], grid: Grid, time: float) -> Array:
     """A vector, with the axes (component, x…)."""
     f = np.zeros((grid.dimension, *grid.shape))
     for axis, term in components.items():
-        f[axis] = np.nan_to_num(on_cells(term, grid, t=time), posinf=0, neginf=0)
+        f[axis] = np.nan_to_num(averaged_on_cells(term, grid, t=time), posinf=0, neginf=0)
     return f
 
 

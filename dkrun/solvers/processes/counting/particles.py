@@ -4,6 +4,8 @@
     across a plane:   the number that end beyond it, less the number that began there, over N
 
 A particle that an open wall takes ends just outside that wall, and one that enters starts there.
+Each is inside for a part of the step. By the trapezoidal rule in time, their moves along the wall
+have half the weight. So every other one counts in full, which also halves their variance.
 """
 
 from typing import NamedTuple
@@ -23,6 +25,8 @@ from dkrun.solvers.stepping import clock
 
 #: A move of more box lengths than this has blown up, and is not followed from cell to cell.
 _LONGEST_MOVE = 1e3
+#: Where f jumps, it is averaged over this many points of a move. The middle alone would add noise.
+_POINTS_AT_JUMPS = 8
 
 
 class Counter(NamedTuple):
@@ -39,6 +43,8 @@ class Counter(NamedTuple):
     registers: Array
     #: Whether any of them depends on position.
     needs_middles: bool
+    #: A move is cut into this many pieces, and f is taken at the middle of each.
+    pieces: int
     #: Room for each part: for the middles of a block of moves, and for the values of f there.
     middles: Array
     values: Array
@@ -59,7 +65,11 @@ def _end_at_walls(particles: SpeciesArrays, lo: int, hi: int) -> None:
         touched = 0
         for way in range(ways):
             touched += gone[i] & ABSORBED << way != 0
-        turn = (lo + i + int(particles.clock[clock.STEP])) % touched
+        turn = lo + i + int(particles.clock[clock.STEP])
+        if turn % 2:
+            for axis in range(len(particles.x)):
+                particles.x[axis, lo + i] = particles.start[axis, lo + i]
+        turn = turn // 2 % touched
         for way in range(ways):
             if gone[i] & ABSORBED << way:
                 if turn == 0:
@@ -84,7 +94,8 @@ def _net_crossings(start: Array, end: Array, distance: float, period: float) -> 
 
 
 @inline
-def _set_middles(particles: SpeciesArrays, first: int, n: int, middles: Array) -> None:
+def _set_points(particles: SpeciesArrays, first: int, n: int, share: float, middles: Array) -> None:
+    """The places after this share of each move, within the box."""
     for axis in range(len(particles.x)):
         if not particles.box.is_counted[axis]:
             continue
@@ -92,8 +103,29 @@ def _set_middles(particles: SpeciesArrays, first: int, n: int, middles: Array) -
         length = particles.box.length[axis]
         frequency = particles.box.periodic[axis] / length
         for i in range(n):
-            halfway = (start[i] + end[i]) / 2
-            middle[i] = min(max(halfway - length * np.floor(halfway * frequency), 0.0), length)
+            there = start[i] + share * (end[i] - start[i])
+            middle[i] = min(max(there - length * np.floor(there * frequency), 0.0), length)
+
+
+@inline
+def _add_along(
+    particles: SpeciesArrays, counter: Counter, time: float, part: int, first: int, n: int
+) -> None:
+    """Add f·Δx for one piece of n moves, whose middles are set."""
+    middles, f = counter.middles[part], counter.values[part][:n]
+    for current, axis, first_line, last_line, first_register in counter.components:
+        start, end, total = particles.start[axis][first:], particles.x[axis][first:], 0.0
+        registers = counter.registers[part][first_register:]
+        if last_line > first_line:
+            program = Program(counter.code[first_line:last_line], registers)
+            evaluate(program, middles, middles, time, f)
+            for i in range(n):
+                total = summed(total, f[i] * (end[i] - start[i]))
+        else:  # A constant is its program's only register.
+            for i in range(n):
+                total = summed(total, end[i] - start[i])
+            total *= registers[0, 0]
+        counter.sums[part, current] += total / counter.pieces
 
 
 @kernel
@@ -111,21 +143,11 @@ def count_currents(
             start, end = particles.start[axis][first:], particles.x[axis][first : first + n]
             period = box.length[axis] * box.periodic[axis]
             sums[current] += _net_crossings(start, end, counter.distances[p], period)
-        if counter.needs_middles:
-            _set_middles(particles, first, n, counter.middles[part])
-        for row in counter.components:
-            start, end = particles.start[row[1]][first:], particles.x[row[1]][first:]
-            f, total = counter.values[part][:n], 0.0
-            program = Program(counter.code[row[2] : row[3]], counter.registers[part][row[4] :])
-            if len(program.code):
-                evaluate(program, counter.middles[part], counter.middles[part], time, f)
-                for i in range(n):
-                    total = summed(total, f[i] * (end[i] - start[i]))
-            else:  # A constant is its program's only register.
-                for i in range(n):
-                    total = summed(total, end[i] - start[i])
-                total *= program.registers[0, 0]
-            sums[row[0]] += total
+        for piece in range(counter.pieces):
+            if counter.needs_middles:
+                share = (piece + 0.5) / counter.pieces
+                _set_points(particles, first, n, share, counter.middles[part])
+            _add_along(particles, counter, time, part, first, n)
 
 
 @inline
@@ -199,6 +221,7 @@ class ParticleCounting(Process[ParticleStore]):
             code=code,
             registers=np.array([registers] * parts),
             needs_middles=any(current.variables - {"t"} for _, current in own),
+            pieces=_POINTS_AT_JUMPS if any(current.has_jumps for _, current in own) else 1,
             middles=zeros(parts, grid.dimension, ROW),
             values=zeros(parts, ROW),
             sums=store.transported,

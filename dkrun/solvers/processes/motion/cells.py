@@ -138,10 +138,15 @@ class CellMotion(Process[CellStore]):
         return not species.speed
 
     def _own_rise(self) -> Array | None:
-        """A field of swimmers needs none, as it carries its drift in a centred flux."""
+        """The part of Δ that a particle's own pair potential makes, if it is to be left out.
+
+        It matters for the counted current of a species that is driven. A field of swimmers needs
+        none, as it carries its drift in a centred flux.
+        """
         store, species = self.store, self.species
         W = species.pair_potentials[self.index] if species.pair_potentials else None
-        is_driven = store.whole_particles if species.speed else species.is_pushed
+        is_pushed = species.is_pushed or store.equation.has_open_walls
+        is_driven = store.whole_particles if species.speed else is_pushed
         if not (W and is_driven and store.settings.N and store.settings.counted):
             return None
         return own_rise(W, store.grid, 1 / store.settings.N)

@@ -92,10 +92,33 @@ class Reservoirs(Process[ParticleStore]):
             touched += touches
         # In a corner, each wall that the path touches has an equal claim to it.
         kept = own & (generator.random(face.size) * touched < 1)
-        x, face = x[:, kept], face[kept]
+        x, back, face = x[:, kept], back[:, kept], face[kept]
         start = x.copy()
+        if len(x) > 1 and self.store.settings.counted:
+            # Their moves along the wall have half the weight, as those of the absorbed have.
+            half = generator.random(face.size) < 0.5
+            start[:, half] = self._mirrored(back[:, half] - dt * self._velocity(x[:, half]))
         start[self._axis[face], np.arange(face.size)] = self._outside[face]
         return start, x
+
+    def _velocity(self, x: Array) -> Array:
+        """−∇Φ + b + α∇D in the cells of these points, with a row for each axis."""
+        grid, terms = self.store.grid, self._terms.coefficients
+        field = ((1 - terms.ito) * terms.diffusivity.values - terms.potential).reshape(grid.shape)
+        cells, rows = grid.cells_of(x.T + grid.corner), []
+        for axis, h in enumerate(grid.spacing):
+            across = (np.roll(field, -1, axis) - np.roll(field, 1, axis)) / 2
+            work = across if grid.periodic[axis] else np.gradient(field, axis=axis)
+            if terms.has_drift:
+                work += (terms.work[2 * axis + 1] - terms.work[2 * axis]).reshape(grid.shape)
+            rows.append(work[cells] / h)
+        return np.array(rows)
+
+    def _mirrored(self, x: Array) -> Array:
+        """These points, reflected into the box by its walls."""
+        length = self._length[:, None]
+        inside = length - np.abs(length - x % (2 * length))
+        return np.where(self.store.box.periodic[:, None], x, inside)
 
     def _motion(self, time: float) -> tuple[Array, Array]:
         """D at each face, and the inward velocity of paths that run backwards.
