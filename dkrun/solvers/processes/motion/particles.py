@@ -121,11 +121,14 @@ def _shift(particles: SpeciesArrays, axis: int, start: int, jump: Array, is_firs
     if particles.box.is_counted[axis]:
         began, wrap = particles.start[axis][start:], period * periodic
         for i in range(n):
-            turns = np.floor((x[i] + jump[i]) * frequency)
+            moved = x[i] + jump[i]
+            turns = np.floor(moved * frequency)
             began[i] = (x[i] if is_first else began[i]) - wrap * turns
-    for i in range(n):
-        moved = x[i] + jump[i]
-        x[i] = max(moved - period * np.floor(moved * frequency), 0.0)
+            x[i] = max(moved - period * turns, 0.0)
+    else:
+        for i in range(n):
+            moved = x[i] + jump[i]
+            x[i] = max(moved - period * np.floor(moved * frequency), 0.0)
     if periodic:
         return
     if particles.swims:
