@@ -1,5 +1,6 @@
 """A formula's value for each cell of a grid."""
 
+import functools
 import itertools
 from dataclasses import replace
 
@@ -41,12 +42,18 @@ def on_cells(term: Term, grid: Grid, **others: Array | float) -> Array:
 
 def averaged_on_cells(term: Term, grid: Grid, power: int = 1, **others: float) -> Array:
     """Each cell's mean of a formula, or of a power of it, with features far thinner than a cell."""
+    used = {name: value for name, value in others.items() if name in term.variables}
+    return np.broadcast_to(_close_means(term, grid, power, **used), grid.shape)
+
+
+@functools.lru_cache(maxsize=16)  # Each framework, and each point of a sweep, asks for the same.
+def _close_means(term: Term, grid: Grid, power: int, **others: float) -> Array:
+    """The means, with a single cell along each axis that the formula does not depend on."""
     varies = [x in term.variables for x in AXES[: grid.dimension]]
     cells = replace(grid, shape=tuple(np.where(varies, grid.shape, 1).tolist()))
     parts = max(int((_CLOSE_LOOK[sum(varies)] / cells.size) ** (1 / max(sum(varies), 1))), 1)
     fine = replace(grid, shape=tuple(np.where(varies, np.multiply(grid.shape, parts), 1).tolist()))
-    means = cell_means(on_cells(term, fine, **others) ** power, cells)
-    return np.broadcast_to(means, grid.shape).copy()
+    return cell_means(on_cells(term, fine, **others) ** power, cells)
 
 
 def resolved_share(term: Term, grid: Grid, **others: float) -> float:

@@ -178,6 +178,8 @@ class Currents(Observable):
         subject, times = self.subject, self.subject.average.times
         if len(times) < 3 or np.isfinite(measured.stop_times()).any():
             return
+        if not any(map(self._forcing, self._currents)):
+            return
         summary = self.summarise(measured)
         for current, row in zip(self._currents, self.each, strict=True):
             key, history = f"current_{current.name}", self.in_window(measured, row)
